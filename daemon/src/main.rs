@@ -1,0 +1,3 @@
+//! The `raidd` binary.
+
+fn main() {}

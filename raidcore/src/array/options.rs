@@ -1,0 +1,163 @@
+//! What the caller chooses when creating or opening an array.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::layout::Geometry;
+use crate::sched::Policy;
+
+/// What keeps redundancy right across a crash.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Consistency {
+    /// Nothing is needed: there is no redundancy.
+    None,
+    /// A full resync after a crash. Only arrays from Linux run like this.
+    Resync,
+    /// md's write-intent bitmap: survives a crash or a lost member, but not both at once.
+    Bitmap,
+    /// The bitmap, a redo journal and checksums: survives both together.
+    Journal,
+}
+
+impl fmt::Display for Consistency {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::None => "none",
+            Self::Resync => "resync",
+            Self::Bitmap => "bitmap",
+            Self::Journal => "journal",
+        })
+    }
+}
+
+impl FromStr for Consistency {
+    type Err = &'static str;
+
+    /// Takes the two that an array can be created with.
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "bitmap" => Ok(Self::Bitmap),
+            "journal" => Ok(Self::Journal),
+            _ => Err("use journal or bitmap"),
+        }
+    }
+}
+
+/// What to do about a disk that already holds something.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Existing {
+    /// Name it and change nothing.
+    #[default]
+    Refuse,
+    /// Destroy it.
+    Overwrite,
+}
+
+/// A new array.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct CreateOptions {
+    /// Its shape. The chunk must be a power of two of at least 4 KiB.
+    pub geometry: Geometry,
+    /// Its identity. The members' identities are derived from it, so it must be random.
+    pub uuid: Uuid,
+    /// Its name in the superblock, at most 32 bytes.
+    pub name: String,
+    /// The journal for redundant levels, unless changed.
+    pub consistency: Consistency,
+    /// What to do about members that hold something.
+    pub existing: Existing,
+    /// The journal's size on each member. By default it follows the member's size.
+    pub journal_bytes: Option<u64>,
+    /// The bytes under one bit of the bitmap, a power of two. By default it follows the size.
+    pub bitmap_region_bytes: Option<u64>,
+}
+
+impl CreateOptions {
+    /// The defaults for `geometry`.
+    pub fn new(geometry: Geometry, uuid: Uuid) -> Self {
+        let is_redundant = geometry.level != crate::layout::Level::Raid0;
+        Self {
+            geometry,
+            uuid,
+            name: "raidd".to_owned(),
+            consistency: if is_redundant { Consistency::Journal } else { Consistency::None },
+            existing: Existing::Refuse,
+            journal_bytes: None,
+            bitmap_region_bytes: None,
+        }
+    }
+}
+
+/// Whether the members may be changed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Access {
+    /// They may.
+    #[default]
+    ReadWrite,
+    /// No byte is written. A crashed journal is replayed into memory.
+    ReadOnly,
+}
+
+/// How far assembly may go.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Assembly {
+    /// Start only if every byte can be trusted.
+    #[default]
+    Safe,
+    /// Accept the [`Risk`](super::Risk)s that [`Array::examine`](super::Array::examine) lists.
+    Forced,
+}
+
+/// How an array is run.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct OpenOptions {
+    /// Whether the members may be changed.
+    pub access: Access,
+    /// How far assembly may go.
+    pub assembly: Assembly,
+    /// How each disk's commands are ordered.
+    pub scheduler: Policy,
+    /// A read is reconstructed once its member has been silent for this long.
+    pub read_deadline: Duration,
+    /// A member that has been silent for this long is dropped, if redundancy allows.
+    pub write_deadline: Duration,
+    /// The most acknowledged data that waits in memory for the journal.
+    pub write_cache_bytes: usize,
+    /// The most memory for cached checksums, over all members.
+    pub checksum_cache_bytes: usize,
+    /// The flush to leave out.
+    #[cfg(feature = "sabotage")]
+    pub omit_barrier: Option<super::Barrier>,
+}
+
+impl Default for OpenOptions {
+    fn default() -> Self {
+        Self {
+            access: Access::default(),
+            assembly: Assembly::default(),
+            scheduler: Policy::default(),
+            read_deadline: Duration::from_secs(3),
+            write_deadline: Duration::from_secs(10),
+            write_cache_bytes: 32 << 20,
+            checksum_cache_bytes: 128 << 20,
+            #[cfg(feature = "sabotage")]
+            omit_barrier: None,
+        }
+    }
+}
+
+/// What a scrub does about a mismatch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ScrubMode {
+    /// Count it.
+    Check,
+    /// Correct it where the wrong member can be told.
+    Repair,
+}

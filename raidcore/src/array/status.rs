@@ -1,0 +1,229 @@
+//! An array's condition and counters, as plain values.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::Consistency;
+use crate::Role;
+use crate::layout::{Level, Placement};
+
+/// Whether the data is all there, and protected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    /// Every role has a complete member.
+    Healthy,
+    /// Some role has not, but all data can be read.
+    Degraded,
+    /// More is missing than redundancy covers.
+    Failed,
+}
+
+/// What a member is to the array.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum MemberState {
+    /// Complete and in use.
+    Active,
+    /// Being filled for a role that has no other holder.
+    Rebuilding,
+    /// Being filled to take over from a member that is still active.
+    Replacing,
+    /// Waiting for a role.
+    Spare,
+    /// Dropped while the array ran.
+    Faulty,
+    /// It missed writes, and is never read.
+    Stale,
+    /// No disk holds this role.
+    Missing,
+    /// Not part of this array, and never touched.
+    Foreign,
+}
+
+/// One disk, or one empty role.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MemberStatus {
+    /// The disk's name. A missing member has none.
+    pub path: Option<String>,
+    /// The role that it holds, or last held.
+    pub role: Option<Role>,
+    /// What it is to the array.
+    pub state: MemberState,
+    /// Why it is not in use.
+    pub reason: Option<String>,
+    /// How much of it is filled, while it is rebuilding or replacing.
+    pub rebuilt_bytes: Option<u64>,
+    /// Bytes on its bad block list.
+    pub bad_block_bytes: u64,
+    /// Its traffic and errors since it was opened.
+    #[serde(flatten)]
+    pub counters: MemberCounters,
+}
+
+/// One member's traffic and errors.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MemberCounters {
+    /// Read commands.
+    pub reads: u64,
+    /// Write and zero commands.
+    pub writes: u64,
+    /// Flush commands.
+    pub flushes: u64,
+    /// Bytes read.
+    pub read_bytes: u64,
+    /// Bytes written.
+    pub written_bytes: u64,
+    /// Reads that failed.
+    pub read_errors: u64,
+    /// Writes and flushes that failed.
+    pub write_errors: u64,
+    /// Blocks that did not match their checksum.
+    pub checksum_errors: u64,
+    /// Deadlines that it missed.
+    pub timeouts: u64,
+    /// Time with at least one command at the disk. Commands that finish at once add none.
+    pub busy_seconds: f64,
+}
+
+/// Kinds of background work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Task {
+    /// Making redundancy, and any checksums, match the data.
+    Resync,
+    /// Filling a new member or a replacement.
+    Rebuild,
+    /// Comparing data with its redundancy.
+    Scrub,
+}
+
+/// How far background work has come.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Progress {
+    /// What is being done.
+    pub task: Task,
+    /// Bytes of each member that are behind it.
+    pub done_bytes: u64,
+    /// Bytes of each member in all.
+    pub total_bytes: u64,
+    /// The mean rate since it started or resumed.
+    pub bytes_per_second: f64,
+}
+
+/// What a scrub found, in blocks of 4 KiB.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ScrubReport {
+    /// Blocks that were unreadable, or disagreed with their checksum or redundancy.
+    pub mismatches: u64,
+    /// Those that were rewritten.
+    pub repaired: u64,
+    /// Those whose right content cannot be told.
+    pub unrecoverable: u64,
+    /// When it ended, in seconds since 1970.
+    pub finished_unix_seconds: u64,
+}
+
+/// The array's own counters, since it was opened.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ArrayCounters {
+    /// Parity stripes written with no read.
+    pub full_stripe_writes: u64,
+    /// Parity stripes written from their old data and old parity.
+    pub read_modify_writes: u64,
+    /// Parity stripes written from their untouched data.
+    pub reconstruct_writes: u64,
+    /// Blocks that were unreadable or wrong, and have been rewritten.
+    pub healed_blocks: u64,
+    /// Times that a block was needed and could not be reconstructed.
+    pub lost_blocks: u64,
+    /// Batches committed through the journal.
+    pub journal_commits: u64,
+    /// Client bytes in those batches.
+    pub journal_committed_bytes: u64,
+}
+
+/// Something that forced assembly may lose.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Risk {
+    /// The array stopped uncleanly and has lost a member.
+    #[error(
+        "the array stopped uncleanly and a member is missing: within the {suspect_bytes} bytes that were being written, the missing member's data may be reconstructed wrongly"
+    )]
+    WriteHole {
+        /// Array bytes whose parity may be wrong.
+        suspect_bytes: u64,
+    },
+    /// A member that missed writes is needed.
+    #[error(
+        "{path} is {events_behind} metadata updates behind: whatever was written after it dropped out may read as old or wrong bytes"
+    )]
+    StaleMember {
+        /// The member.
+        path: String,
+        /// How far its event count lags.
+        events_behind: u64,
+    },
+}
+
+/// An array at one moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// Its name in the superblock.
+    pub name: String,
+    /// Its identity.
+    pub uuid: Uuid,
+    /// Whether the data is all there, and protected.
+    pub health: Health,
+    /// The RAID level.
+    pub level: Level,
+    /// How parity rotates, in RAID 5 and 6.
+    pub layout: Option<Placement>,
+    /// The striping unit.
+    pub chunk_bytes: u64,
+    /// The capacity that clients see.
+    pub size_bytes: u64,
+    /// The number of roles.
+    pub raid_disks: usize,
+    /// What keeps redundancy right across a crash.
+    pub consistency: Consistency,
+    /// Whether the superblocks say that no write is under way.
+    pub clean: bool,
+    /// Whether some redundancy or checksums have yet to be made right.
+    pub needs_resync: bool,
+    /// Whether writes are refused by choice.
+    pub read_only: bool,
+    /// Whether writes are waiting for room under a sparse member.
+    pub out_of_space: bool,
+    /// Acknowledged bytes that wait in memory for the journal.
+    pub cached_write_bytes: u64,
+    /// Background work under way.
+    pub progress: Option<Progress>,
+    /// The last scrub that ran to its end.
+    pub last_scrub: Option<ScrubReport>,
+    /// What forced assembly would risk, or did. Empty when none is needed.
+    pub risks: Vec<Risk>,
+    /// Every role in order, then the disks that hold none.
+    pub members: Vec<MemberStatus>,
+    /// The array's own counters.
+    #[serde(flatten)]
+    pub counters: ArrayCounters,
+}
+
+impl Progress {
+    /// The time left at the rate so far.
+    pub fn remaining(&self) -> Option<Duration> {
+        let left_bytes = self.total_bytes.saturating_sub(self.done_bytes);
+        Duration::try_from_secs_f64(left_bytes as f64 / self.bytes_per_second).ok()
+    }
+}

@@ -1,0 +1,1 @@
+//! Disk-directed I/O.

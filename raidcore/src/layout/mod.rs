@@ -1,0 +1,270 @@
+//! Where each byte lives: md's address maps, as pure functions.
+//!
+//! Every level is a sequence of *stripes*. A stripe has *units* of one chunk, each on its own
+//! member: first the data units, then the check units that protect them. A mirror's stripe is one
+//! data unit and its copies; RAID 0's is one data unit alone.
+
+mod level;
+mod zones;
+
+use std::ops::Range;
+
+pub use level::{Level, Placement};
+pub(crate) use zones::ZoneOrder;
+use zones::Zones;
+
+use crate::{ArrayOffset, MemberOffset, Role, SECTOR_BYTES};
+
+/// The most members that an array can have.
+pub const MAX_MEMBERS: usize = 64;
+
+/// A geometry that cannot be laid out.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum LayoutError {
+    /// The level has no such name.
+    #[error("there is no RAID level {0:?}; use 0, 1, 4, 5, 6 or 10")]
+    UnknownLevel(String),
+    /// The placement has no such name.
+    #[error(
+        "there is no layout {0:?}; use left-symmetric, left-asymmetric, right-symmetric or right-asymmetric"
+    )]
+    UnknownPlacement(String),
+    /// Too few or too many members.
+    #[error("{0} takes {min} to {MAX_MEMBERS} members, not {1}", min = .0.min_members())]
+    MemberCount(Level, usize),
+    /// The chunk is not whole sectors.
+    #[error("the chunk must be a multiple of 512 bytes, at most 1 GiB, not {0} bytes")]
+    Chunk(u64),
+    /// The members hold no whole stripe, or more than can be addressed.
+    #[error("members with {0} bytes for data cannot hold chunks of {1} bytes; change either size")]
+    MemberSize(u64, u64),
+}
+
+/// The shape of an array, apart from its size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    /// The RAID level.
+    pub level: Level,
+    /// The number of roles.
+    pub members: usize,
+    /// The striping unit. In RAID 1 it only sets how reads are shared out.
+    pub chunk_bytes: u64,
+    /// How parity rotates. Only RAID 5 and 6 look at it.
+    pub placement: Placement,
+}
+
+impl Geometry {
+    /// A geometry with the default placement.
+    pub fn new(level: Level, members: usize, chunk_bytes: u64) -> Self {
+        Self { level, members, chunk_bytes, placement: Placement::default() }
+    }
+
+    /// Check units in a stripe: how many members can always be lost.
+    pub fn check_units(&self) -> usize {
+        match self.level {
+            Level::Raid0 => 0,
+            Level::Raid1 => self.members - 1,
+            Level::Raid4 | Level::Raid5 | Level::Raid10 => 1,
+            Level::Raid6 => 2,
+        }
+    }
+
+    /// Data units in a stripe.
+    pub fn data_units(&self) -> usize {
+        if self.level.has_parity() { self.members - self.check_units() } else { 1 }
+    }
+
+    /// Whether all data can be read when only the roles that `is_present` accepts remain.
+    pub fn survives(&self, is_present: impl Fn(Role) -> bool) -> bool {
+        let n = self.members;
+        let lost = |role: usize| !is_present(Role(role % n));
+        match self.level {
+            Level::Raid10 => !(0..n).any(|chunk| lost(2 * chunk) && lost(2 * chunk + 1)),
+            _ => (0..n).filter(|&role| lost(role)).count() <= self.check_units(),
+        }
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), LayoutError> {
+        if !(self.level.min_members()..=MAX_MEMBERS).contains(&self.members) {
+            return Err(LayoutError::MemberCount(self.level, self.members));
+        }
+        if !(1..=1 << 30).contains(&self.chunk_bytes) || self.chunk_bytes % SECTOR_BYTES != 0 {
+            return Err(LayoutError::Chunk(self.chunk_bytes));
+        }
+        Ok(())
+    }
+}
+
+/// A place on a member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Location {
+    /// Which member.
+    pub role: Role,
+    /// Where in its data area.
+    pub offset: MemberOffset,
+}
+
+/// The part of a byte range that lies in one chunk.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Piece {
+    /// Where it starts in the array.
+    pub start: ArrayOffset,
+    /// Its stripe.
+    pub stripe: u64,
+    /// Its data unit in that stripe.
+    pub unit: usize,
+    /// Its bytes inside the chunk.
+    pub rows: Range<u64>,
+}
+
+/// A geometry on members of a known size.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Layout {
+    geometry: Geometry,
+    member_bytes: u64,
+    size_bytes: u64,
+    zones: Option<Zones>,
+}
+
+impl Layout {
+    /// Lays `geometry` over members that each have `member_bytes` for data.
+    pub fn new(geometry: Geometry, member_bytes: u64) -> Result<Self, LayoutError> {
+        geometry.validate()?;
+        let Geometry { level, members, chunk_bytes, .. } = geometry;
+        let unusable = LayoutError::MemberSize(member_bytes, chunk_bytes);
+        let step_bytes = if level == Level::Raid1 { SECTOR_BYTES } else { chunk_bytes };
+        let steps = member_bytes / step_bytes;
+        if steps == 0 || member_bytes > 1 << 56 {
+            return Err(unusable);
+        }
+        let array_steps = match level {
+            Level::Raid0 => steps * members as u64,
+            Level::Raid10 => steps * members as u64 / 2,
+            _ => steps * geometry.data_units() as u64,
+        };
+        let (member_bytes, size_bytes) = (steps * step_bytes, array_steps * step_bytes);
+        Ok(Self { geometry, member_bytes, size_bytes, zones: None })
+    }
+
+    /// RAID 0 on members that may differ in size.
+    pub(crate) fn zoned(
+        geometry: Geometry,
+        bytes_by_role: &[u64],
+        order: ZoneOrder,
+    ) -> Result<Self, LayoutError> {
+        let smallest = Self::new(geometry, bytes_by_role.iter().copied().min().unwrap_or(0))?;
+        let chunks: Vec<_> = bytes_by_role.iter().map(|len| len / geometry.chunk_bytes).collect();
+        let size_bytes = chunks.iter().sum::<u64>() * geometry.chunk_bytes;
+        let zones = (size_bytes != smallest.size_bytes).then(|| Zones::new(&chunks, order));
+        Ok(Self { size_bytes, zones, ..smallest })
+    }
+
+    /// The shape.
+    pub fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    /// The capacity that clients see.
+    pub fn size_bytes(&self) -> u64 {
+        self.size_bytes
+    }
+
+    /// The bytes used on each member; on the smallest, where RAID 0's differ.
+    pub fn member_bytes(&self) -> u64 {
+        self.member_bytes
+    }
+
+    /// The client bytes in one stripe.
+    pub fn stripe_bytes(&self) -> u64 {
+        self.geometry.chunk_bytes * self.geometry.data_units() as u64
+    }
+
+    /// The number of stripes.
+    pub fn stripes(&self) -> u64 {
+        self.size_bytes.div_ceil(self.stripe_bytes())
+    }
+
+    /// The length of a stripe's units: the chunk, except at the end of a RAID 1.
+    pub fn unit_bytes(&self, stripe: u64) -> u64 {
+        self.geometry.chunk_bytes.min(self.size_bytes - stripe * self.stripe_bytes())
+    }
+
+    /// Cuts a byte range at chunk boundaries.
+    pub fn pieces(&self, start: ArrayOffset, len: u64) -> impl Iterator<Item = Piece> + use<> {
+        let (chunk_bytes, data_units) = (self.geometry.chunk_bytes, self.geometry.data_units());
+        let (mut at, end) = (start.0, start.0 + len);
+        std::iter::from_fn(move || {
+            (at < end).then(|| {
+                let (chunk, row) = (at / chunk_bytes, at % chunk_bytes);
+                let rows = row..chunk_bytes.min(row + (end - at));
+                let start = ArrayOffset(at);
+                at += rows.end - rows.start;
+                let (stripe, unit) = (chunk / data_units as u64, chunk % data_units as u64);
+                Piece { start, stripe, unit: unit as usize, rows }
+            })
+        })
+    }
+
+    /// Where a unit starts. Check units follow the data units: P then Q, or the further copies.
+    pub fn locate(&self, stripe: u64, unit: usize) -> Location {
+        let n = self.geometry.members as u64;
+        let spread = |slot: u64| (Role((slot % n) as usize), slot / n);
+        let (role, row) = match self.geometry.level {
+            Level::Raid0 => self.zones.as_ref().map_or(spread(stripe), |z| z.locate(stripe)),
+            Level::Raid10 => spread(2 * stripe + unit as u64),
+            Level::Raid1 | Level::Raid4 => (Role(unit), stripe),
+            Level::Raid5 | Level::Raid6 => (self.rotated_role(stripe, unit), stripe),
+        };
+        Location { role, offset: MemberOffset(row * self.geometry.chunk_bytes) }
+    }
+
+    fn parity_role(&self, stripe: u64) -> usize {
+        let turn = (stripe % self.geometry.members as u64) as usize;
+        match self.geometry.placement {
+            Placement::LeftAsymmetric | Placement::LeftSymmetric => {
+                self.geometry.members - 1 - turn
+            }
+            Placement::RightAsymmetric | Placement::RightSymmetric => turn,
+        }
+    }
+
+    fn rotated_role(&self, stripe: u64, unit: usize) -> Role {
+        let (n, checks) = (self.geometry.members, self.geometry.check_units());
+        let p = self.parity_role(stripe);
+        let role = match self.geometry.placement {
+            _ if unit >= n - checks => p + unit - (n - checks),
+            Placement::LeftSymmetric | Placement::RightSymmetric => p + checks + unit,
+            // Q has wrapped round to the first member.
+            _ if p + checks > n => unit + 1,
+            _ if unit < p => unit,
+            _ => unit + checks,
+        };
+        Role(if role >= n { role - n } else { role })
+    }
+
+    /// The power of the generator that weighs a data unit in Q: its distance after Q's member.
+    pub(crate) fn q_exponent(&self, stripe: u64, unit: usize) -> usize {
+        let n = self.geometry.members;
+        (self.rotated_role(stripe, unit).0 + 2 * n - self.parity_role(stripe) - 2) % n
+    }
+
+    /// The stripe that owns a place on a member of a redundant array.
+    pub(crate) fn stripe_at(&self, location: Location) -> u64 {
+        let row = location.offset.0 / self.geometry.chunk_bytes;
+        match self.geometry.level {
+            Level::Raid10 => (row * self.geometry.members as u64 + location.role.0 as u64) / 2,
+            _ => row,
+        }
+    }
+
+    /// The unit of `stripe` that `role` holds, if any.
+    pub(crate) fn unit_on(&self, stripe: u64, role: Role) -> Option<usize> {
+        (0..self.units()).find(|&unit| self.locate(stripe, unit).role == role)
+    }
+
+    /// Data and check units in a stripe.
+    pub fn units(&self) -> usize {
+        self.geometry.data_units() + self.geometry.check_units()
+    }
+}

@@ -1,0 +1,1 @@
+//! Analytic models of disks, buses and arrays, as pure functions.

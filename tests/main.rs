@@ -1,0 +1,13 @@
+//! The built binary against real clients.
+
+mod advice;
+mod cli;
+mod clients;
+mod emulation;
+mod guest;
+mod harness;
+mod management;
+mod monitoring;
+mod nbd;
+mod packaging;
+mod scheduling;

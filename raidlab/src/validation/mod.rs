@@ -1,0 +1,42 @@
+//! Comparisons with the papers and with measured traces.
+
+pub mod emulator;
+pub mod models;
+pub mod scheduler;
+
+/// One of our figures beside a published or measured one.
+#[derive(Clone, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct Comparison {
+    /// What is compared, with its unit.
+    pub what: String,
+    /// Our figure.
+    pub ours: f64,
+    /// The paper's or the trace's, where there is one.
+    pub reference: Option<f64>,
+    /// The target in words, on rows that have one.
+    pub target: Option<String>,
+    /// Whether the target is met.
+    pub met: Option<bool>,
+}
+
+impl Comparison {
+    /// A figure that is shown, but not judged alone.
+    pub fn new(what: impl Into<String>, ours: f64, reference: Option<f64>) -> Self {
+        Self { what: what.into(), ours, reference, target: None, met: None }
+    }
+
+    /// Judges the figure against `target`.
+    pub fn judged(self, target: impl Into<String>, met: bool) -> Self {
+        Self { target: Some(target.into()), met: Some(met), ..self }
+    }
+}
+
+/// The comparisons with one table or trace.
+#[derive(Clone, Debug, serde::Serialize)]
+pub struct Table {
+    /// Its source and subject.
+    pub title: String,
+    /// Its rows.
+    pub rows: Vec<Comparison>,
+}

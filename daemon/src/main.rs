@@ -1,3 +1,5 @@
 //! The `raidd` binary.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    raidd::cli::main()
+}

@@ -1,1 +1,3 @@
-//! service
+//! The running daemon.
+
+pub mod runtime;

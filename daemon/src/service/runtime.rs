@@ -1,0 +1,59 @@
+//! tokio as the array's clock and executor.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use anyhow::Context;
+use raidcore::runtime::{BoxFuture, Spawner};
+use raidcore::{Clock, Runtime};
+use tokio::runtime::Handle;
+use tokio::time::Instant;
+
+/// Runs a command's `work` on a new tokio runtime.
+pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    let tokio = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .thread_name("raidd-worker")
+        .build()
+        .context("cannot start threads")?;
+    let result = tokio.block_on(work);
+    // A thread stuck on a hung disk must not keep the process alive.
+    tokio.shutdown_background();
+    result
+}
+
+/// The current tokio runtime, as `raidcore` takes it. Its timers round up to a millisecond.
+pub fn current() -> Runtime {
+    let tokio = Arc::new(Tokio { handle: Handle::current(), start: Instant::now() });
+    Runtime::new(tokio.clone(), tokio)
+}
+
+struct Tokio {
+    handle: Handle,
+    start: Instant,
+}
+
+impl Clock for Tokio {
+    fn now(&self) -> Duration {
+        self.start.elapsed()
+    }
+
+    fn sleep_until(&self, deadline: Duration) -> BoxFuture<'static, ()> {
+        // Completions arrive on threads that are not tokio's, and may set timers there.
+        let _context = self.handle.enter();
+        match self.start.checked_add(deadline) {
+            Some(instant) => Box::pin(tokio::time::sleep_until(instant)),
+            None => Box::pin(std::future::pending()),
+        }
+    }
+
+    fn wall_time(&self) -> SystemTime {
+        SystemTime::now()
+    }
+}
+
+impl Spawner for Tokio {
+    fn spawn(&self, task: BoxFuture<'static, ()>) {
+        self.handle.spawn(task);
+    }
+}

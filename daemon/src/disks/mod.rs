@@ -1,1 +1,101 @@
-//! disks
+//! Files and block devices as members.
+//!
+//! [`open`] locks a path (`lock`) and learns what it is (`probe`). The disk it returns (`local`)
+//! sends each command down the cheapest path that cannot hold up its caller:
+//!
+//! | command | path |
+//! |---|---|
+//! | transfers on tmpfs, reads that hit the page cache | the caller's thread |
+//! | writes into the page cache | the member's one writer thread |
+//! | other transfers, and flushes | the member's io_uring (`ring`), or else its threads (`pool`) |
+//! | zeroing, holes, advice, parts of a 4096-byte sector | the member's threads |
+//!
+//! Members share no thread and no queue, so one that hangs delays nobody else.
+
+mod backing;
+mod claims;
+mod command;
+mod error;
+mod local;
+mod lock;
+mod pool;
+mod probe;
+mod ring;
+mod space;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use clap::ValueEnum;
+pub use error::OpenError;
+use raidcore::Disk;
+use serde::{Deserialize, Serialize};
+
+/// What the opener will do with a member, and whom it keeps out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Access {
+    /// Reads and writes, and keeps everyone else out.
+    #[default]
+    ReadWrite,
+    /// Reads, and keeps writers out.
+    ReadOnly,
+    /// Reads, takes no lock, and accepts that the contents may change meanwhile.
+    Observe,
+}
+
+/// What carries out the commands that may have to wait.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Engine {
+    /// The fastest for each member and command
+    #[default]
+    Auto,
+    /// io_uring for all transfers that may wait, or threads where the kernel refuses it
+    Uring,
+    /// Threads; never io_uring
+    Threads,
+}
+
+/// Whether a member's data passes through the kernel's page cache.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Caching {
+    /// Direct I/O for block devices, the page cache for files
+    #[default]
+    Auto,
+    /// Direct I/O wherever it is available
+    Direct,
+    /// The page cache
+    Buffered,
+}
+
+/// How to open a member.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Options {
+    pub access: Access,
+    pub engine: Engine,
+    pub caching: Caching,
+}
+
+impl Options {
+    /// The defaults, with the given access.
+    pub fn new(access: Access) -> Self {
+        Self { access, ..Self::default() }
+    }
+}
+
+/// Opens a file or block device. Blocks for up to a second while someone else holds it.
+///
+/// The lock lasts until the disk has been dropped and its last command has finished.
+pub fn open(path: &Path, options: Options) -> Result<Arc<dyn Disk>, OpenError> {
+    let opened = lock::LockedFile::open(path, options.access).and_then(|file| {
+        let facts = probe::Facts::learn(&file, path, options)?;
+        Ok(local::LocalDisk::new(file, facts, options.engine))
+    });
+    match opened {
+        Ok(disk) => Ok(Arc::new(disk)),
+        Err(cause) => Err(OpenError::new(path, cause)),
+    }
+}

@@ -1,0 +1,174 @@
+//! The [`Disk`] itself: it chooses each command's path.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use raidcore::buffer::Buffer;
+use raidcore::disk::{Completion, DiskInfo, Durability, Provision, Run};
+use raidcore::{Disk, Payload};
+
+use super::backing::{Backing, Outcome};
+use super::claims::Claim;
+use super::command::{Command, Ticket};
+use super::lock::LockedFile;
+use super::pool::Pool;
+use super::probe::{Facts, Transport};
+use super::ring::Ring;
+use super::{Engine, space};
+
+const THREADS_MAX: usize = 16;
+/// Freeing more memory than this takes long enough to delay the caller's other work.
+const INLINE_ZERO_BYTES_MAX: u64 = 1 << 20;
+
+pub(super) struct LocalDisk {
+    backing: Arc<Backing>,
+    /// Whether transfers are only copies in memory, done by the caller.
+    is_inline: bool,
+    ring: Option<Ring>,
+    pool: Pool,
+    /// Takes the writes into the page cache. Those can stall on write-back, so the caller must not
+    /// make them. File systems run them one at a time, so more threads would only contend, and
+    /// io_uring would pass them to a thread of its own, at the cost of two more hand-overs.
+    writer: Option<Pool>,
+}
+
+impl LocalDisk {
+    pub(super) fn new(file: LockedFile, facts: Facts, engine: Engine) -> Self {
+        let (member, transport) = (&facts.info.name, facts.transport);
+        let is_inline = engine == Engine::Auto && transport == Transport::Memory;
+        let pool = Pool::new("raidd-disk", THREADS_MAX);
+        let wants_ring = !is_inline && engine != Engine::Threads;
+        let ring = match wants_ring.then(|| Ring::start(pool.clone())).transpose() {
+            Err(error) if engine == Engine::Uring => {
+                tracing::warn!(?member, %error, "io_uring is not available; using threads");
+                None
+            }
+            started => started.ok().flatten(),
+        };
+        tracing::debug!(?member, ?transport, io_uring = ring.is_some(), "opened");
+        let has_writer = transport == Transport::Buffered && engine != Engine::Uring;
+        let writer = has_writer.then(|| Pool::new("raidd-writer", 1));
+        Self { backing: Arc::new(Backing::new(file, facts)), is_inline, ring, pool, writer }
+    }
+
+    /// Submits a command if its range is admitted.
+    fn admitted<T>(
+        &self,
+        offset: u64,
+        len: u64,
+        submit: impl FnOnce() -> Completion<T>,
+    ) -> Completion<T> {
+        match self.backing.admit(offset, len) {
+            Ok(()) => submit(),
+            Err(error) => Completion::ready(Err(error)),
+        }
+    }
+
+    fn on_thread<T: Send + 'static>(
+        &self,
+        pool: &Pool,
+        work: impl FnOnce(&Backing) -> Outcome<T> + Send + 'static,
+    ) -> Completion<T> {
+        let (ticket, completion) = Ticket::new(&self.backing);
+        pool.submit(|| ticket.redeem(work));
+        completion
+    }
+
+    /// Gives a command to the ring if there is one and it needs nothing but a system call.
+    fn dispatch<T: Send + 'static>(
+        &self,
+        build: impl FnOnce(Ticket<T>) -> Command,
+    ) -> Completion<T> {
+        let (ticket, completion) = Ticket::new(&self.backing);
+        let command = build(ticket);
+        match self.ring.as_ref().and_then(|ring| Some((ring, self.clear_for_ring(&command)?))) {
+            Some((ring, claim)) => ring.submit(command, claim),
+            None => self.pool.submit(|| command.run()),
+        }
+        completion
+    }
+
+    fn clear_for_ring(&self, command: &Command) -> Option<Claim> {
+        let backing = &self.backing;
+        match *command {
+            Command::Read { offset, ref buffer, .. } => {
+                backing.is_whole_blocks(offset, buffer.len()).then_some(Claim::NONE)
+            }
+            Command::Write { offset, ref data, .. } => {
+                let is_plain = backing.is_transferable(offset, data)
+                    && !backing.reaches_end(offset, data.len());
+                is_plain.then(|| backing.try_claim(offset, data.len() as u64))?
+            }
+            Command::Flush { .. } => Some(Claim::NONE),
+        }
+    }
+}
+
+impl Disk for LocalDisk {
+    fn info(&self) -> &DiskInfo {
+        &self.backing.facts.info
+    }
+
+    fn read(&self, offset: u64, len: usize) -> Completion<Bytes> {
+        self.admitted(offset, len as u64, || {
+            let mut buffer = Buffer::scratch(len);
+            let outcome = if self.is_inline {
+                self.backing.read(offset, &mut buffer)
+            } else if self.backing.read_cached(offset, &mut buffer) {
+                self.backing.conclude_read(Ok(()), &buffer)
+            } else {
+                return self.dispatch(|ticket| Command::Read { offset, buffer, ticket });
+            };
+            Completion::ready(outcome.map(|()| buffer.freeze()))
+        })
+    }
+
+    fn write(&self, offset: u64, data: Payload, durability: Durability) -> Completion<()> {
+        self.admitted(offset, data.len() as u64, || match &self.writer {
+            _ if self.is_inline => Completion::ready(self.backing.write(offset, &data, durability)),
+            Some(writer) if durability == Durability::Cached => {
+                self.on_thread(writer, move |backing| backing.write(offset, &data, durability))
+            }
+            _ => self.dispatch(|ticket| Command::Write { offset, data, durability, ticket }),
+        })
+    }
+
+    fn zero(&self, offset: u64, len: u64, provision: Provision) -> Completion<()> {
+        self.admitted(offset, len, || {
+            let zero =
+                move |backing: &Backing| space::zero(backing, offset..offset + len, provision);
+            if self.is_inline && len <= INLINE_ZERO_BYTES_MAX {
+                Completion::ready(zero(&self.backing))
+            } else {
+                self.on_thread(&self.pool, zero)
+            }
+        })
+    }
+
+    fn flush(&self) -> Completion<()> {
+        self.admitted(0, 0, || {
+            if self.is_inline {
+                Completion::ready(self.backing.flush())
+            } else {
+                self.dispatch(|ticket| Command::Flush { ticket })
+            }
+        })
+    }
+
+    fn prefetch(&self, offset: u64, len: usize) -> Completion<()> {
+        let len = len as u64;
+        self.admitted(offset, len, || match self.backing.facts.transport {
+            Transport::Buffered => {
+                self.on_thread(&self.pool, move |backing| space::prefetch(backing, offset, len))
+            }
+            Transport::Memory | Transport::Direct { .. } => Completion::ready(Ok(())),
+        })
+    }
+
+    fn allocation(&self, offset: u64, len: u64) -> Completion<Run> {
+        // Even in memory, the search for the next hole can walk the whole file.
+        self.admitted(offset, len, || {
+            self.on_thread(&self.pool, move |backing| space::allocation(backing, offset, len))
+        })
+    }
+}

@@ -1,0 +1,87 @@
+//! Zeroing, holes and read-ahead advice, as blocking system calls.
+
+use std::io;
+use std::num::NonZeroU64;
+use std::ops::Range;
+
+use raidcore::Payload;
+use raidcore::buffer::PAGE_BYTES;
+use raidcore::disk::{Content, Durability, Provision, Run};
+use rustix::fs::{Advice, FallocateFlags, SeekFrom};
+use rustix::io::Errno;
+
+use super::backing::{Backing, Outcome};
+use super::probe::{Kind, SECTOR_BYTES};
+
+const PAGE: u64 = PAGE_BYTES as u64;
+const SECTOR: u64 = SECTOR_BYTES as u64;
+const ZEROS_PER_WRITE_BYTES: u64 = 1 << 20;
+
+pub(super) fn zero(backing: &Backing, range: Range<u64>, provision: Provision) -> Outcome<()> {
+    // Devices zero only whole sectors of their own size, and a page is a whole number of those.
+    let pages = range.start.next_multiple_of(PAGE)..range.end - range.end % PAGE;
+    if pages.is_empty() {
+        return write_zeros(backing, range);
+    }
+    write_zeros(backing, range.start..pages.start)?;
+    write_zeros(backing, pages.end..range.end)?;
+    match zero_pages(backing, &pages, provision) {
+        Ok(()) => backing.check_size(),
+        Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => write_zeros(backing, pages),
+        Err(errno) => Err(backing.explain(errno.into())),
+    }
+}
+
+/// On a device, `PUNCH_HOLE` is the drive's own write-zeroes command with unmapping allowed, and
+/// `ZERO_RANGE` is `BLKZEROOUT`. Unlike a discard, both promise zeros.
+fn zero_pages(backing: &Backing, pages: &Range<u64>, provision: Provision) -> Result<(), Errno> {
+    let len = pages.end - pages.start;
+    let _claim = backing.claim(pages.start, len);
+    let fallocate = |mode| {
+        let mode = mode | FallocateFlags::KEEP_SIZE;
+        rustix::io::retry_on_intr(|| rustix::fs::fallocate(backing.file(), mode, pages.start, len))
+    };
+    let punch = || fallocate(FallocateFlags::PUNCH_HOLE);
+    let zero_in_place = || fallocate(FallocateFlags::ZERO_RANGE);
+    match provision {
+        Provision::Release => match punch() {
+            Err(Errno::OPNOTSUPP) => zero_in_place(),
+            outcome => outcome,
+        },
+        Provision::Keep => match zero_in_place() {
+            // tmpfs has no single call for it.
+            Err(Errno::OPNOTSUPP) => punch().and_then(|()| fallocate(FallocateFlags::empty())),
+            outcome => outcome,
+        },
+    }
+}
+
+fn write_zeros(backing: &Backing, range: Range<u64>) -> Outcome<()> {
+    range.clone().step_by(ZEROS_PER_WRITE_BYTES as usize).try_for_each(|offset| {
+        let len = ZEROS_PER_WRITE_BYTES.min(range.end - offset);
+        backing.write(offset, &Payload::zeros(len as usize), Durability::Cached)
+    })
+}
+
+pub(super) fn allocation(backing: &Backing, offset: u64, len: u64) -> Outcome<Run> {
+    let run = |content, end: u64| Run { len: (end - offset).min(len), content };
+    let unknown = run(Content::Data, u64::MAX);
+    if backing.facts.kind == Kind::Device {
+        return Ok(unknown);
+    }
+    let seek = |to| rustix::fs::seek(backing.file(), to);
+    let found = match seek(SeekFrom::Data(offset)) {
+        Ok(data) if data >= offset + SECTOR => run(Content::Hole, data - data % SECTOR),
+        Ok(_) => seek(SeekFrom::Hole(offset)).map_or(unknown, |hole| {
+            run(Content::Data, hole.next_multiple_of(SECTOR).max(offset + SECTOR))
+        }),
+        Err(Errno::NXIO) => run(Content::Hole, u64::MAX),
+        Err(_) => unknown,
+    };
+    backing.check_size().map(|()| found)
+}
+
+pub(super) fn prefetch(backing: &Backing, offset: u64, len: u64) -> Outcome<()> {
+    rustix::fs::fadvise(backing.file(), offset, NonZeroU64::new(len), Advice::WillNeed)
+        .map_err(|errno| io::Error::from(errno).into())
+}

@@ -1,0 +1,129 @@
+//! The faulty disk as its users see it.
+
+use std::future::Future;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use bytes::Bytes;
+use futures_channel::oneshot;
+use raidcore::disk::{Completion, DiskError, DiskInfo, Durability, Provision, Run};
+use raidcore::{Disk, Payload, Runtime};
+
+use super::cache::{Change, Fill};
+use super::commands::{Drive, gone};
+use super::{Fault, VolatileCache};
+
+/// A disk that passes commands on until it is given a [`Fault`].
+///
+/// ```
+/// # use std::sync::Arc;
+/// # use emudisk::{faults::{Fault, FaultyDisk}, store::MemoryDisk, virtual_time::Simulation};
+/// # use raidcore::Disk;
+/// let simulation = Simulation::new();
+/// let disk = FaultyDisk::new(Arc::new(MemoryDisk::new("a", 1 << 20)), simulation.runtime(), 7);
+/// disk.inject(Fault::Unreadable { offset: 512, len: 1 });
+/// assert!(simulation.block_on(disk.read(0, 512)).is_ok());
+/// assert!(simulation.block_on(disk.read(0, 1024)).is_err());
+/// ```
+pub struct FaultyDisk(Arc<Drive>);
+
+impl FaultyDisk {
+    /// A layer over `medium` with no cache of its own. `seed` decides all that is random.
+    pub fn new(medium: Arc<dyn Disk>, runtime: Runtime, seed: u64) -> Self {
+        Self(Arc::new(Drive::new(medium, runtime, seed, None)))
+    }
+
+    /// A layer that keeps up to `cache_bytes` of unflushed writes from `medium`, so that
+    /// [`Fault::PowerCut`] and [`Fault::FailFlush`] can lose them. Dropping it loses them all.
+    pub fn with_cache(
+        medium: Arc<dyn Disk>,
+        runtime: Runtime,
+        seed: u64,
+        cache_bytes: usize,
+    ) -> Self {
+        Self(Arc::new(Drive::new(medium, runtime, seed, Some(cache_bytes))))
+    }
+
+    /// Starts a fault, or with [`Fault::Clear`] ends them all.
+    pub fn inject(&self, fault: Fault) {
+        self.0.inject(fault);
+        if fault == Fault::PowerCut {
+            // Nobody is left to hear of an error.
+            drop(self.submit(|drive| async move { drive.cut_power().await }));
+        }
+    }
+
+    /// A copy of the unflushed writes.
+    pub fn unflushed(&self) -> VolatileCache {
+        self.0.unflushed()
+    }
+
+    /// A number that grows whenever the outcomes of a power cut change.
+    pub fn revision(&self) -> u64 {
+        self.0.revision()
+    }
+
+    /// Runs a command as far as it goes at once, and the rest in the background.
+    fn submit<T, F>(&self, command: impl FnOnce(Arc<Drive>) -> F) -> Completion<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T, DiskError>> + Send + 'static,
+    {
+        let mut command = Box::pin(command(self.0.clone()));
+        if let Poll::Ready(result) = command.as_mut().poll(&mut Context::from_waker(Waker::noop()))
+        {
+            return Completion::ready(result);
+        }
+        let (sender, receiver) = oneshot::channel();
+        self.0.runtime.spawn(async move { drop(sender.send(command.await)) });
+        Completion::pending(async move { receiver.await.unwrap_or_else(|_| Err(gone())) })
+    }
+}
+
+impl Disk for FaultyDisk {
+    fn info(&self) -> &DiskInfo {
+        self.0.medium.info()
+    }
+
+    fn read(&self, offset: u64, len: usize) -> Completion<Bytes> {
+        if self.0.is_transparent() {
+            return self.0.medium.read(offset, len);
+        }
+        self.submit(|drive| async move { drive.read(offset..offset + len as u64).await })
+    }
+
+    fn write(&self, offset: u64, data: Payload, durability: Durability) -> Completion<()> {
+        if self.0.is_transparent() {
+            return self.0.medium.write(offset, data, durability);
+        }
+        let range = offset..offset + data.len() as u64;
+        let change = Change { range, fill: Fill::Data(data.into_bytes()) };
+        self.submit(|drive| async move { drive.change(change, durability).await })
+    }
+
+    fn zero(&self, offset: u64, len: u64, provision: Provision) -> Completion<()> {
+        let change = Change { range: offset..offset + len, fill: Fill::Zeros(provision) };
+        self.submit(|drive| async move { drive.change(change, Durability::Cached).await })
+    }
+
+    fn flush(&self) -> Completion<()> {
+        self.submit(|drive| async move { drive.flush().await })
+    }
+
+    fn prefetch(&self, offset: u64, len: usize) -> Completion<()> {
+        if self.0.is_transparent() {
+            return self.0.medium.prefetch(offset, len);
+        }
+        self.submit(|drive| async move {
+            drive.admit().await?;
+            drive.medium.prefetch(offset, len).await
+        })
+    }
+
+    fn allocation(&self, offset: u64, len: u64) -> Completion<Run> {
+        self.submit(|drive| async move {
+            drive.admit().await?;
+            drive.allocation(offset..offset + len).await
+        })
+    }
+}

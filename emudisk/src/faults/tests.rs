@@ -1,0 +1,134 @@
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use raidcore::Disk;
+use raidcore::disk::{Completion, Content, DiskError, Durability};
+
+use super::*;
+use crate::store::MemoryDisk;
+use crate::virtual_time::Simulation;
+
+struct Bench {
+    simulation: Simulation,
+    medium: Arc<MemoryDisk>,
+    disk: FaultyDisk,
+}
+
+impl Bench {
+    fn new(seed: u64) -> Self {
+        let (simulation, medium) = (Simulation::new(), Arc::new(MemoryDisk::new("a", 1 << 20)));
+        let disk = FaultyDisk::with_cache(medium.clone(), simulation.runtime(), seed, 16 << 10);
+        Self { simulation, medium, disk }
+    }
+
+    /// Submits one sector for each byte of `fills`.
+    fn submit(&self, sector: u64, fills: &[u8], durability: Durability) -> Completion<()> {
+        let bytes: Bytes = fills.iter().flat_map(|&fill| [fill; 512]).collect();
+        self.disk.write(sector * 512, bytes.into(), durability)
+    }
+
+    fn write(&self, sector: u64, fills: &[u8]) -> Result<(), DiskError> {
+        self.simulation.block_on(self.submit(sector, fills, Durability::Cached))
+    }
+
+    fn read(&self, sector: u64, count: usize) -> Result<Bytes, DiskError> {
+        self.simulation.block_on(self.disk.read(sector * 512, count * 512))
+    }
+
+    fn flush(&self) -> Result<(), DiskError> {
+        self.simulation.block_on(self.disk.flush())
+    }
+
+    fn durable(&self, sector: u64) -> u8 {
+        self.medium.peek(sector * 512, 1)[0]
+    }
+}
+
+#[test]
+fn a_power_cut_leaves_every_mix_of_unflushed_versions_and_nothing_else() {
+    let outcome = |seed| {
+        let bench = Bench::new(seed);
+        bench.write(0, &[1, 1, 1]).and_then(|()| bench.flush()).unwrap();
+        bench.write(0, &[2, 2]).and_then(|()| bench.write(0, &[3, 3])).unwrap();
+        assert_eq!(bench.read(1, 1).unwrap()[0], 3);
+        bench.disk.inject(Fault::PowerCut);
+        assert!(matches!(bench.read(0, 1), Err(DiskError::Gone(_))));
+        [0, 1, 2].map(|sector| bench.durable(sector))
+    };
+    let expected = (1..=3).flat_map(|a| (1..=3).map(move |b| [a, b, 1]));
+    assert_eq!((0..500).map(outcome).collect::<BTreeSet<_>>(), expected.collect());
+    assert!((0..20).all(|seed| outcome(seed) == outcome(seed)));
+}
+
+#[test]
+fn a_stable_write_makes_only_itself_durable_and_outlasts_older_writes() {
+    let bench = Bench::new(0);
+    bench.write(0, &[1, 1, 1]).unwrap();
+    bench.simulation.block_on(bench.submit(1, &[2], Durability::Stable)).unwrap();
+    assert_eq!([0, 1, 2].map(|sector| bench.durable(sector)), [0, 2, 0]);
+    bench.flush().unwrap();
+    assert_eq!([0, 1, 2].map(|sector| bench.durable(sector)), [1, 2, 1]);
+}
+
+#[test]
+fn a_flush_does_not_cover_a_write_that_was_still_in_flight() {
+    let bench = Bench::new(0);
+    bench.disk.inject(Fault::Slow { delay: Duration::from_millis(5), jitter: Duration::ZERO });
+    drop(bench.submit(0, &[1], Durability::Cached));
+    bench.flush().unwrap();
+    assert_eq!(bench.simulation.runtime().now(), Duration::from_millis(5));
+    assert_eq!((bench.read(0, 1).unwrap()[0], bench.durable(0)), (1, 0));
+}
+
+#[test]
+fn a_full_cache_gives_up_its_oldest_write() {
+    let bench = Bench::new(0);
+    bench.write(0, &[1; 32]).and_then(|()| bench.write(32, &[2])).unwrap();
+    assert_eq!((bench.durable(31), bench.durable(32)), (1, 0));
+}
+
+#[test]
+fn a_failed_flush_drops_the_data_and_the_next_succeeds() {
+    let bench = Bench::new(0);
+    bench.write(0, &[1]).unwrap();
+    bench.disk.inject(Fault::FailFlush);
+    assert!(bench.flush().is_err() && bench.flush().is_ok());
+    assert_eq!(bench.read(0, 1).unwrap()[0], 0);
+}
+
+#[test]
+fn a_hung_write_lands_when_released_even_if_nobody_waits() {
+    let bench = Bench::new(0);
+    bench.disk.inject(Fault::Hung);
+    assert!(bench.simulation.try_block_on(bench.submit(0, &[1], Durability::Stable)).is_err());
+    bench.disk.inject(Fault::Clear);
+    bench.simulation.block_on(bench.simulation.runtime().sleep(Duration::from_nanos(1)));
+    assert_eq!(bench.durable(0), 1);
+}
+
+#[test]
+fn damaged_sectors_are_no_holes_and_heal_one_by_one() {
+    let bench = Bench::new(0);
+    bench.disk.inject(Fault::Unreadable { offset: 511, len: 2 });
+    bench.disk.inject(Fault::Corrupt { offset: 1024, len: u64::MAX });
+    let run = bench.disk.allocation(0, 4096).now_or_never().unwrap().unwrap();
+    assert_eq!(run.content, Content::Data);
+    let wrong_bytes = |sector| bench.read(sector, 1).unwrap().iter().filter(|&&b| b != 0).count();
+    assert_eq!(bench.read(2, 1).unwrap(), bench.read(2, 1).unwrap());
+    bench.write(1, &[0, 0]).unwrap();
+    assert!(bench.read(0, 1).is_err());
+    assert_eq!([1, 2, 3].map(wrong_bytes), [0, 0, 1]);
+}
+
+#[test]
+fn without_space_a_write_stops_at_the_first_hole() {
+    let bench = Bench::new(0);
+    bench.write(0, &[1; 8]).and_then(|()| bench.flush()).unwrap();
+    bench.disk.inject(Fault::NoSpace);
+    assert!(bench.write(0, &[2]).is_ok());
+    assert!(matches!(bench.write(7, &[3, 3]), Err(DiskError::NoSpace)));
+    bench.flush().unwrap();
+    assert_eq!([0, 7, 8].map(|sector| bench.durable(sector)), [2, 3, 0]);
+}

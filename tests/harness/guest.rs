@@ -1,0 +1,60 @@
+//! Scripts under a real Linux kernel, through `scripts/linux-guest`.
+
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::sync::{Mutex, PoisonError};
+
+use super::{RAIDD, repository, temp_dir, tool};
+
+/// Two guests at once would only slow each other down, towards their time limits.
+static TURN: Mutex<()> = Mutex::new(());
+
+/// One boot. It is slow, so give it many things to check.
+pub struct Guest {
+    command: Command,
+}
+
+impl Guest {
+    pub fn new() -> Self {
+        Self { command: tool(repository().join("scripts/linux-guest"), &["--timeout", "1500"]) }
+    }
+
+    /// Attaches images as `/dev/disk/by-name/NAME0`, `NAME1` and so on. They are really written.
+    pub fn disks(mut self, name: &str, images: &[impl AsRef<Path>]) -> Self {
+        for (index, image) in images.iter().enumerate() {
+            self.command.args(["--name", &format!("{name}{index}"), "--disk"]).arg(image.as_ref());
+        }
+        self
+    }
+
+    /// Makes a folder appear, writable, as `/out`.
+    pub fn out(mut self, folder: &Path) -> Self {
+        self.command.arg("--out").arg(folder);
+        self
+    }
+
+    pub fn memory_mib(mut self, mib: u32) -> Self {
+        self.command.args(["--memory", &mib.to_string()]);
+        self
+    }
+
+    /// Runs bash that stops at its first failure, with `raidd` on its path. Demands success and
+    /// returns the console's output.
+    #[track_caller]
+    pub fn run(mut self, script: &str) -> String {
+        let folder = temp_dir();
+        let file = folder.path().join("script");
+        let prelude = "set -Eeuo pipefail; trap 'echo \"line $LINENO failed: $BASH_COMMAND\"' ERR";
+        let binaries = Path::new(RAIDD).parent().unwrap().display();
+        fs::write(&file, format!("{prelude}; PATH='{binaries}':$PATH; {script}")).unwrap();
+
+        let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+        let command = self.command.arg(file).current_dir(repository()).stdin(Stdio::null());
+        let output = command.output().unwrap();
+        let console = String::from_utf8_lossy(&output.stdout).into_owned();
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success(), "the guest failed, {}\n{console}{stderr}", output.status);
+        console
+    }
+}

@@ -1,52 +1,58 @@
 //! XOR, P+Q and recovery kernels over GF(2^8), with md's polynomial 0x11d and generator 2.
 //!
 //! All slices of one call have the same length, which may be anything. Outputs are overwritten.
+//! Each kernel is written once, over a small set of vector operations, and runs on the best
+//! instruction set that the CPU has.
 
-/// Arithmetic on single bytes, for working out coefficients.
-pub mod field {
-    /// The product of two elements.
-    pub const fn mul(mut a: u8, mut b: u8) -> u8 {
-        let mut product = 0;
-        while b != 0 {
-            product ^= a * (b & 1);
-            a = (a << 1) ^ ((a >> 7) * 0x1d);
-            b >>= 1;
-        }
-        product
-    }
+pub mod field;
+mod kernels;
+mod portable;
+#[cfg(test)]
+mod tests;
+mod vector;
+#[cfg(target_arch = "x86_64")]
+mod x86;
 
-    /// The generator to the power `exponent`.
-    pub fn exp(exponent: usize) -> u8 {
-        (0..exponent % 255).fold(1, |power, _| mul(power, 2))
-    }
+use kernels::{Combine, Kernel, Pq, Xor};
 
-    /// The inverse of an element other than 0.
-    pub fn inv(a: u8) -> u8 {
-        (1..=255).find(|&b| mul(a, b) == 1).expect("zero has no inverse")
-    }
+/// Evaluates `$body` with `$sources` as an array, where its length is one of `$counts`. The loop
+/// over sources then unrolls, and a load of its own for each lets the CPU prefetch them all.
+macro_rules! with_fixed_count {
+    ($sources:ident, [$($count:literal),*], $body:expr) => {
+        $(if let Ok($sources) = <[&[u8]; $count]>::try_from($sources) { $body } else)* { $body }
+    };
 }
 
 /// `out` = the XOR of one or more `sources`.
 pub fn xor(sources: &[&[u8]], out: &mut [u8]) {
-    out.fill(0);
-    sources.iter().for_each(|s| out.iter_mut().zip(*s).for_each(|(o, s)| *o ^= s));
+    with_fixed_count!(sources, [2, 3, 4, 5, 6, 7, 8], run(Xor::new(sources, out)));
 }
 
 /// `p` = the XOR of `data`, and `q` = the sum of `data[i]` times the generator to the power `i`.
 pub fn pq(data: &[&[u8]], p: &mut [u8], q: &mut [u8]) {
-    xor(data, p);
-    combine(data, &(0..data.len()).map(field::exp).collect::<Vec<_>>(), q);
+    with_fixed_count!(data, [2, 3, 4, 5, 6, 7, 8], run(Pq::new(data, p, q)));
 }
 
 /// `out` = the sum of `sources[i]` times `weights[i]`.
 pub fn combine(sources: &[&[u8]], weights: &[u8], out: &mut [u8]) {
-    out.fill(0);
-    for (source, &weight) in sources.iter().zip(weights) {
-        out.iter_mut().zip(*source).for_each(|(o, &s)| *o ^= field::mul(s, weight));
+    if weights.iter().all(|&weight| weight == 1) {
+        xor(sources, out);
+    } else {
+        run(Combine::new(sources, [weights], [out]));
     }
 }
 
 /// Two [`combine`]s of the same sources in one pass: the recovery of two members.
 pub fn combine_two(sources: &[&[u8]], weights: [&[u8]; 2], out: [&mut [u8]; 2]) {
-    weights.into_iter().zip(out).for_each(|(weights, out)| combine(sources, weights, out));
+    run(Combine::new(sources, weights, out));
+}
+
+fn run(kernel: impl Kernel) {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(gfni) = x86::Gfni::detect() {
+        return gfni.run(kernel);
+    } else if let Some(avx2) = x86::Avx2::detect() {
+        return avx2.run(kernel);
+    }
+    kernel.run(portable::Portable::<16>);
 }

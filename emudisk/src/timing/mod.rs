@@ -1,1 +1,41 @@
-//! timing
+//! The timing of drives, buses and host adapters.
+//!
+//! [`Channel`] is the model: one bus with its adapter and drives, as a state machine that is told
+//! the time. [`Emulator`] runs channels on a [`Runtime`](raidcore::Runtime), virtual or real, and
+//! lays their timing over disks that hold the data.
+
+mod adapter;
+mod channel;
+mod command;
+mod disk;
+mod drive;
+mod driver;
+mod emulator;
+mod geometry;
+mod mechanism;
+mod rounds;
+mod stats;
+mod timeline;
+
+use std::time::Duration;
+
+pub use channel::Channel;
+pub use command::{Finished, Op, Request};
+pub use emulator::{Emulator, SlowdownError};
+pub use rounds::RoundWindow;
+pub use stats::{BusStats, DiskStats, Lateness, Stats};
+pub use timeline::{Activity, Span};
+
+/// A moment or a duration of the model, in nanoseconds.
+type Nanos = u64;
+
+/// The time of an event that is not going to happen.
+const NEVER: Nanos = Nanos::MAX;
+
+fn from_ms(ms: f64) -> Nanos {
+    (ms * 1e6 + 0.5) as Nanos
+}
+
+fn nanos(time: Duration) -> Nanos {
+    time.as_nanos().try_into().unwrap_or(NEVER)
+}

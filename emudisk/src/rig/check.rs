@@ -1,0 +1,158 @@
+//! What a rig's values may be. The bounds also keep the model's arithmetic from overflowing.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+
+use super::seek::three_point_terms;
+use super::{Drive, ReadAhead, Rig, Seek, SeekPiece};
+
+const TIME_MS: RangeInclusive<f64> = 0.0..=10_000.0;
+const SECTORS: RangeInclusive<u32> = 1..=1 << 24;
+const LAST_CYLINDER: u32 = 100_000_000;
+
+/// A value that a rig cannot have.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("`{key}` {problem}")]
+#[non_exhaustive]
+pub struct BadValue {
+    /// Its path, such as `drive.zones[2].track_skew`.
+    pub key: String,
+    /// What is wrong with it.
+    pub problem: String,
+}
+
+type Checked = Result<(), BadValue>;
+
+impl Rig {
+    /// Finds the first value that is out of range or contradicts another.
+    pub fn check(&self) -> Result<(), BadValue> {
+        require("name", !self.name.trim().is_empty(), "must not be empty")?;
+        require("name", !self.name.contains(char::is_control), "must be printable text")?;
+        self.check_times()?;
+        self.check_counts()?;
+        self.check_cache()?;
+        check_zones(&self.drive)?;
+        check_capacity(&self.drive)?;
+        check_seek(&self.drive)
+    }
+
+    fn check_times(&self) -> Checked {
+        within("drive.rpm", self.drive.rpm, 60.0..=1e8)?;
+        within("bus.mb_per_s", self.bus.mb_per_s, 0.01..=1e6)?;
+        let times = [
+            ("host.request_ms", self.host.request_ms),
+            ("host.prefetch_ms", self.host.prefetch_ms),
+            ("bus.command_ms", self.bus.command_ms),
+            ("bus.reconnect_ms", self.bus.reconnect_ms),
+            ("controller.read_hit_ms", self.controller.read_hit_ms),
+            ("controller.read_miss_ms", self.controller.read_miss_ms),
+            ("controller.write_ms", self.controller.write_ms),
+            ("drive.head_switch_ms", self.drive.head_switch_ms),
+            ("drive.write_settle_ms", self.drive.write_settle_ms),
+        ];
+        times.into_iter().try_for_each(|(key, ms)| within(key, ms, TIME_MS))
+    }
+
+    fn check_counts(&self) -> Checked {
+        within("host.max_transfer_sectors", self.host.max_transfer_sectors.unwrap_or(1), SECTORS)?;
+        within("bus.disks_per_bus", self.bus.disks_per_bus, 1..=64)?;
+        within("controller.queue_depth", self.controller.queue_depth, 1..=256)?;
+        let fence_max = self.controller.fence_max_sectors.unwrap_or(1);
+        within("controller.fence_max_sectors", fence_max, SECTORS)?;
+        within("drive.heads", self.drive.heads, 1..=256)
+    }
+
+    fn check_cache(&self) -> Checked {
+        let cache = &self.cache;
+        within("cache.segments", cache.segments, 0..=1024)?;
+        within("cache.segment_sectors", cache.segment_sectors, SECTORS)?;
+        within("cache.write_segments", cache.write_segments, 1..=cache.segments.max(1))?;
+        let (cached, needs) = (cache.segments > 0, "needs `cache.segments` to be at least 1");
+        require("cache.read_ahead", cached || cache.read_ahead == ReadAhead::Off, needs)?;
+        require("controller.prefetch_command", cached || !self.controller.prefetch_command, needs)
+    }
+}
+
+fn check_zones(drive: &Drive) -> Checked {
+    require("drive.zones", !drive.zones.is_empty(), "needs at least one zone")?;
+    let mut first_free = 0;
+    for (index, zone) in drive.zones.iter().enumerate() {
+        let check = |field, value, range| within(&format!("drive.zones[{index}].{field}"), value, range);
+        check("first_cylinder", zone.first_cylinder, first_free..=LAST_CYLINDER)?;
+        check("last_cylinder", zone.last_cylinder, zone.first_cylinder..=LAST_CYLINDER)?;
+        check("sectors_per_track", zone.sectors_per_track, 1..=1_000_000)?;
+        check("track_skew", zone.track_skew, 0..=zone.sectors_per_track - 1)?;
+        check("cylinder_skew", zone.cylinder_skew, 0..=zone.sectors_per_track - 1)?;
+        first_free = zone.last_cylinder + 1;
+    }
+    Ok(())
+}
+
+fn check_capacity(drive: &Drive) -> Checked {
+    if let Some(spares) = drive.spares {
+        within("drive.spares.every_cylinders", spares.every_cylinders, 1..=LAST_CYLINDER)?;
+        let shortest = drive.zones.iter().map(|zone| zone.sectors_per_track).min().unwrap_or(1);
+        within("drive.spares.sectors", spares.sectors, 0..=shortest * drive.heads - 1)?;
+    }
+    within("drive.sectors", drive.sectors.unwrap_or(1), 1..=drive.zoned_sectors())
+}
+
+fn check_seek(drive: &Drive) -> Checked {
+    match &drive.seek {
+        Seek::Table(points) => check_table(points),
+        Seek::Formula(pieces) => check_formula(pieces, drive.cylinders()),
+        &Seek::ThreePoint { single_ms, mean_ms, full_ms } => {
+            check_three_point(single_ms, mean_ms, full_ms)
+        }
+    }
+}
+
+fn check_table(points: &[(u32, f64)]) -> Checked {
+    require("drive.seek.table", !points.is_empty(), "needs at least one [distance, ms] point")?;
+    let mut shortest = 1;
+    for (index, &(distance, ms)) in points.iter().enumerate() {
+        within(&format!("drive.seek.table[{index}][0]"), distance, shortest..=LAST_CYLINDER)?;
+        within(&format!("drive.seek.table[{index}][1]"), ms, TIME_MS)?;
+        shortest = distance + 1;
+    }
+    Ok(())
+}
+
+fn check_formula(pieces: &[SeekPiece], cylinders: u32) -> Checked {
+    require("drive.seek.formula", !pieces.is_empty(), "needs at least one piece")?;
+    require("drive.seek.formula[0].from", pieces[0].from == 1, "must be 1")?;
+    let mut shortest = 1;
+    for (index, piece) in pieces.iter().enumerate() {
+        let key = format!("drive.seek.formula[{index}]");
+        within(&format!("{key}.from"), piece.from, shortest..=LAST_CYLINDER)?;
+        shortest = piece.from + 1;
+        for distance in [piece.from, pieces.get(index + 1).map_or(cylinders, |next| next.from)] {
+            let ms = piece.time_ms(f64::from(distance));
+            let problem = format!("gives {ms} ms at {distance} cylinders; expected 0 to 10000");
+            require(&key, TIME_MS.contains(&ms), &problem)?;
+        }
+    }
+    Ok(())
+}
+
+fn check_three_point(single_ms: f64, mean_ms: f64, full_ms: f64) -> Checked {
+    within("drive.seek.three_point.single_ms", single_ms, TIME_MS)?;
+    within("drive.seek.three_point.full_ms", full_ms, single_ms..=*TIME_MS.end())?;
+    // A negative term bends the curve so that a longer seek can be quicker.
+    let (a, b) = three_point_terms(single_ms, mean_ms, full_ms);
+    let (least, most) = ((2.0 * single_ms + full_ms) / 3.0, (7.0 * single_ms + 8.0 * full_ms) / 15.0);
+    let problem = format!(
+        "is {mean_ms}, but the curve rises steadily only for a mean from {least:.2} to {most:.2}; \
+         change it, or give the curve as a `table`"
+    );
+    require("drive.seek.three_point.mean_ms", a >= -1e-9 && b >= -1e-9, &problem)
+}
+
+fn within<T: PartialOrd + Display>(key: &str, value: T, range: RangeInclusive<T>) -> Checked {
+    let problem = format!("is {value}, but must be from {} to {}", range.start(), range.end());
+    require(key, range.contains(&value), &problem)
+}
+
+fn require(key: &str, holds: bool, problem: &str) -> Checked {
+    if holds { Ok(()) } else { Err(BadValue { key: key.into(), problem: problem.into() }) }
+}

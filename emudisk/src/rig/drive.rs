@@ -1,0 +1,135 @@
+//! The mechanism of a drive, and the averages that follow from it.
+
+use raidcore::SECTOR_BYTES;
+use serde::{Deserialize, Serialize};
+
+use super::Seek;
+
+/// Platters, heads and arm.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Drive {
+    /// Revolutions a minute.
+    pub rpm: f64,
+    /// Tracks per cylinder.
+    pub heads: u32,
+    /// The capacity that it offers, if less than the zones hold.
+    pub sectors: Option<u64>,
+    /// Time to change heads. It overlaps any seek.
+    #[serde(default)]
+    pub head_switch_ms: f64,
+    /// Extra time after a seek or head switch, before a write.
+    #[serde(default)]
+    pub write_settle_ms: f64,
+    /// Whether all spindles turn in unison.
+    #[serde(default)]
+    pub synchronized: bool,
+    /// Sectors that hold no data.
+    pub spares: Option<Spares>,
+    /// From the outer edge inwards.
+    pub zones: Vec<Zone>,
+    /// Seek time by distance.
+    pub seek: Seek,
+}
+
+/// Cylinders whose tracks are equally long.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Zone {
+    /// Its outermost cylinder.
+    pub first_cylinder: u32,
+    /// Its innermost cylinder.
+    pub last_cylinder: u32,
+    /// The length of each track.
+    pub sectors_per_track: u32,
+    /// How many sectors further round the next track of a cylinder starts.
+    #[serde(default)]
+    pub track_skew: u32,
+    /// How many sectors further round the next cylinder starts.
+    #[serde(default)]
+    pub cylinder_skew: u32,
+}
+
+/// Spare sectors at the end of each group of cylinders, counted from the start of a zone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Spares {
+    /// Spares per group.
+    pub sectors: u32,
+    /// Cylinders per group.
+    pub every_cylinders: u32,
+}
+
+impl Zone {
+    /// How many cylinders it has.
+    pub fn cylinders(&self) -> u64 {
+        u64::from(self.last_cylinder - self.first_cylinder) + 1
+    }
+}
+
+impl Drive {
+    /// The time of one revolution.
+    pub fn revolution_ms(&self) -> f64 {
+        60_000.0 / self.rpm
+    }
+
+    /// The number of cylinders up to the end of the last zone.
+    pub fn cylinders(&self) -> u32 {
+        self.zones.last().map_or(0, |zone| zone.last_cylinder + 1)
+    }
+
+    /// The capacity that it offers.
+    pub fn capacity_bytes(&self) -> u64 {
+        self.sectors.unwrap_or_else(|| self.zoned_sectors()) * SECTOR_BYTES
+    }
+
+    /// The time to move the arm by `distance` cylinders.
+    pub fn seek_ms(&self, distance: f64) -> f64 {
+        self.seek.time_ms(distance, self.cylinders())
+    }
+
+    /// The mean seek time between two cylinders chosen at random.
+    pub fn mean_seek_ms(&self) -> f64 {
+        const STEPS: u32 = 1000;
+        let shares = (0..STEPS).map(|step| (f64::from(step) + 0.5) / f64::from(STEPS));
+        let weighted = shares
+            .map(|share| 2.0 * (1.0 - share) * self.seek_ms(share * f64::from(self.cylinders())));
+        weighted.sum::<f64>() / f64::from(STEPS)
+    }
+
+    /// The mean length of a track.
+    pub fn mean_sectors_per_track(&self) -> f64 {
+        let sectors = self.zones.iter().map(|z| z.cylinders() * u64::from(z.sectors_per_track));
+        sectors.sum::<u64>() as f64 / self.zones.iter().map(Zone::cylinders).sum::<u64>() as f64
+    }
+
+    /// The zone and, to within a group of spares, the cylinder of a byte. Bytes past the end
+    /// are on the last cylinder.
+    pub fn cylinder_at(&self, offset: u64) -> (&Zone, u32) {
+        let mut sector = offset / SECTOR_BYTES;
+        for zone in &self.zones {
+            let sectors = self.data_sectors(zone, zone.cylinders());
+            if sector < sectors {
+                let share = sector as f64 / sectors as f64;
+                return (zone, zone.first_cylinder + (share * zone.cylinders() as f64) as u32);
+            }
+            sector -= sectors;
+        }
+        let last = self.zones.last().expect("a checked drive has a zone");
+        (last, last.last_cylinder)
+    }
+
+    /// The data sectors of all zones.
+    pub(crate) fn zoned_sectors(&self) -> u64 {
+        self.zones.iter().map(|zone| self.data_sectors(zone, zone.cylinders())).sum()
+    }
+
+    /// The data sectors in the first `cylinders` of `zone`.
+    pub(crate) fn data_sectors(&self, zone: &Zone, cylinders: u64) -> u64 {
+        let spares = self.spares.map_or(0, |spares| {
+            cylinders / u64::from(spares.every_cylinders) * u64::from(spares.sectors)
+        });
+        cylinders * u64::from(self.heads) * u64::from(zone.sectors_per_track) - spares
+    }
+}

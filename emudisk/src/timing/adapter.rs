@@ -1,0 +1,104 @@
+//! The host's side of a bus: its processor, and a queue of commands for each drive.
+
+use std::collections::VecDeque;
+
+use super::command::{Command, Op, Request};
+use super::{NEVER, Nanos, from_ms};
+use crate::rig::Rig;
+
+#[derive(Debug)]
+pub(super) struct HostAdapter {
+    request_cost: Nanos,
+    prefetch_cost: Nanos,
+    max_transfer_sectors: u64,
+    has_prefetch_command: bool,
+    queue_depth: usize,
+    processor_free_at: Nanos,
+    queues: Vec<Queue>,
+    /// Queues are served in turn, starting with this one.
+    turn: usize,
+}
+
+#[derive(Debug, Default)]
+struct Queue {
+    /// Each with the time at which the processor has prepared it.
+    waiting: VecDeque<(Nanos, Command)>,
+    at_drive: usize,
+}
+
+impl HostAdapter {
+    pub fn new(rig: &Rig) -> Self {
+        Self {
+            request_cost: from_ms(rig.host.request_ms),
+            prefetch_cost: from_ms(rig.host.prefetch_ms),
+            max_transfer_sectors: rig.host.max_transfer_sectors.map_or(u64::MAX, u64::from),
+            has_prefetch_command: rig.controller.prefetch_command,
+            queue_depth: rig.controller.queue_depth as usize,
+            processor_free_at: 0,
+            queues: Vec::new(),
+            turn: 0,
+        }
+    }
+
+    pub fn add_drive(&mut self) {
+        self.queues.push(Queue::default());
+    }
+
+    pub fn submit(&mut self, now: Nanos, drive: usize, request: Request) {
+        let prepared = self.prepare(now, request, request.sector);
+        self.queues[drive].waiting.push_back(prepared);
+    }
+
+    /// Whether `drive` has no command, here or with it.
+    pub fn is_idle(&self, drive: usize) -> bool {
+        self.queues[drive].waiting.is_empty() && self.queues[drive].at_drive == 0
+    }
+
+    /// When the adapter has, or will have, a command that a drive has room for.
+    pub fn wants_bus_at(&self) -> Nanos {
+        self.queues.iter().map(|queue| self.sendable_at(queue)).min().unwrap_or(NEVER)
+    }
+
+    /// Takes the command to send next, with its drive.
+    pub fn take(&mut self, now: Nanos) -> Option<(usize, Command)> {
+        let mut in_turn = (self.turn..self.queues.len()).chain(0..self.turn);
+        let drive = in_turn.find(|&drive| self.sendable_at(&self.queues[drive]) <= now)?;
+        self.turn = drive + 1;
+        let queue = &mut self.queues[drive];
+        queue.at_drive += 1;
+        queue.waiting.pop_front().map(|(_, command)| (drive, command))
+    }
+
+    /// Notes that a command has ended. Returns its request if that has no further part.
+    pub fn complete(&mut self, now: Nanos, drive: usize, command: Command) -> Option<Request> {
+        self.queues[drive].at_drive -= 1;
+        let request = command.request;
+        if request.op == Op::Prefetch || command.end == request.sector + request.sectors {
+            return Some(request);
+        }
+        let rest = self.prepare(now, request, command.end);
+        self.queues[drive].waiting.push_front(rest);
+        None
+    }
+
+    fn sendable_at(&self, queue: &Queue) -> Nanos {
+        let next = queue.waiting.front().filter(|_| queue.at_drive < self.queue_depth);
+        next.map_or(NEVER, |&(ready_at, _)| ready_at)
+    }
+
+    /// Makes the command for the part of `request` from `start` on.
+    fn prepare(&mut self, now: Nanos, request: Request, start: u64) -> (Nanos, Command) {
+        let end = request.sector + request.sectors;
+        let (op, start, end) = match request.op {
+            Op::Prefetch if !self.has_prefetch_command => {
+                let before = start.saturating_sub(1);
+                (Op::Read, before, before + 1)
+            }
+            op @ (Op::Prefetch | Op::Zero | Op::Flush) => (op, start, end),
+            op => (op, start, end.min(start.saturating_add(self.max_transfer_sectors))),
+        };
+        let cost = if request.op == Op::Prefetch { self.prefetch_cost } else { self.request_cost };
+        self.processor_free_at = self.processor_free_at.max(now) + cost;
+        (self.processor_free_at, Command { request, op, start, end })
+    }
+}

@@ -1,0 +1,229 @@
+//! One bus: who gets it, and what happens when they let go.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use raidcore::SECTOR_BYTES;
+
+use super::adapter::HostAdapter;
+use super::command::{Command, Finished, Op, Request};
+use super::drive::{Drive, Release};
+use super::timeline::{Activity, Recorder, Span};
+use super::{BusStats, DiskStats, NEVER, Nanos, RoundWindow, from_ms, nanos};
+use crate::rig::{Adapter, Rig};
+
+/// A host adapter, a bus and the drives on it, as a state machine without a clock.
+///
+/// Every event happens at its own exact time, however late [`advance`](Self::advance) is called.
+#[derive(Debug)]
+pub struct Channel {
+    rig: Arc<Rig>,
+    /// The number of this bus's first disk among all disks.
+    first_disk: usize,
+    now: Nanos,
+    next_event_at: Nanos,
+    host: HostAdapter,
+    drives: Vec<Drive>,
+    tenure: Option<Tenure>,
+    finished: VecDeque<Finished>,
+    busy: Nanos,
+    data_sectors: u64,
+    rounds: RoundWindow,
+}
+
+/// One device's hold on the bus.
+#[derive(Debug)]
+struct Tenure {
+    drive: usize,
+    /// The command that the host is sending, if it is the host that holds the bus.
+    command: Option<Command>,
+    since: Nanos,
+    until: Nanos,
+}
+
+impl Channel {
+    /// Bus number `bus` of `rig`, with no drives yet.
+    ///
+    /// # Panics
+    /// If the rig fails [`Rig::check`].
+    pub fn new(rig: &Rig, bus: u32) -> Self {
+        if let Err(bad) = rig.check() {
+            panic!("the rig was not checked: {bad}");
+        }
+        Self {
+            rig: Arc::new(rig.clone()),
+            first_disk: bus as usize * rig.bus.disks_per_bus as usize,
+            now: 0,
+            next_event_at: NEVER,
+            host: HostAdapter::new(rig),
+            drives: Vec::new(),
+            tenure: None,
+            finished: VecDeque::new(),
+            busy: 0,
+            data_sectors: 0,
+            rounds: RoundWindow::default(),
+        }
+    }
+
+    /// Adds a drive that holds at least `sectors`, and returns its number on this bus.
+    pub fn add_drive(&mut self, sectors: u64) -> usize {
+        self.host.add_drive();
+        self.drives.push(self.new_drive(self.drives.len(), sectors));
+        self.drives.len() - 1
+    }
+
+    /// Hands a request to the host at `now`, or at the model's time if that is later.
+    ///
+    /// # Panics
+    /// If it is empty or not on the drive.
+    pub fn submit(&mut self, now: Duration, drive: usize, request: Request) {
+        assert!(self.drives[drive].holds(&request), "{request:?} is empty or outside the drive");
+        self.advance(now);
+        self.host.submit(self.now, drive, request);
+        self.next_event_at = self.find_next_event();
+    }
+
+    /// When something next happens, unless the channel has nothing to do.
+    pub fn next_event(&self) -> Option<Duration> {
+        (self.next_event_at != NEVER).then(|| Duration::from_nanos(self.next_event_at))
+    }
+
+    /// Runs every event up to `now`.
+    pub fn advance(&mut self, now: Duration) {
+        let now = nanos(now);
+        while self.next_event_at <= now {
+            self.step();
+        }
+        self.now = self.now.max(now);
+    }
+
+    /// Takes the earliest completion that has happened and has not been taken yet.
+    pub fn pop_finished(&mut self) -> Option<Finished> {
+        self.finished.pop_front()
+    }
+
+    /// Runs on to the next completion, however far off. `None` if no request is outstanding.
+    pub fn run_to_finish(&mut self) -> Option<Finished> {
+        while self.finished.is_empty() && self.next_event_at != NEVER {
+            self.step();
+        }
+        self.pop_finished()
+    }
+
+    fn step(&mut self) {
+        self.now = self.next_event_at;
+        for drive in &mut self.drives {
+            drive.advance(self.now);
+        }
+        if let Some(tenure) = self.tenure.take_if(|tenure| tenure.until <= self.now) {
+            self.end_tenure(tenure);
+        }
+        if self.tenure.is_none() {
+            self.arbitrate();
+        }
+        self.next_event_at = self.find_next_event();
+    }
+
+    fn find_next_event(&self) -> Nanos {
+        let bus_at = match &self.tenure {
+            Some(tenure) => tenure.until,
+            None => self.drives.iter().map(Drive::wants_bus_at).fold(self.host.wants_bus_at(), Nanos::min),
+        };
+        self.drives.iter().map(Drive::next_event_at).fold(bus_at, Nanos::min).max(self.now)
+    }
+
+    /// The host has the highest id, so it wins whenever its policy lets it take part.
+    fn arbitrate(&mut self) {
+        let now = self.now;
+        let wanting = (0..self.drives.len()).filter(|&drive| self.drives[drive].wants_bus_at() <= now);
+        let winner = wanting.max_by_key(|&drive| priority(drive));
+        let host_takes_part = winner.is_none() || self.rig.host.adapter == Adapter::Eager;
+        if host_takes_part && let Some((drive, command)) = self.host.take(now) {
+            let until = now + from_ms(self.rig.bus.command_ms);
+            self.drives[drive].recorder.note(Activity::Command, now, until);
+            self.tenure = Some(Tenure { drive, command: Some(command), since: now, until });
+        } else if let Some(drive) = winner {
+            let until = self.drives[drive].reconnect(now);
+            self.tenure = Some(Tenure { drive, command: None, since: now, until });
+        }
+    }
+
+    fn end_tenure(&mut self, tenure: Tenure) {
+        let (now, drive) = (self.now, tenure.drive);
+        self.busy += now - tenure.since;
+        if let Some(command) = tenure.command {
+            return self.drives[drive].accept(now, command);
+        }
+        match self.drives[drive].end_burst(now) {
+            Release::HoldUntil(until) => self.tenure = Some(Tenure { since: now, until, ..tenure }),
+            Release::Disconnect => {}
+            Release::Complete(command) => self.complete(drive, command),
+        }
+    }
+
+    fn complete(&mut self, drive: usize, command: Command) {
+        if matches!(command.op, Op::Read | Op::Write | Op::WriteStable) {
+            self.data_sectors += command.end - command.start;
+        }
+        let Some(request) = self.host.complete(self.now, drive, command) else { return };
+        if request.op == Op::Read {
+            self.rounds.observe(drive, self.drives.len());
+        }
+        self.finished.push_back(Finished { tag: request.tag, at: Duration::from_nanos(self.now) });
+    }
+
+    fn new_drive(&self, drive: usize, sectors: u64) -> Drive {
+        // Multiples of the golden ratio spread any number of spindles evenly round the circle.
+        let scattered = ((self.first_disk + drive) as f64 * 0.618_033_988_749_895).fract();
+        let lead_share = if self.rig.drive.synchronized { 0.0 } else { scattered };
+        Drive::new(self.rig.clone(), sectors, lead_share)
+    }
+}
+
+/// What the [`Emulator`](super::Emulator) needs besides.
+impl Channel {
+    pub(super) fn is_idle(&self, drive: usize) -> bool {
+        self.host.is_idle(drive)
+    }
+
+    /// Puts a new drive in the place of an idle one.
+    pub(super) fn replace_drive(&mut self, drive: usize, sectors: u64) {
+        self.drives[drive] = self.new_drive(drive, sectors);
+        self.next_event_at = self.find_next_event();
+    }
+
+    pub(super) fn set_slowdown(&mut self, drive: usize, factor: f64) {
+        self.drives[drive].set_slowdown(factor);
+    }
+
+    pub(super) fn start_recording(&mut self) {
+        for (index, drive) in self.drives.iter_mut().enumerate() {
+            drive.recorder = Recorder::on(self.first_disk + index);
+        }
+    }
+
+    pub(super) fn take_spans(&mut self) -> Vec<Span> {
+        self.drives.iter_mut().flat_map(|drive| drive.recorder.take()).collect()
+    }
+
+    pub(super) fn bus_stats(&self) -> BusStats {
+        let held = self.tenure.as_ref().map_or(0, |tenure| self.now - tenure.since);
+        BusStats {
+            busy: Duration::from_nanos(self.busy + held),
+            data_bytes: self.data_sectors * SECTOR_BYTES,
+            reads: self.rounds.seen(),
+            reads_in_rounds: self.rounds.in_order(),
+        }
+    }
+
+    pub(super) fn disk_stats(&mut self, drive: usize) -> DiskStats {
+        self.drives[drive].stats(self.now)
+    }
+}
+
+/// Drives take SCSI ids 0 to 6 and then 8 upwards, round the host's 7. A higher id wins, except
+/// that the ids of a wide bus rank below all narrow ones.
+fn priority(drive: usize) -> (bool, usize) {
+    (drive < 7, drive)
+}

@@ -1,0 +1,118 @@
+//! The segments of a drive's buffer. They hold addresses; the data is in the backing disk.
+
+use std::ops::{Index, IndexMut};
+
+use crate::rig;
+use crate::timing::Nanos;
+
+#[derive(Debug)]
+pub(super) struct Cache {
+    pub segments: Vec<Segment>,
+    /// Sectors per segment. Each is a ring, so a longer run overwrites its own start.
+    pub capacity: u64,
+    /// Whether a segment is of any use after its command.
+    pub retains: bool,
+    pub dirty_segments: u32,
+}
+
+/// A run of sectors on its way between the platter and the bus.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Segment {
+    pub role: Role,
+    /// Where the run began.
+    pub start: u64,
+    /// The arm has read, or written, everything before this.
+    pub head: u64,
+    /// Commands have asked for everything before this.
+    pub wanted: u64,
+    /// How many commands are using it.
+    pub users: u32,
+    pub used_at: Nanos,
+    /// Since when it has been waiting for the arm.
+    pub waiting_since: Nanos,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Role {
+    #[default]
+    Empty,
+    /// It holds sectors that are on the platter. Read-ahead may fill it up to `ahead_to`.
+    Clean { ahead_to: u64 },
+    /// It takes sectors from the host. Those before `received` are in by `received_at`.
+    Dirty { received: u64, received_at: Nanos },
+}
+
+impl Segment {
+    pub fn is_dirty(&self) -> bool {
+        matches!(self.role, Role::Dirty { .. })
+    }
+
+    /// Whether it may be given to another run.
+    fn is_free(&self) -> bool {
+        self.users == 0 && self.head >= self.wanted
+    }
+}
+
+impl Cache {
+    pub fn new(cache: &rig::Cache) -> Self {
+        Self {
+            segments: vec![Segment::default(); cache.segments.max(1) as usize],
+            capacity: cache.segment_sectors.into(),
+            retains: cache.segments > 0,
+            dirty_segments: 0,
+        }
+    }
+
+    /// The segment to use next: an empty one, or else the least recently used.
+    pub fn victim(&self) -> Option<usize> {
+        let free = self.segments.iter().enumerate().filter(|(_, segment)| segment.is_free());
+        let oldest = free.min_by_key(|(_, segment)| (segment.role != Role::Empty, segment.used_at));
+        oldest.map(|(index, _)| index)
+    }
+
+    /// Starts a new run at `start` in a free segment.
+    pub fn open(&mut self, index: usize, role: Role, start: u64, now: Nanos) {
+        self[index] = Segment {
+            role,
+            start,
+            head: start,
+            wanted: start,
+            users: 0,
+            used_at: now,
+            waiting_since: now,
+        };
+        self.dirty_segments += u32::from(self[index].is_dirty());
+    }
+
+    /// Makes a dirty segment clean, if it is written and no command is using it.
+    pub fn settle(&mut self, index: usize) {
+        if self[index].is_dirty() && self[index].is_free() {
+            self[index].role = Role::Clean { ahead_to: 0 };
+            self.dirty_segments -= 1;
+        }
+    }
+
+    /// Forgets the runs that a write to `start..end` makes stale.
+    pub fn invalidate(&mut self, start: u64, end: u64) {
+        for segment in &mut self.segments {
+            let held_from = segment.start.max(segment.head.saturating_sub(self.capacity));
+            if segment.is_free() && held_from < end && start < segment.head {
+                segment.role = Role::Empty;
+            }
+        }
+    }
+}
+
+impl Index<usize> for Cache {
+    type Output = Segment;
+
+    fn index(&self, index: usize) -> &Segment {
+        &self.segments[index]
+    }
+}
+
+impl IndexMut<usize> for Cache {
+    fn index_mut(&mut self, index: usize) -> &mut Segment {
+        &mut self.segments[index]
+    }
+}

@@ -1,0 +1,159 @@
+//! Decoding commands, and finding each a segment.
+
+use super::cache::Role;
+use super::{Drive, Stage, Task};
+use crate::rig::ReadAhead;
+use crate::timing::command::{Command, Op};
+use crate::timing::{NEVER, Nanos};
+
+impl Drive {
+    /// Takes a command off the bus.
+    pub fn accept(&mut self, now: Nanos, command: Command) {
+        let loads = matches!(command.op, Op::Read | Op::Prefetch);
+        let hit = loads && self.lookup(&command, now).is_some();
+        if !hit {
+            self.stop_read_ahead(now);
+        }
+        let controller = &self.rig.controller;
+        let overhead_ms = match command.op {
+            _ if hit => controller.read_hit_ms,
+            Op::Read | Op::Prefetch => controller.read_miss_ms,
+            Op::Write | Op::WriteStable | Op::Zero => controller.write_ms,
+            Op::Flush => controller.read_hit_ms,
+        };
+        let decoded_at = self.decoder_free_at.max(now) + self.mechanism.slowed(overhead_ms);
+        self.decoder_free_at = decoded_at;
+        let (stage, next) = (Stage::Decoding, command.start);
+        self.tasks.push(Task { command, stage, decoded_at, next, ready_at: NEVER });
+        self.react(now);
+    }
+
+    /// Gives a segment to every decoded command that can have one without the arm.
+    pub(super) fn admit(&mut self, now: Nanos) {
+        // Writes keep their order, and none passes a flush, so a flush cannot wait for ever.
+        let mut writes_held = false;
+        for index in 0..self.tasks.len() {
+            let task = &mut self.tasks[index];
+            if task.stage == Stage::Decoding && task.decoded_at <= now {
+                task.stage = Stage::Waiting;
+            }
+            if task.stage != Stage::Waiting {
+                continue;
+            }
+            match task.command.op {
+                Op::Read | Op::Prefetch => self.admit_load(index, now),
+                _ if writes_held => {}
+                Op::Flush if self.cache.dirty_segments == 0 => task.stage = Stage::Done,
+                Op::Flush => writes_held = true,
+                Op::Write | Op::WriteStable | Op::Zero => writes_held = !self.admit_write(index, now),
+            }
+        }
+    }
+
+    /// A read that misses stays where it is, until the arm chooses it.
+    fn admit_load(&mut self, task: usize, now: Nanos) {
+        let command = self.tasks[task].command;
+        if let Some(segment) = self.lookup(&command, now) {
+            self.join_load(task, segment, now);
+        } else if command.op == Op::Prefetch {
+            self.open_load(task, now);
+        }
+    }
+
+    /// Starts a new run for a read or a prefetch, if a segment is free.
+    pub(super) fn open_load(&mut self, task: usize, now: Nanos) -> Option<usize> {
+        let segment = self.claim_segment(now)?;
+        self.cache.open(segment, Role::Clean { ahead_to: 0 }, self.tasks[task].command.start, now);
+        self.join_load(task, segment, now);
+        Some(segment)
+    }
+
+    fn join_load(&mut self, task: usize, index: usize, now: Nanos) {
+        let (task, capacity) = (&mut self.tasks[task], self.cache.capacity);
+        let segment = &mut self.cache[index];
+        let end = if task.command.op == Op::Prefetch {
+            task.stage = Stage::Done;
+            task.command.end.min(task.command.start + capacity)
+        } else {
+            task.stage = Stage::Using(index);
+            segment.users += 1;
+            task.command.end
+        };
+        if segment.head >= segment.wanted {
+            segment.waiting_since = now;
+        }
+        segment.wanted = segment.wanted.max(end);
+        segment.used_at = now;
+        let under_head = self.stroke.as_ref().is_some_and(|stroke| stroke.segment == index);
+        if let Role::Clean { ahead_to } = &mut segment.role
+            && task.command.op == Op::Read
+            && self.rig.cache.read_ahead != ReadAhead::Off
+            && (under_head || end > segment.head || self.rig.cache.resume_on_hit)
+        {
+            *ahead_to = (end + capacity).min(self.mechanism.geometry.sectors);
+        }
+    }
+
+    fn admit_write(&mut self, task: usize, now: Nanos) -> bool {
+        let Command { op, start, end, .. } = self.tasks[task].command;
+        let Some(index) = self.continued_run(start).or_else(|| self.open_write(start, now)) else {
+            return false;
+        };
+        self.tasks[task].stage = Stage::Using(index);
+        let segment = &mut self.cache[index];
+        (segment.wanted, segment.used_at) = (end, now);
+        segment.users += 1;
+        if op == Op::Zero {
+            segment.role = Role::Dirty { received: end, received_at: 0 };
+            self.tasks[task].next = end;
+        }
+        self.stop_read_ahead(now);
+        self.cache.invalidate(start, end);
+        true
+    }
+
+    /// The dirty segment, if any, that has all its data and ends at `start`.
+    fn continued_run(&self, start: u64) -> Option<usize> {
+        self.cache.segments.iter().position(|segment| {
+            matches!(segment.role, Role::Dirty { received, .. } if received == start)
+                && segment.wanted == start
+        })
+    }
+
+    fn open_write(&mut self, start: u64, now: Nanos) -> Option<usize> {
+        if self.cache.dirty_segments >= self.rig.cache.write_segments {
+            return None;
+        }
+        let segment = self.claim_segment(now)?;
+        self.cache.open(segment, Role::Dirty { received: start, received_at: now }, start, now);
+        Some(segment)
+    }
+
+    /// A free segment that the head is not filling.
+    fn claim_segment(&mut self, now: Nanos) -> Option<usize> {
+        self.stop_read_ahead(now);
+        let victim = self.cache.victim()?;
+        self.stroke.as_ref().is_none_or(|stroke| stroke.segment != victim).then_some(victim)
+    }
+
+    /// The segment that holds the first sector of `command`, or is about to read it.
+    fn lookup(&self, command: &Command, now: Nanos) -> Option<usize> {
+        if !self.cache.retains {
+            return None;
+        }
+        let holds = |end: u64, start: u64| {
+            start.max(end.saturating_sub(self.cache.capacity)) <= command.start
+        };
+        self.cache.segments.iter().enumerate().position(|(index, segment)| match segment.role {
+            Role::Empty => false,
+            Role::Dirty { received, .. } => command.end <= received && holds(received, segment.start),
+            Role::Clean { .. } => {
+                let filled = self.filled(index, now);
+                let filling = self.stroke.as_ref().is_some_and(|stroke| stroke.segment == index);
+                let coming = filling || filled < segment.wanted;
+                let end = if coming { filled.max(segment.wanted) + 1 } else { filled };
+                command.start < end && holds(filled, segment.start)
+            }
+        })
+    }
+}

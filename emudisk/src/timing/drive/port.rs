@@ -1,0 +1,163 @@
+//! The drive's side of the bus: when it wants it, and for how long it keeps it.
+
+use raidcore::SECTOR_BYTES;
+
+use super::cache::Role;
+use super::{Drive, Stage, Task};
+use crate::timing::command::{Command, Op};
+use crate::timing::timeline::Activity;
+use crate::timing::{NEVER, Nanos, from_ms};
+
+/// What a drive does with the bus at the end of a burst.
+pub(in crate::timing) enum Release {
+    HoldUntil(Nanos),
+    Disconnect,
+    Complete(Command),
+}
+
+impl Drive {
+    /// Takes the bus for the command that has wanted it longest. Returns when the burst ends.
+    pub fn reconnect(&mut self, now: Nanos) -> Nanos {
+        let longest = self.tasks.iter().position(|task| task.ready_at == self.wants_bus_at);
+        let task = longest.expect("only a drive that wants the bus wins it");
+        let data_at = now + from_ms(self.rig.bus.reconnect_ms);
+        self.recorder.note(Activity::WaitForBus, self.wants_bus_at, now);
+        self.recorder.note(Activity::Command, now, data_at);
+        self.connected = Some(task);
+        self.burst(task, now, data_at).unwrap_or(data_at)
+    }
+
+    /// The drive keeps the bus for as long as it has data, or room for data, at hand.
+    pub fn end_burst(&mut self, now: Nanos) -> Release {
+        let index = self.connected.expect("only a connected drive ends a burst");
+        if let Some(until) = self.burst(index, now, now) {
+            return Release::HoldUntil(until);
+        }
+        self.connected = None;
+        self.tasks[index].ready_at = NEVER;
+        let release = if self.is_complete(&self.tasks[index]) {
+            let task = self.tasks.remove(index);
+            if let Stage::Using(segment) = task.stage {
+                self.cache[segment].users -= 1;
+                self.cache.settle(segment);
+            }
+            self.commands += 1;
+            Release::Complete(task.command)
+        } else {
+            Release::Disconnect
+        };
+        self.react(now);
+        release
+    }
+
+    /// When `task` can use the bus, going by the pass that is under way.
+    pub(super) fn ready_at(&self, task: &Task, now: Nanos) -> Nanos {
+        let index = match task.stage {
+            Stage::Decoding | Stage::Waiting => return NEVER,
+            _ if self.is_complete(task) => return now,
+            Stage::Using(index) if task.next < task.command.end => index,
+            _ => return NEVER,
+        };
+        let segment = &self.cache[index];
+        // The sector that the head must have reached.
+        let needed = match (task.command.op, segment.role) {
+            (Op::Read, Role::Dirty { .. }) => return now,
+            (Op::Read, _) => task.next + self.fence_sectors(task),
+            _ => (task.next + self.refill_sectors(task)).saturating_sub(self.cache.capacity),
+        };
+        if needed <= segment.head {
+            return now;
+        }
+        self.pass_of(index).filter(|pass| needed <= pass.end).map_or(NEVER, |pass| pass.reaches(needed))
+    }
+
+    pub(super) fn bus_time(&self, sectors: u64) -> Nanos {
+        ((sectors * SECTOR_BYTES) as f64 * 1e3 / self.rig.bus.mb_per_s) as Nanos
+    }
+
+    fn is_complete(&self, task: &Task) -> bool {
+        let Stage::Using(segment) = task.stage else { return task.stage == Stage::Done };
+        let Command { op, end, .. } = task.command;
+        let needs_platter = op != Op::Read && !(op == Op::Write && self.rig.cache.write_back);
+        task.next == end && (!needs_platter || self.cache[segment].head >= end)
+    }
+
+    /// How much of a read must be in the cache before the drive asks for the bus.
+    fn fence_sectors(&self, task: &Task) -> u64 {
+        let (controller, Command { start, end, .. }) = (&self.rig.controller, task.command);
+        let share = ((end - start) * u64::from(controller.fence)).div_ceil(256);
+        let most = controller.fence_max_sectors.map_or(u64::MAX, u64::from);
+        share.clamp(1, most.min(self.cache.capacity).min(end - task.next))
+    }
+
+    /// How much room a write waits for before the drive asks for the bus.
+    fn refill_sectors(&self, task: &Task) -> u64 {
+        (task.command.end - task.next).min(self.cache.capacity.div_ceil(2))
+    }
+
+    /// Moves what data it can from `data_at` on, and returns when that is done.
+    fn burst(&mut self, index: usize, now: Nanos, data_at: Nanos) -> Option<Nanos> {
+        let task = &self.tasks[index];
+        let Stage::Using(segment) = task.stage else { return None };
+        if task.next == task.command.end {
+            return None;
+        }
+        let (end, until) = match task.command.op {
+            Op::Read => self.send(task, segment, now, data_at)?,
+            _ => self.receive(index, segment, now, data_at)?,
+        };
+        if self.recorder.is_on() {
+            self.record_burst(index, segment, data_at, until);
+        }
+        self.tasks[index].next = end;
+        self.react(now);
+        Some(until)
+    }
+
+    /// Sends the cached sectors at the bus's rate and, if the head is already on the track,
+    /// follows it to the end of its pass. So a drive that runs dry leaves at a track boundary.
+    fn send(&self, task: &Task, segment: usize, now: Nanos, data_at: Nanos) -> Option<(u64, Nanos)> {
+        let at_bus_rate = |end: u64| data_at + self.bus_time(end - task.next);
+        let wanted = task.command.end;
+        if self.cache[segment].is_dirty() {
+            return Some((wanted, at_bus_rate(wanted)));
+        }
+        let cached = self.filled(segment, now).min(wanted);
+        if cached <= task.next {
+            return None;
+        }
+        match self.pass_of(segment).filter(|pass| cached < wanted && pass.starts_at <= now) {
+            Some(pass) => {
+                let end = pass.end.min(wanted);
+                Some((end, at_bus_rate(end).max(pass.reaches(end) + self.bus_time(1))))
+            }
+            None => Some((cached, at_bus_rate(cached))),
+        }
+    }
+
+    /// Takes as much of a write as the segment has room for.
+    fn receive(&mut self, task: usize, segment: usize, now: Nanos, data_at: Nanos) -> Option<(u64, Nanos)> {
+        let task = &self.tasks[task];
+        let end = task.command.end.min(self.filled(segment, now) + self.cache.capacity);
+        if end < task.next + self.refill_sectors(task) {
+            return None;
+        }
+        let until = data_at + self.bus_time(end - task.next);
+        self.cache[segment].role = Role::Dirty { received: end, received_at: until };
+        Some((end, until))
+    }
+
+    /// Splits a burst at the moment when the bus catches up with the head.
+    fn record_burst(&mut self, task: usize, segment: usize, data_at: Nanos, until: Nanos) {
+        let task = &self.tasks[task];
+        let pass = self.pass_of(segment).filter(|_| !self.cache[segment].is_dirty());
+        let dry_at = pass.and_then(|pass| {
+            let unsent = task.next.max(pass.start)..pass.end.min(task.command.end);
+            let due = unsent.map(|sector| (sector, data_at + self.bus_time(sector - task.next)));
+            due.into_iter().find(|&(sector, at)| at < pass.reaches(sector + 1)).map(|(_, at)| at)
+        });
+        let dry_at = dry_at.map_or(until, |at| at.min(until));
+        self.recorder.note(Activity::CacheTransfer, data_at, dry_at);
+        self.recorder.note(Activity::HeadTransfer, dry_at, until);
+    }
+}

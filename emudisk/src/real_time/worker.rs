@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::num::NonZeroU64;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Wake, Waker};
 use std::time::{Duration, Instant};
 use std::{io, thread};
@@ -84,7 +84,8 @@ impl Worker {
                 MutexGuard::unlocked(&mut agenda, || due.map(Waker::wake));
             } else if let Some(task) = agenda.ready.pop_front() {
                 MutexGuard::unlocked(&mut agenda, || task.poll());
-            } else if let Some(at) = deadline.and_then(|deadline| self.epoch.checked_add(deadline)) {
+            } else if let Some(at) = deadline.and_then(|deadline| self.epoch.checked_add(deadline))
+            {
                 self.changed.wait_until(&mut agenda, at);
             } else if agenda.stopping {
                 return;

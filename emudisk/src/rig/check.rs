@@ -77,7 +77,8 @@ fn check_zones(drive: &Drive) -> Checked {
     require("drive.zones", !drive.zones.is_empty(), "needs at least one zone")?;
     let mut first_free = 0;
     for (index, zone) in drive.zones.iter().enumerate() {
-        let check = |field, value, range| within(&format!("drive.zones[{index}].{field}"), value, range);
+        let check =
+            |field, value, range| within(&format!("drive.zones[{index}].{field}"), value, range);
         check("first_cylinder", zone.first_cylinder, first_free..=LAST_CYLINDER)?;
         check("last_cylinder", zone.last_cylinder, zone.first_cylinder..=LAST_CYLINDER)?;
         check("sectors_per_track", zone.sectors_per_track, 1..=1_000_000)?;
@@ -140,7 +141,8 @@ fn check_three_point(single_ms: f64, mean_ms: f64, full_ms: f64) -> Checked {
     within("drive.seek.three_point.full_ms", full_ms, single_ms..=*TIME_MS.end())?;
     // A negative term bends the curve so that a longer seek can be quicker.
     let (a, b) = three_point_terms(single_ms, mean_ms, full_ms);
-    let (least, most) = ((2.0 * single_ms + full_ms) / 3.0, (7.0 * single_ms + 8.0 * full_ms) / 15.0);
+    let (least, most) =
+        ((2.0 * single_ms + full_ms) / 3.0, (7.0 * single_ms + 8.0 * full_ms) / 15.0);
     let problem = format!(
         "is {mean_ms}, but the curve rises steadily only for a mean from {least:.2} to {most:.2}; \
          change it, or give the curve as a `table`"

@@ -78,7 +78,8 @@ impl Rig {
         }
         let path = name_or_path.to_owned();
         let mut bytes = Vec::new();
-        let read = File::open(&path).and_then(|f| f.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+        let read =
+            File::open(&path).and_then(|f| f.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
         match read {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
                 Err(RigError::Unknown { name: path })
@@ -136,7 +137,8 @@ fn plain_types(message: &str) -> String {
 /// Where `key` is written or, if it was left to its default, the nearest table around it.
 fn position_of(text: &str, key: &str) -> usize {
     let around = |entry: &Entry| {
-        key.strip_prefix(&entry.path).is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
+        key.strip_prefix(&entry.path)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
     };
     entries(text).into_iter().rfind(around).map_or(0, |entry| entry.key_span.start)
 }

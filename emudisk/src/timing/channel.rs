@@ -128,7 +128,11 @@ impl Channel {
     fn find_next_event(&self) -> Nanos {
         let bus_at = match &self.tenure {
             Some(tenure) => tenure.until,
-            None => self.drives.iter().map(Drive::wants_bus_at).fold(self.host.wants_bus_at(), Nanos::min),
+            None => self
+                .drives
+                .iter()
+                .map(Drive::wants_bus_at)
+                .fold(self.host.wants_bus_at(), Nanos::min),
         };
         self.drives.iter().map(Drive::next_event_at).fold(bus_at, Nanos::min).max(self.now)
     }
@@ -136,7 +140,8 @@ impl Channel {
     /// The host has the highest id, so it wins whenever its policy lets it take part.
     fn arbitrate(&mut self) {
         let now = self.now;
-        let wanting = (0..self.drives.len()).filter(|&drive| self.drives[drive].wants_bus_at() <= now);
+        let wanting =
+            (0..self.drives.len()).filter(|&drive| self.drives[drive].wants_bus_at() <= now);
         let winner = wanting.max_by_key(|&drive| priority(drive));
         let host_takes_part = winner.is_none() || self.rig.host.adapter == Adapter::Eager;
         if host_takes_part && let Some((drive, command)) = self.host.take(now) {

@@ -23,7 +23,13 @@ pub(super) struct TimedDisk {
 }
 
 impl TimedDisk {
-    fn timed<T: Send + 'static>(&self, op: Op, offset: u64, len: u64, data: Completion<T>) -> Completion<T> {
+    fn timed<T: Send + 'static>(
+        &self,
+        op: Op,
+        offset: u64,
+        len: u64,
+        data: Completion<T>,
+    ) -> Completion<T> {
         let outside = len == 0 || offset.saturating_add(len) > self.info.size_bytes;
         if op != Op::Flush && outside {
             return data;
@@ -34,9 +40,11 @@ impl TimedDisk {
             Ok(result) => Completion::ready(result),
             Err(pending) => pending,
         };
-        let moment = self.driver.submit(self.drive, op, offset / SECTOR_BYTES, len.div_ceil(SECTOR_BYTES));
+        let moment =
+            self.driver.submit(self.drive, op, offset / SECTOR_BYTES, len.div_ceil(SECTOR_BYTES));
         Completion::pending(async move {
-            let stopped = |_| DiskError::Gone(Arc::new(io::Error::other("the emulator has stopped")));
+            let stopped =
+                |_| DiskError::Gone(Arc::new(io::Error::other("the emulator has stopped")));
             moment.await.map_err(stopped)?;
             data.await
         })

@@ -49,7 +49,13 @@ impl Driver {
     }
 
     /// Submits a request. The receiver completes at the model's moment for it.
-    pub fn submit(self: &Arc<Self>, drive: usize, op: Op, sector: u64, sectors: u64) -> oneshot::Receiver<()> {
+    pub fn submit(
+        self: &Arc<Self>,
+        drive: usize,
+        op: Op,
+        sector: u64,
+        sectors: u64,
+    ) -> oneshot::Receiver<()> {
         let (sender, receiver) = oneshot::channel();
         let mut state = self.state.lock();
         let now = self.runtime.now();
@@ -69,7 +75,11 @@ impl Driver {
         receiver
     }
 
-    fn poll(&self, cx: &mut Context, timer: &mut Option<(Duration, BoxFuture<'static, ()>)>) -> Poll<()> {
+    fn poll(
+        &self,
+        cx: &mut Context,
+        timer: &mut Option<(Duration, BoxFuture<'static, ()>)>,
+    ) -> Poll<()> {
         loop {
             let mut state = self.current();
             let Some(until) = state.channel.next_event() else {

@@ -74,7 +74,8 @@ impl Emulator {
         let (number, drive) = (0..)
             .find_map(|number| {
                 if number == buses.len() {
-                    let driver = Driver::new(Channel::new(&self.rig, number as u32), self.runtime.clone());
+                    let driver =
+                        Driver::new(Channel::new(&self.rig, number as u32), self.runtime.clone());
                     buses.push(Bus { driver: Arc::new(driver), bays: Vec::new() });
                 }
                 Some((number, buses[number].install(sectors, bays_per_bus)?))
@@ -94,7 +95,8 @@ impl Emulator {
             return Err(SlowdownError::BadFactor(factor));
         }
         let buses = self.buses.lock();
-        let mut named = buses.iter().flat_map(Bus::disks).filter(|disk| disk.info.name == name).peekable();
+        let mut named =
+            buses.iter().flat_map(Bus::disks).filter(|disk| disk.info.name == name).peekable();
         named.peek().ok_or_else(|| SlowdownError::NoSuchDisk(name.into()))?;
         named.for_each(|disk| disk.driver.current().channel.set_slowdown(disk.drive, factor));
         Ok(())
@@ -158,7 +160,8 @@ impl Bus {
     /// Puts a new drive in a free bay, if there is one, and returns its number.
     fn install(&mut self, sectors: u64, bays: usize) -> Option<usize> {
         let channel = &mut self.driver.current().channel;
-        let vacated = |&drive: &usize| self.bays[drive].strong_count() == 0 && channel.is_idle(drive);
+        let vacated =
+            |&drive: &usize| self.bays[drive].strong_count() == 0 && channel.is_idle(drive);
         if let Some(drive) = (0..self.bays.len()).find(vacated) {
             channel.replace_drive(drive, sectors);
             return Some(drive);

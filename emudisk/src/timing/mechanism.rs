@@ -47,8 +47,16 @@ impl Mechanism {
     pub fn new(rig: Arc<Rig>, sectors: u64, lead_share: f64) -> Self {
         let geometry = Geometry::new(&rig.drive, sectors);
         let cylinder = geometry.locate(0).cylinder;
-        let mut mechanism =
-            Self { rig, geometry, lead_share, slowdown: 1.0, revolution: 0, lead: 0, cylinder, head: 0 };
+        let mut mechanism = Self {
+            rig,
+            geometry,
+            lead_share,
+            slowdown: 1.0,
+            revolution: 0,
+            lead: 0,
+            cylinder,
+            head: 0,
+        };
         mechanism.set_slowdown(1.0);
         mechanism
     }

@@ -64,7 +64,9 @@ impl Drive {
     }
 
     pub(super) fn end_stroke(&mut self) {
-        let Some(Stroke { segment, pass, began_at, on_track_at }) = self.stroke.take() else { return };
+        let Some(Stroke { segment, pass, began_at, on_track_at }) = self.stroke.take() else {
+            return;
+        };
         let ended_at = pass.ends_at;
         if self.recorder.is_on() {
             let asked = self.cache[segment].wanted.clamp(pass.start, pass.end);
@@ -100,7 +102,9 @@ impl Drive {
     }
 
     fn is_reading_unasked(&self) -> bool {
-        self.stroke.as_ref().is_some_and(|stroke| stroke.pass.end > self.cache[stroke.segment].wanted)
+        self.stroke
+            .as_ref()
+            .is_some_and(|stroke| stroke.pass.end > self.cache[stroke.segment].wanted)
     }
 
     /// Whether the arm could do something for `index` that a command asked for.
@@ -194,7 +198,8 @@ impl Drive {
             // The arm has been free to seek since the command was decoded, data or no data.
             began_at = self.arm_free_at.max(segment.waiting_since);
             // Neither the first sector nor the last may come round before it is in the buffer.
-            let is_in_at = |sector| received_at.saturating_sub(self.bus_time(received - sector - 1));
+            let is_in_at =
+                |sector| received_at.saturating_sub(self.bus_time(received - sector - 1));
             let to_last = self.mechanism.sweep(&place, end - 1 - start);
             earliest = now.max(is_in_at(start)).max(is_in_at(end - 1).saturating_sub(to_last));
         }

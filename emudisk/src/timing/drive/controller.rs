@@ -45,7 +45,9 @@ impl Drive {
                 _ if writes_held => {}
                 Op::Flush if self.cache.dirty_segments == 0 => task.stage = Stage::Done,
                 Op::Flush => writes_held = true,
-                Op::Write | Op::WriteStable | Op::Zero => writes_held = !self.admit_write(index, now),
+                Op::Write | Op::WriteStable | Op::Zero => {
+                    writes_held = !self.admit_write(index, now)
+                }
             }
         }
     }
@@ -146,7 +148,9 @@ impl Drive {
         };
         self.cache.segments.iter().enumerate().position(|(index, segment)| match segment.role {
             Role::Empty => false,
-            Role::Dirty { received, .. } => command.end <= received && holds(received, segment.start),
+            Role::Dirty { received, .. } => {
+                command.end <= received && holds(received, segment.start)
+            }
             Role::Clean { .. } => {
                 let filled = self.filled(index, now);
                 let filling = self.stroke.as_ref().is_some_and(|stroke| stroke.segment == index);

@@ -68,7 +68,9 @@ impl Drive {
         if needed <= segment.head {
             return now;
         }
-        self.pass_of(index).filter(|pass| needed <= pass.end).map_or(NEVER, |pass| pass.reaches(needed))
+        self.pass_of(index)
+            .filter(|pass| needed <= pass.end)
+            .map_or(NEVER, |pass| pass.reaches(needed))
     }
 
     pub(super) fn bus_time(&self, sectors: u64) -> Nanos {
@@ -116,7 +118,13 @@ impl Drive {
 
     /// Sends the cached sectors at the bus's rate and, if the head is already on the track,
     /// follows it to the end of its pass. So a drive that runs dry leaves at a track boundary.
-    fn send(&self, task: &Task, segment: usize, now: Nanos, data_at: Nanos) -> Option<(u64, Nanos)> {
+    fn send(
+        &self,
+        task: &Task,
+        segment: usize,
+        now: Nanos,
+        data_at: Nanos,
+    ) -> Option<(u64, Nanos)> {
         let at_bus_rate = |end: u64| data_at + self.bus_time(end - task.next);
         let wanted = task.command.end;
         if self.cache[segment].is_dirty() {
@@ -136,7 +144,13 @@ impl Drive {
     }
 
     /// Takes as much of a write as the segment has room for.
-    fn receive(&mut self, task: usize, segment: usize, now: Nanos, data_at: Nanos) -> Option<(u64, Nanos)> {
+    fn receive(
+        &mut self,
+        task: usize,
+        segment: usize,
+        now: Nanos,
+        data_at: Nanos,
+    ) -> Option<(u64, Nanos)> {
         let task = &self.tasks[task];
         let end = task.command.end.min(self.filled(segment, now) + self.cache.capacity);
         if end < task.next + self.refill_sectors(task) {

@@ -1,0 +1,206 @@
+"""NBD servers under fio. They take turns, so that the machine's noise hits all alike."""
+
+import argparse
+import contextlib
+import json
+import math
+import os
+import shlex
+import signal
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+SIZE_BYTES = 768 << 20
+JOBS = {
+    "read-4k-qd1": "--rw=randread --bs=4k --iodepth=1",
+    "read-4k-qd32": "--rw=randread --bs=4k --iodepth=32",
+    "write-4k-qd32": "--rw=randwrite --bs=4k --iodepth=32",
+    "read-1m-qd8": "--rw=read --bs=1m --iodepth=8",
+    "write-768k-qd8": "--rw=write --bs=768k --iodepth=8",
+    "write-4k-fsync32": "--rw=randwrite --bs=4k --iodepth=32 --fsync=32",
+}
+FILL = "--rw=write --bs=768k --iodepth=4"
+PEERS = {
+    "nbdkit": "nbdkit -f -U {socket} file {file}",
+    "qemu-nbd": "qemu-nbd -k {socket} -f raw -t -e 0 {file}",
+    "nbd-server": "nbd-server -C {config} -p {pidfile}",
+}
+START_LIMIT_SECONDS = 60
+
+
+class Failure(Exception):
+    """A server or a tool did not work. The message says which, and what it printed."""
+
+
+@dataclass(frozen=True)
+class Server:
+    pid: int
+    uri: str
+
+    def cpu_seconds(self) -> float:
+        """CPU time of the process and of the children that it has reaped."""
+        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
+        children = (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+        # The clock id that clock_getcpuclockid(3) returns. It counts nanoseconds, not ticks.
+        return time.clock_gettime(~self.pid << 3 | 2) + children
+
+    def resident_bytes(self) -> int:
+        pages = int(Path(f"/proc/{self.pid}/statm").read_text().split()[1])
+        return pages * os.sysconf("SC_PAGE_SIZE")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Throughput in MB/s, and the server's CPU microseconds per request."""
+
+    mb_s: float
+    cpu_us: float
+
+
+@dataclass(frozen=True)
+class Standing:
+    """An entrant's medians, and the medians of its round-by-round ratios to the best rival."""
+
+    mb_s: float
+    cpu_us: float
+    mb_s_ratio: float
+    cpu_us_ratio: float
+
+
+def run(command: list[str]) -> str:
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+    except FileNotFoundError:
+        raise Failure(f"{command[0]} is missing; run scripts/test --install-only") from None
+    if done.returncode != 0:
+        raise Failure(f"{shlex.join(command)} failed:\n{done.stderr}{done.stdout[:2000]}")
+    return done.stdout
+
+
+def fio(uri: str, job: str) -> tuple[int, float]:
+    """Runs one job to a final flush. Returns its request count and MB/s."""
+    common = f"fio --name=race --ioengine=nbd --size={SIZE_BYTES} --end_fsync=1 --group_reporting"
+    text = run([*f"{common} --output-format=json {job}".split(), f"--uri={uri}"])
+    result = json.loads(text[text.index("{") :])["jobs"][0]
+    sides = result["read"], result["write"]
+    return sum(side["total_ios"] for side in sides), sum(side["bw_bytes"] for side in sides) / 1e6
+
+
+@contextlib.contextmanager
+def serving(name: str, command: str, folder: Path, fill: str = FILL) -> Iterator[Server]:
+    """Starts a server and fills its export. Its {file} is made in `folder`."""
+    with tempfile.TemporaryDirectory(dir="/tmp") as private:
+        paths = {key: Path(private, key) for key in ("socket", "config", "pidfile", "log")}
+        paths["file"] = folder / f"{name}.img"
+        with paths["file"].open("wb") as file:
+            file.truncate(SIZE_BYTES)
+        paths["config"].write_text(
+            f"[generic]\nunixsock={paths['socket']}\n[race]\nexportname={paths['file']}\nflush=true\n"
+        )
+        words = shlex.split(command)
+        for key, path in paths.items():
+            words = [word.replace(f"{{{key}}}", str(path)) for word in words]
+        # Only nbd-server goes into the background, and it needs a name for its export.
+        detaches = name == "nbd-server"
+        with started(words, paths["log"], paths["pidfile"] if detaches else None) as pid:
+            await_file(paths["socket"], pid, paths["log"])
+            uri = f"nbd+unix:///{'race' if detaches else ''}?socket={paths['socket']}"
+            fio(uri, fill)
+            yield Server(pid, uri)
+
+
+@contextlib.contextmanager
+def started(command: list[str], log: Path, pidfile: Path | None) -> Iterator[int]:
+    with log.open("wb") as output:
+        try:
+            process = subprocess.Popen(command, stdout=output, stderr=output)
+        except FileNotFoundError:
+            raise Failure(f"{command[0]} is missing; run scripts/test --install-only") from None
+    pid = process.pid
+    try:
+        if pidfile:
+            await_file(pidfile, None, log)
+            pid = int(pidfile.read_text())
+        yield pid
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGTERM)
+        process.wait()
+
+
+def await_file(path: Path, pid: int | None, log: Path) -> None:
+    deadline = time.monotonic() + START_LIMIT_SECONDS
+    while not path.exists():
+        if time.monotonic() > deadline or (pid and has_exited(pid)):
+            raise Failure(f"a server did not make its {path.name}:\n{log.read_text()}")
+        time.sleep(0.05)
+    time.sleep(0.2)  # A file appears before it is written, and a socket before it listens.
+
+
+def has_exited(pid: int) -> bool:
+    stat = Path(f"/proc/{pid}/stat")
+    return not stat.exists() or stat.read_text().rpartition(")")[2].split()[0] == "Z"
+
+
+def measure(server: Server, job: str, seconds: float) -> Sample:
+    before = server.cpu_seconds()
+    requests, mb_s = fio(server.uri, f"{job} --time_based --runtime={math.ceil(seconds * 1000)}ms")
+    time.sleep(0.05)  # nbd-server's child counts once it is reaped.
+    return Sample(mb_s, (server.cpu_seconds() - before) / max(requests, 1) * 1e6)
+
+
+def race(
+    entrants: Mapping[str, tuple[Server, str]], rivals: list[str], rounds: int, seconds: float
+) -> dict[str, Standing]:
+    """Runs each entrant's job on its server, and compares all with the best of `rivals`."""
+    samples: dict[str, list[Sample]] = {name: [] for name in entrants}
+    for _ in range(rounds):
+        for name, (server, job) in entrants.items():
+            samples[name].append(measure(server, job, seconds))
+    rates = {name: [sample.mb_s for sample in runs] for name, runs in samples.items()}
+    costs = {name: [sample.cpu_us for sample in runs] for name, runs in samples.items()}
+    fastest = max((rates[name] for name in rivals), key=median)
+    cheapest = min((costs[name] for name in rivals), key=median)
+    return {
+        name: Standing(
+            median(rates[name]),
+            median(costs[name]),
+            median_ratio(rates[name], fastest),
+            median_ratio(costs[name], cheapest),
+        )
+        for name in entrants
+    }
+
+
+def median_ratio(ours: list[float], theirs: list[float]) -> float:
+    return median(a / b if b else math.inf for a, b in zip(ours, theirs, strict=True))
+
+
+def duration(text: str) -> float:
+    seconds = float(text)
+    if not 0 < seconds < math.inf:
+        raise argparse.ArgumentTypeError("give a number of seconds above 0")
+    return seconds
+
+
+def count(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("give a whole number above 0")
+    return int(text)
+
+
+def argument_parser(description: str | None) -> argparse.ArgumentParser:
+    """A parser with the options that every race has."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--rounds", type=count, default=5, help="turns of each server (5)")
+    parser.add_argument("--seconds", type=duration, default=1.5, help="length of a turn (1.5)")
+    parser.add_argument("--job", action="append", choices=JOBS, help="race only this job")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    return parser

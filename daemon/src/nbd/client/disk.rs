@@ -1,0 +1,131 @@
+//! The [`Disk`] over a connection.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use raidcore::array::Access;
+use raidcore::disk::{
+    Completion, DiskError, DiskInfo, Durability, Medium, Prefetch, Provision, Run,
+};
+use raidcore::{Disk, Payload, SECTOR_BYTES};
+use tokio::runtime::Handle;
+
+use super::ClientOptions;
+use super::handshake::Description;
+use super::link::{self, Link};
+use super::volume::Volume;
+use crate::nbd::protocol::Features;
+use crate::nbd::protocol::request::Command;
+use crate::nbd::transport::Stream;
+
+/// What Linux's client keeps in flight, and so what servers are built for.
+const QUEUE_DEPTH: usize = 128;
+
+/// A remote export. Once its connection is lost, every command fails with [`DiskError::Gone`].
+pub struct RemoteDisk {
+    info: DiskInfo,
+    access: Access,
+    volume: Arc<Volume>,
+    runtime: Handle,
+}
+
+impl RemoteDisk {
+    pub(super) fn start(
+        name: String,
+        stream: Stream,
+        export: Description,
+        options: &ClientOptions,
+    ) -> Self {
+        let volume =
+            Volume::new(Link::start(name.clone(), stream, options.command_timeout), export);
+        let info = DiskInfo {
+            // The server schedules for its own disks, whatever they are.
+            medium: Medium::Flash,
+            queue_depth: QUEUE_DEPTH,
+            prefetch: if volume.can(Features::CACHE) { Prefetch::Advice } else { Prefetch::None },
+            zeroes_fast: volume.can(Features::WRITE_ZEROES),
+            // A device may be behind it.
+            wants_slack: true,
+            ..DiskInfo::in_memory(name, export.size_bytes - export.size_bytes % export.block_bytes)
+        };
+        Self { info, access: options.access, volume: Arc::new(volume), runtime: Handle::current() }
+    }
+
+    /// Completes when the connection has ended, and none of its writes can land any more. Wait
+    /// for this before connecting to the same export again.
+    pub fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
+        self.volume.link.closed()
+    }
+
+    /// Whether the connection is lost.
+    pub fn is_gone(&self) -> bool {
+        self.volume.link.check().is_err()
+    }
+
+    /// Runs a command of several steps, which must go on even if nobody waits for it.
+    fn spawn<T, F>(&self, command: impl FnOnce(Arc<Volume>) -> F) -> Completion<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T, DiskError>> + Send + 'static,
+    {
+        let task = self.runtime.spawn(command(Arc::clone(&self.volume)));
+        Completion::pending(async move { task.await.unwrap_or_else(|_| Err(link::abandoned())) })
+    }
+}
+
+fn read_only() -> Completion<()> {
+    Completion::ready(Err(io::Error::from(io::ErrorKind::ReadOnlyFilesystem).into()))
+}
+
+impl Disk for RemoteDisk {
+    fn info(&self) -> &DiskInfo {
+        &self.info
+    }
+
+    fn read(&self, offset: u64, len: usize) -> Completion<Bytes> {
+        let range = offset..offset + len as u64;
+        if self.volume.takes_whole(&range) {
+            return self.volume.submit(Command::Read, 0, &range, Payload::default());
+        }
+        self.spawn(|volume| async move { volume.read(range).await })
+    }
+
+    fn write(&self, offset: u64, data: Payload, durability: Durability) -> Completion<()> {
+        if self.access == Access::ReadOnly {
+            return read_only();
+        }
+        let range = offset..offset + data.len() as u64;
+        // With larger blocks, any write may have to wait for one that patches a block.
+        let never_patches = self.volume.export.block_bytes == SECTOR_BYTES;
+        match self.volume.write_flags(durability) {
+            Some(flags) if never_patches && self.volume.takes_whole(&range) => self
+                .volume
+                .submit(Command::Write, flags, &range, data)
+                .then(|answer| answer.map(drop)),
+            _ => self.spawn(|volume| async move { volume.write(offset, data, durability).await }),
+        }
+    }
+
+    fn zero(&self, offset: u64, len: u64, provision: Provision) -> Completion<()> {
+        if self.access == Access::ReadOnly {
+            return read_only();
+        }
+        self.spawn(|volume| async move { volume.zero(offset..offset + len, provision).await })
+    }
+
+    fn flush(&self) -> Completion<()> {
+        match self.access {
+            Access::ReadWrite => self.volume.flush(),
+            Access::ReadOnly => Completion::ready(self.volume.link.check()),
+        }
+    }
+
+    fn prefetch(&self, offset: u64, len: usize) -> Completion<()> {
+        self.volume.prefetch(offset..offset + len as u64)
+    }
+
+    fn allocation(&self, offset: u64, len: u64) -> Completion<Run> {
+        self.volume.allocation(offset..offset + len)
+    }
+}

@@ -1,0 +1,220 @@
+//! One connection to a server, with any number of requests in flight.
+
+use std::collections::BTreeMap;
+use std::future::poll_fn;
+use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use raidcore::Payload;
+use raidcore::disk::{Completion, DiskError};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
+
+use super::replies::ReplyReader;
+use crate::nbd::protocol::reply::Errno;
+use crate::nbd::protocol::request::{Command, Request};
+use crate::nbd::transport::{Frame, SendQueue, Stream};
+
+/// The handle on a connection. Dropping it disconnects, once every request is answered.
+pub struct Link {
+    ledger: Arc<Mutex<Ledger>>,
+    outgoing: mpsc::UnboundedSender<Frame>,
+    closed: CancellationToken,
+}
+
+#[derive(Default)]
+struct Ledger {
+    next_cookie: u64,
+    /// By cookie, so the first is the oldest.
+    unanswered: BTreeMap<u64, Unanswered>,
+    /// Why the connection is lost. Once set, nothing is unanswered any more.
+    loss: Option<DiskError>,
+}
+
+struct Unanswered {
+    request: Request,
+    since: Instant,
+    answer: oneshot::Sender<Result<Bytes, DiskError>>,
+}
+
+impl Link {
+    pub fn start(name: String, stream: Stream, command_timeout: Duration) -> Self {
+        let ledger = Arc::<Mutex<Ledger>>::default();
+        let (outgoing, frames) = mpsc::unbounded_channel();
+        let closed = CancellationToken::new();
+        let driver = Driver { name, ledger: Arc::clone(&ledger), command_timeout };
+        let closing = closed.clone().drop_guard();
+        tokio::spawn(async move {
+            driver.run(stream, frames).await;
+            drop(closing);
+        });
+        Self { ledger, outgoing, closed }
+    }
+
+    /// Sends a request. See [`Answer`](super::replies::Answer) for what it gives.
+    pub fn submit(&self, mut request: Request, payload: Payload) -> Completion<Bytes> {
+        let (answer, answered) = oneshot::channel();
+        {
+            let mut ledger = self.ledger.lock();
+            if let Some(loss) = &ledger.loss {
+                return Completion::ready(Err(loss.clone()));
+            }
+            request.cookie = ledger.next_cookie;
+            ledger.next_cookie += 1;
+            ledger
+                .unanswered
+                .insert(request.cookie, Unanswered { request, since: Instant::now(), answer });
+        }
+        // If the driver has just gone, it has failed this request with all the others.
+        _ = self.outgoing.send(Frame::new(&request.encode(), payload));
+        Completion::pending(async move { answered.await.unwrap_or_else(|_| Err(abandoned())) })
+    }
+
+    /// Fails if the connection is lost.
+    pub fn check(&self) -> Result<(), DiskError> {
+        self.ledger.lock().loss.clone().map_or(Ok(()), Err)
+    }
+
+    pub fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
+        self.closed.clone().cancelled_owned()
+    }
+}
+
+impl Ledger {
+    fn lose(&mut self, loss: DiskError) {
+        let loss = self.loss.get_or_insert(loss);
+        for unanswered in std::mem::take(&mut self.unanswered).into_values() {
+            _ = unanswered.answer.send(Err(loss.clone()));
+        }
+    }
+}
+
+pub fn abandoned() -> DiskError {
+    DiskError::Gone(Arc::new(io::Error::other("the connection has been shut down")))
+}
+
+/// The task behind a [`Link`].
+struct Driver {
+    name: String,
+    ledger: Arc<Mutex<Ledger>>,
+    command_timeout: Duration,
+}
+
+impl Driver {
+    async fn run(&self, stream: Stream, frames: mpsc::UnboundedReceiver<Frame>) {
+        let (mut input, mut output) = tokio::io::split(stream);
+        let Err(cause) = self.exchange(&mut input, &mut output, frames).await else { return };
+        let cause = match cause.kind() {
+            io::ErrorKind::UnexpectedEof => io::Error::other("the server closed the connection"),
+            _ => cause,
+        };
+        warn!(member = self.name, "lost the connection: {cause}");
+        let may_still_write = {
+            let mut ledger = self.ledger.lock();
+            let mut commands = ledger.unanswered.values().map(|it| it.request.command);
+            let may_still_write = commands.any(Command::changes_data);
+            ledger.lose(DiskError::Gone(Arc::new(cause)));
+            may_still_write
+        };
+        if may_still_write {
+            // A server closes its end once it has finished or dropped all that it was sent.
+            let mut nowhere = tokio::io::sink();
+            let hang_up = async {
+                _ = output.shutdown().await;
+                std::future::pending::<()>().await;
+            };
+            tokio::select! {
+                () = hang_up => {}
+                _ = tokio::io::copy(&mut input, &mut nowhere) => {}
+            }
+        }
+    }
+
+    /// Runs until the [`Link`] is dropped or the connection fails.
+    async fn exchange(
+        &self,
+        input: impl AsyncRead + Unpin,
+        output: &mut (impl AsyncWrite + Unpin),
+        frames: mpsc::UnboundedReceiver<Frame>,
+    ) -> io::Result<()> {
+        let mut receiving = pin!(self.receive(input));
+        let mut overdue = pin!(self.first_missed_deadline());
+        tokio::select! {
+            biased;
+            error = &mut receiving => return Err(error),
+            sent = send(output, frames) => sent?,
+            error = &mut overdue => return Err(error),
+        }
+        // The server answers what is outstanding, and then closes.
+        let goodbye = async {
+            output.write_all(&Request::new(Command::Disconnect, 0, 0).encode()).await?;
+            output.flush().await?;
+            receiving.await;
+            output.shutdown().await
+        };
+        _ = timeout(self.command_timeout, goodbye).await;
+        Ok(())
+    }
+
+    async fn receive(&self, input: impl AsyncRead + Unpin) -> io::Error {
+        let mut replies = ReplyReader::new(input);
+        let sent = |cookie| self.ledger.lock().unanswered.get(&cookie).map(|it| it.request);
+        loop {
+            let (cookie, result) = match replies.next(sent).await {
+                Ok((_, Err(Errno::SHUTDOWN))) => return io::Error::other("the server is stopping"),
+                Ok(reply) => reply,
+                Err(error) => return error,
+            };
+            let answered = self.ledger.lock().unanswered.remove(&cookie);
+            if let Some(Unanswered { answer, .. }) = answered {
+                _ = answer.send(
+                    result.map_err(|errno| io::Error::from_raw_os_error(errno.0 as i32).into()),
+                );
+            }
+        }
+    }
+
+    async fn first_missed_deadline(&self) -> io::Error {
+        loop {
+            let oldest = self.ledger.lock().unanswered.values().next().map(|it| it.since.elapsed());
+            if oldest.is_some_and(|age| age >= self.command_timeout) {
+                let limit = humantime::format_duration(self.command_timeout);
+                return io::Error::new(
+                    io::ErrorKind::TimedOut,
+                    format!("no answer within {limit}"),
+                );
+            }
+            sleep(self.command_timeout - oldest.unwrap_or_default()).await;
+        }
+    }
+}
+
+/// Nothing may wait for ever on a driver that its runtime has dropped.
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.ledger.lock().lose(abandoned());
+    }
+}
+
+/// Sends frames, as many to a system call as have gathered, until there can be no more.
+async fn send(
+    output: &mut (impl AsyncWrite + Unpin),
+    mut frames: mpsc::UnboundedReceiver<Frame>,
+) -> io::Result<()> {
+    let mut queue = SendQueue::new();
+    while let Some(frame) = frames.recv().await {
+        queue.push(frame, ());
+        while let Ok(frame) = frames.try_recv() {
+            queue.push(frame, ());
+        }
+        poll_fn(|cx| queue.poll_send(cx, output, drop)).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,61 @@
+//! Replies of the transmission phase.
+
+use bytes::BufMut;
+
+pub const SIMPLE_MAGIC: u32 = 0x6744_6698;
+pub const CHUNK_MAGIC: u32 = 0x668e_33ef;
+
+/// Marks the last chunk of a structured reply.
+pub const DONE: u16 = 1 << 0;
+
+/// The kinds of chunk in a structured reply.
+pub mod chunk {
+    pub const NONE: u16 = 0;
+    pub const DATA: u16 = 1;
+    pub const HOLE: u16 = 2;
+    pub const BLOCK_STATUS: u16 = 5;
+    /// Set in every kind that reports an error.
+    pub const ERROR_BIT: u16 = 1 << 15;
+    pub const ERROR: u16 = ERROR_BIT | 1;
+}
+
+/// The status bits of `base:allocation`.
+pub mod extent {
+    pub const HOLE: u32 = 1 << 0;
+    pub const ZERO: u32 = 1 << 1;
+}
+
+/// An error number of the protocol. Each has the value that Linux gives it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Errno(pub u32);
+
+impl Errno {
+    pub const PERM: Self = Self(1);
+    pub const IO: Self = Self(5);
+    pub const INVAL: Self = Self(22);
+    pub const NOSPC: Self = Self(28);
+    pub const OVERFLOW: Self = Self(75);
+    pub const NOTSUP: Self = Self(95);
+    pub const SHUTDOWN: Self = Self(108);
+}
+
+pub fn simple(cookie: u64, error: Option<Errno>) -> [u8; 16] {
+    let mut header = [0; 16];
+    let mut out = &mut header[..];
+    out.put_u32(SIMPLE_MAGIC);
+    out.put_u32(error.map_or(0, |errno| errno.0));
+    out.put_u64(cookie);
+    header
+}
+
+/// The header of a reply's only chunk, which `len` bytes follow.
+pub fn only_chunk(cookie: u64, kind: u16, len: usize) -> [u8; 20] {
+    let mut header = [0; 20];
+    let mut out = &mut header[..];
+    out.put_u32(CHUNK_MAGIC);
+    out.put_u16(DONE);
+    out.put_u16(kind);
+    out.put_u64(cookie);
+    out.put_u32(len as u32);
+    header
+}

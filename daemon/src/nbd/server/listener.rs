@@ -1,0 +1,54 @@
+//! Where clients arrive.
+
+use std::io;
+
+use tokio::net::{TcpListener, UnixListener};
+
+use crate::nbd::ServerTls;
+use crate::nbd::transport::Socket;
+
+/// A listening socket, and whether its clients must use TLS.
+pub struct Listener {
+    door: Door,
+    pub(super) tls: Option<ServerTls>,
+}
+
+enum Door {
+    Tcp(TcpListener),
+    Unix(UnixListener),
+}
+
+impl Listener {
+    /// Refuses every client that does not start TLS.
+    pub fn with_tls(self, tls: ServerTls) -> Self {
+        Self { tls: Some(tls), ..self }
+    }
+
+    /// The next client, and what to call it in the log.
+    pub(super) async fn accept(&self) -> io::Result<(Socket, String)> {
+        match &self.door {
+            Door::Tcp(listener) => {
+                let (stream, address) = listener.accept().await?;
+                Ok((Socket::tcp(stream)?, address.to_string()))
+            }
+            Door::Unix(listener) => {
+                let (stream, _) = listener.accept().await?;
+                let pid = stream.peer_cred().ok().and_then(|peer| peer.pid());
+                let peer = pid.map_or_else(|| "local".to_owned(), |pid| format!("pid {pid}"));
+                Ok((Socket::unix(stream)?, peer))
+            }
+        }
+    }
+}
+
+impl From<TcpListener> for Listener {
+    fn from(listener: TcpListener) -> Self {
+        Self { door: Door::Tcp(listener), tls: None }
+    }
+}
+
+impl From<UnixListener> for Listener {
+    fn from(listener: UnixListener) -> Self {
+        Self { door: Door::Unix(listener), tls: None }
+    }
+}

@@ -1,0 +1,127 @@
+//! The server. Each connection is one task: a [`handshake`], then a [`session`].
+
+mod budget;
+mod command;
+mod handshake;
+mod listener;
+pub(super) mod negotiation;
+mod observer;
+mod session;
+mod settings;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use budget::Budget;
+pub(super) use command::check as check_request;
+use futures_util::future::join_all;
+pub use listener::Listener;
+use negotiation::Availability;
+pub use observer::{ConnectionId, Op, Outcome, RequestObserver, RequestRecord};
+pub use settings::{Export, Limits, ServerError};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tracing::{debug, warn};
+
+use super::ServerTls;
+use super::transport::Socket;
+
+/// How many clients beyond the limit are told why they are refused. Any more are just closed.
+const MAX_POLITE_REFUSALS: usize = 32;
+
+/// The pause after `accept` fails, as it does while descriptors or memory are short.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
+
+/// An NBD server for a fixed set of exports.
+pub struct Server {
+    exports: Vec<Export>,
+    limits: Limits,
+    budget: Budget,
+    seats: Arc<Semaphore>,
+    refusals: Arc<Semaphore>,
+    accepted: AtomicU64,
+    stopping: CancellationToken,
+}
+
+/// A connection that has been accepted.
+struct Client {
+    id: ConnectionId,
+    peer: String,
+    tls: Option<ServerTls>,
+    availability: Availability,
+    /// Its seat, or its place among those being refused.
+    _place: OwnedSemaphorePermit,
+}
+
+impl Server {
+    /// The first of `exports` also answers to the empty name.
+    pub fn new(exports: Vec<Export>, limits: Limits) -> Result<Self, ServerError> {
+        settings::check(&exports, &limits)?;
+        Ok(Self {
+            exports,
+            limits,
+            budget: Budget::new(&limits),
+            seats: Arc::new(Semaphore::new(limits.max_connections.min(Semaphore::MAX_PERMITS))),
+            refusals: Arc::new(Semaphore::new(MAX_POLITE_REFUSALS)),
+            accepted: AtomicU64::new(0),
+            stopping: CancellationToken::new(),
+        })
+    }
+
+    /// Serves until `stop` completes, then drains: it returns once every request that reached an
+    /// array has finished and every connection is closed.
+    pub async fn run(self, listeners: Vec<Listener>, stop: impl Future<Output = ()>) {
+        let server = Arc::new(self);
+        let tasks = TaskTracker::new();
+        let accepting = async {
+            join_all(listeners.iter().map(|listener| server.accept_from(listener, &tasks))).await;
+            std::future::pending().await
+        };
+        tokio::select! {
+            () = accepting => {}
+            () = stop => {}
+        }
+        server.stopping.cancel();
+        drop(listeners);
+        tasks.close();
+        tasks.wait().await;
+    }
+
+    async fn accept_from(self: &Arc<Self>, listener: &Listener, tasks: &TaskTracker) {
+        loop {
+            match listener.accept().await {
+                Ok((socket, peer)) => {
+                    if let Some(client) = self.admit(peer, listener) {
+                        tasks.spawn(Arc::clone(self).serve(socket, client));
+                    }
+                }
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    warn!("cannot accept an NBD connection: {error}");
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                }
+            }
+        }
+    }
+
+    fn admit(&self, peer: String, listener: &Listener) -> Option<Client> {
+        let (availability, _place) = match Arc::clone(&self.seats).try_acquire_owned() {
+            Ok(seat) => (Availability::Open, seat),
+            Err(_) => (Availability::Full, Arc::clone(&self.refusals).try_acquire_owned().ok()?),
+        };
+        let id = ConnectionId(self.accepted.fetch_add(1, Ordering::Relaxed));
+        Some(Client { id, peer, tls: listener.tls.clone(), availability, _place })
+    }
+
+    async fn serve(self: Arc<Self>, socket: Socket, client: Client) {
+        match handshake::run(&self, &client, socket).await {
+            Ok(Some((stream, terms))) => session::run(&self, &client, stream, terms).await,
+            Ok(None) => debug!(peer = client.peer, "a client left without opening an export"),
+            // Port scanners and health checks end up here.
+            Err(error) => debug!(peer = client.peer, "an NBD handshake failed: {error}"),
+        }
+    }
+}

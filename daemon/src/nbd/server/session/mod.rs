@@ -1,0 +1,313 @@
+//! The transmission phase of one connection.
+//!
+//! One task owns the socket, the requests and the replies, and goes round three steps: collect
+//! what the array has finished, start a batch of new requests, send the replies. No step waits for
+//! another, so a client that stops reading cannot keep a request from releasing its stripes.
+
+mod inbox;
+mod intake;
+mod running;
+mod watchdog;
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::pin;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use intake::{Arrival, Intake, Job};
+use raidcore::Payload;
+use running::Running;
+use tokio::io::AsyncWriteExt;
+use tokio::time::{sleep, timeout};
+use tracing::{debug, warn};
+use watchdog::Watchdog;
+
+use super::budget::{Account, Charge};
+use super::command::{self, Failure};
+use super::negotiation::{ReplyStyle, Terms};
+use super::{Client, ConnectionId, Export, Op, Outcome, RequestRecord, Server};
+use crate::nbd::protocol::request::Command;
+use crate::nbd::transport::{SendQueue, Stream};
+
+/// Replies go out after this many requests or this much data, so that the client has work while
+/// we do the next batch.
+const BATCH_REQUESTS: usize = 16;
+const BATCH_BYTES: usize = 64 << 10;
+
+/// No request is taken while this much is running, or is waiting for the client to read it.
+const MAX_RUNNING: usize = 1024;
+const MAX_UNSENT_REPLIES: usize = 4096;
+const MAX_UNSENT_BYTES: usize = 4 << 20;
+
+/// How long a busy connection keeps its thread before others get a turn.
+const TURN: Duration = Duration::from_millis(1);
+
+/// How long a closing connection waits for its client to close too.
+const LINGER: Duration = Duration::from_millis(200);
+
+/// Why a session ended before its time.
+#[derive(Debug, thiserror::Error)]
+enum Break {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("it stopped sending or reading data while other clients waited for its memory")]
+    Stalled,
+    #[error("it did not take its replies while the server was stopping")]
+    DrainTimedOut,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Serving,
+    /// The server is stopping: new requests are refused until the old ones are answered.
+    Draining,
+    /// The client has sent DISC.
+    Leaving,
+}
+
+enum Turn {
+    UsedUp,
+    AllAnswered,
+}
+
+type Finished = (Job, Result<Payload, Failure>);
+
+struct Session<'a> {
+    id: ConnectionId,
+    export: &'a Export,
+    style: ReplyStyle,
+    stream: Stream,
+    phase: Phase,
+    intake: Intake,
+    running: Running<'a, Finished>,
+    replies: SendQueue<Charge>,
+    account: Account<'a>,
+    watchdog: Watchdog,
+    sent_bytes: u64,
+    has_unflushed_changes: bool,
+}
+
+/// Serves requests until the connection ends and the array has finished with all of them.
+pub async fn run(server: &Server, client: &Client, stream: Stream, terms: Terms) {
+    let export = &server.exports[terms.export_index];
+    let (peer, name) = (&client.peer, &export.name);
+    debug!(peer, export = name, "a client connected");
+    export.observer.iter().for_each(|observer| observer.connected(client.id));
+    let mut session = Session {
+        id: client.id,
+        export,
+        style: terms.replies,
+        stream,
+        phase: Phase::Serving,
+        intake: Intake::new(terms),
+        running: Running::new(),
+        replies: SendQueue::new(),
+        account: server.budget.open_account(),
+        watchdog: Watchdog::new(server.limits.stall_timeout),
+        sent_bytes: 0,
+        has_unflushed_changes: false,
+    };
+    match session.serve(server).await {
+        Ok(()) => debug!(peer, export = name, "a client disconnected"),
+        // Many clients just close.
+        Err(Break::Io(error)) if error.kind() != io::ErrorKind::InvalidData => {
+            debug!(peer, export = name, "a client went away: {error}");
+        }
+        Err(reason) => warn!(peer, export = name, "dropped a client: {reason}"),
+    }
+    session.close().await;
+    export.observer.iter().for_each(|observer| observer.disconnected(client.id));
+}
+
+impl Session<'_> {
+    async fn serve(&mut self, server: &Server) -> Result<(), Break> {
+        // A token of its own, because each poll of one takes its lock.
+        let mut stopping = pin!(server.stopping.child_token().cancelled_owned().fuse());
+        let mut drain_overdue = pin!(async { sleep(server.limits.drain_timeout).await }.fuse());
+        let mut is_stopping = false;
+        let mut is_overdue = false;
+        loop {
+            let turn = poll_fn(|cx| {
+                if stopping.poll_unpin(cx).is_ready() {
+                    is_stopping = true;
+                    self.begin_draining();
+                }
+                is_overdue |= is_stopping && drain_overdue.poll_unpin(cx).is_ready();
+                match self.poll_turn(cx) {
+                    Poll::Pending | Poll::Ready(Ok(Turn::UsedUp))
+                        if is_overdue && self.running.is_empty() =>
+                    {
+                        Poll::Ready(Err(Break::DrainTimedOut))
+                    }
+                    turn => turn,
+                }
+            });
+            match turn.await? {
+                Turn::UsedUp => tokio::task::yield_now().await,
+                Turn::AllAnswered => return Ok(()),
+            }
+        }
+    }
+
+    fn begin_draining(&mut self) {
+        if self.phase == Phase::Serving {
+            self.phase = Phase::Draining;
+            self.intake.stop(&mut self.account);
+        }
+    }
+
+    fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<Result<Turn, Break>> {
+        let mut turn_ends = None;
+        loop {
+            let mut has_moved = self.collect_finished(cx);
+            has_moved |= self.start_batch(cx)?;
+            let sent_before = self.sent_bytes;
+            let is_all_sent = self.poll_send(cx)?.is_ready();
+            if self.phase != Phase::Serving && is_all_sent && self.running.is_empty() && !has_moved
+            {
+                return Poll::Ready(Ok(Turn::AllAnswered));
+            }
+            if !has_moved && self.sent_bytes == sent_before {
+                return if self.is_hoarding(cx) {
+                    Poll::Ready(Err(Break::Stalled))
+                } else {
+                    Poll::Pending
+                };
+            }
+            let now = Instant::now();
+            if now > *turn_ends.get_or_insert(now + TURN) {
+                return Poll::Ready(Ok(Turn::UsedUp));
+            }
+        }
+    }
+
+    fn collect_finished(&mut self, cx: &mut Context<'_>) -> bool {
+        let before = self.running.len();
+        while let Poll::Ready(Some(finished)) = self.running.poll_next(cx) {
+            self.answer(finished);
+        }
+        self.running.len() < before
+    }
+
+    /// Returns whether there was any request.
+    fn start_batch(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
+        let (mut requests, mut bytes) = (0, 0);
+        while requests < BATCH_REQUESTS && bytes < BATCH_BYTES && self.takes_requests() {
+            let Poll::Ready(arrival) =
+                self.intake.poll_next(cx, &mut self.stream, &mut self.account)?
+            else {
+                break;
+            };
+            requests += 1;
+            match arrival {
+                Arrival::Accepted(job, payload) => {
+                    bytes += job.request.len as usize;
+                    self.start(job, payload);
+                }
+                Arrival::Refused(job, failure) => self.answer((job, Err(failure))),
+                Arrival::Disconnect => self.phase = Phase::Leaving,
+            }
+        }
+        Ok(requests > 0)
+    }
+
+    fn takes_requests(&mut self) -> bool {
+        let has_room = self.running.len() < MAX_RUNNING
+            && self.replies.len() < MAX_UNSENT_REPLIES
+            && self.replies.unsent_bytes() < MAX_UNSENT_BYTES;
+        if !has_room {
+            // A pool would otherwise set memory aside for a request that nobody picks up.
+            self.account.stop_waiting();
+        }
+        has_room && self.phase != Phase::Leaving
+    }
+
+    fn start(&mut self, job: Job, payload: bytes::Bytes) {
+        if job.request.command == Command::Flush && self.running.is_empty() {
+            self.has_unflushed_changes = false;
+        }
+        self.has_unflushed_changes |= job.request.command.changes_data();
+        let array = &self.export.array;
+        let work = async move {
+            let result = command::execute(array, &job.request, payload).await;
+            (job, result)
+        };
+        if let Some(finished) = self.running.start(work) {
+            self.answer(finished);
+        }
+    }
+
+    fn answer(&mut self, (job, result): Finished) {
+        self.observe(&job, &result);
+        let Job { request, mut charge, .. } = job;
+        let frame = command::reply(&request, result, self.style);
+        if frame.data.is_empty() {
+            self.account.refund(std::mem::take(&mut charge));
+        }
+        self.replies.push(frame, charge);
+    }
+
+    fn observe(&self, job: &Job, result: &Result<Payload, Failure>) {
+        if let (Some(observer), Some(op)) = (&self.export.observer, Op::of(job.request.command)) {
+            observer.finished(&RequestRecord {
+                op,
+                offset: job.request.offset,
+                len: job.request.len,
+                connection: self.id,
+                start: job.received_at,
+                end: Instant::now(),
+                outcome: result
+                    .as_ref()
+                    .map_or_else(|failure| failure.outcome(), |_| Outcome::Done),
+            });
+        }
+    }
+
+    fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let before = self.replies.unsent_bytes();
+        let sent =
+            self.replies.poll_send(cx, &mut self.stream, |charge| self.account.refund(charge));
+        self.sent_bytes += (before - self.replies.unsent_bytes()) as u64;
+        sent
+    }
+
+    /// Whether the client sits on memory that others need.
+    fn is_hoarding(&mut self, cx: &mut Context<'_>) -> bool {
+        let awaits_client = !self.replies.is_empty() || self.intake.awaits_payload();
+        awaits_client
+            && self.account.holds_shared_memory()
+            && self.watchdog.has_stalled(cx, self.sent_bytes + self.intake.received_bytes())
+            && self.account.keeps_others_waiting()
+    }
+
+    /// Sees started requests to their end, however the connection ended: the array needs that.
+    async fn close(mut self) {
+        self.intake.stop(&mut self.account);
+        self.replies.abandon().for_each(|charge| self.account.refund(charge));
+        poll_fn(|cx| {
+            while let Some((job, result)) = ready!(self.running.poll_next(cx)) {
+                self.observe(&job, &result);
+                self.account.refund(job.charge);
+            }
+            Poll::Ready(())
+        })
+        .await;
+        // The protocol does not ask for this, but few users expect to lose data after a disconnect.
+        if self.has_unflushed_changes
+            && let Err(error) = self.export.array.flush().await
+        {
+            warn!(export = self.export.name, "the flush after a disconnect failed: {error}");
+        }
+        // Closing on unread input resets a TCP connection, which can destroy replies on their way.
+        let farewell = async {
+            self.stream.shutdown().await?;
+            if self.phase == Phase::Draining {
+                tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await?;
+            }
+            io::Result::Ok(())
+        };
+        _ = timeout(LINGER, farewell).await;
+    }
+}

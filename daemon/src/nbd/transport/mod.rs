@@ -1,0 +1,29 @@
+//! Byte streams, for both ends.
+
+mod send_queue;
+mod socket;
+pub mod tls;
+
+pub use send_queue::{Frame, SendQueue};
+pub use socket::Socket;
+use tokio_rustls::TlsStream;
+use tokio_util::either::Either;
+
+/// A connection, before or after STARTTLS.
+pub type Stream = Either<Socket, Box<TlsStream<Socket>>>;
+
+pub fn plain(socket: Socket) -> Stream {
+    Either::Left(socket)
+}
+
+pub fn encrypted(stream: impl Into<TlsStream<Socket>>) -> Stream {
+    Either::Right(Box::new(stream.into()))
+}
+
+/// The socket under `stream`.
+pub fn socket(stream: &Stream) -> &Socket {
+    match stream {
+        Either::Left(socket) => socket,
+        Either::Right(tls) => tls.get_ref().0,
+    }
+}

@@ -1,0 +1,119 @@
+groups:
+  - name: raidd-alerts
+    rules:
+      - alert: RaiddDown
+        expr: up{job="raidd"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: raidd on {{ $labels.instance }} does not answer.
+          description: Run systemctl status raidd.
+
+      - alert: RaiddArrayFailed
+        expr: raidd_array_health{state="failed"} == 1
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} has failed.'
+          description: More members are lost than the redundancy covers. Run raidd status.
+
+      - alert: RaiddArrayDegraded
+        expr: raidd_array_health{state="degraded"} == 1
+        for: 15m
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} is degraded.'
+          description: One more loss may lose data. Run raidd status.
+
+      - alert: RaiddMemberFailed
+        expr: sum without (state) (raidd_members{state=~"faulty|stale|missing"}) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} has lost a member.'
+          description: Run raidd status, then remove the member and add another.
+
+      - alert: RaiddMemberErrors
+        expr: sum without (kind) (increase(raidd_member_errors_total[1h])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.member }} on {{ $labels.instance }} has had errors within the hour.'
+          description: Check the disk and its cable, and consider raidd replace.
+
+      - alert: RaiddMemberSlow
+        expr: avg_over_time(raidd_member_slow[5m]) > 0.5
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.member }} on {{ $labels.instance }} is much slower than its peers.'
+          description: Disks often slow down before they fail. Consider raidd replace.
+
+      - alert: RaiddDataLost
+        expr: |-
+          raidd_lost_blocks_total > 0
+          or ignoring (result) raidd_last_scrub_blocks{result="unrecoverable"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} has lost data.'
+          description: Some blocks cannot be reconstructed. Restore them from a backup.
+
+      - alert: RaiddBlocksHealed
+        expr: increase(raidd_healed_blocks_total[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} has healed blocks within the hour.'
+          description: No data is lost. Run raidd scrub --repair to find any others.
+
+      - alert: RaiddScrubMismatches
+        expr: |-
+          raidd_last_scrub_blocks{result="mismatched"}
+          > ignoring (result) sum without (result) (raidd_last_scrub_blocks{result=~"repaired|unrecoverable"})
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} has mismatches that are not repaired.'
+          description: Run raidd scrub --repair.
+
+      # An array that has never been scrubbed counts from the daemon's start.
+      - alert: RaiddScrubOverdue
+        expr: |-
+          (
+            time() - (raidd_last_scrub_timestamp_seconds > 0) > 35 * 86400
+            or raidd_last_scrub_timestamp_seconds == 0
+              and ignoring (array) time() - raidd_start_time_seconds > 35 * 86400
+          )
+          unless on (job, instance, array) raidd_array_info{level="0"}
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} is overdue for a scrub.'
+          description: None has ended in 35 days. Run raidd scrub, and schedule it.
+
+      - alert: RaiddTaskStalled
+        expr: raidd_task_running == 1 and changes(raidd_task_progress_ratio[5m]) == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The {{ $labels.task }} on {{ $labels.instance }} makes no progress.
+          description: Run raidd status, and look for a slow or hung member.
+
+      - alert: RaiddOutOfSpace
+        expr: raidd_array_out_of_space == 1
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} is out of space.'
+          description: Free some space on the file system under its sparse members.
+
+      - alert: RaiddRequestErrors
+        expr: increase(raidd_request_errors_total{op=~"read|write|flush"}[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} is failing requests.'
+          description: Clients are getting errors. Run raidd status and read the log.
+
+      # The models leave background work out, so drift is expected while any runs.
+      - alert: RaiddModelDrift
+        expr: |-
+          abs(model:raidd_prediction_error_ratio:avg5m{model="combined", quantity=~".*_latency"}) > 0.25
+          unless on (job, instance, array) raidd_task_running == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} has left its model.'
+          description: Look for a slow member, or run raidd calibrate for a new rig.

@@ -1,6 +1,66 @@
-//! Metrics and the status page.
+//! What the daemon shows over HTTP: Prometheus metrics and a status page.
+//!
+//! Only [`requests`] runs on the I/O path. [`live`] reads the counters once a second on a thread
+//! of its own, and everything else is collected when a client asks for it.
 #![allow(dead_code, unused_imports)]
 
 mod requests;
 
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use emudisk::rig::Rig;
+use emudisk::timing::Emulator;
+use parking_lot::Mutex;
+use raidcore::Array;
 pub use requests::{ConnectionObserver, Op, Outcome, RequestObserver};
+use tokio::net::TcpListener;
+
+/// Watches a daemon's arrays. Clones share them.
+#[derive(Clone)]
+pub struct Monitor {
+    started: SystemTime,
+    arrays: Arc<Mutex<Vec<Arc<Watched>>>>,
+}
+
+/// An array, and what is known about it.
+struct Watched {
+    export: String,
+    array: Array,
+    rig: Option<Rig>,
+    emulator: Option<Arc<Emulator>>,
+    requests: RequestObserver,
+}
+
+impl Default for Monitor {
+    fn default() -> Self {
+        Self { started: SystemTime::now(), arrays: Arc::default() }
+    }
+}
+
+impl Monitor {
+    /// Starts watching an array. Predictions need its `rig`, and bus figures its `emulator`.
+    pub fn register(
+        &self,
+        export: &str,
+        array: Array,
+        rig: Option<Rig>,
+        emulator: Option<Arc<Emulator>>,
+    ) -> RequestObserver {
+        let requests = RequestObserver::default();
+        self.arrays.lock().push(Arc::new(Watched {
+            export: export.to_owned(),
+            array,
+            rig,
+            emulator,
+            requests: requests.clone(),
+        }));
+        requests
+    }
+
+    /// Measures the arrays registered so far, and answers HTTP, until the future is dropped.
+    pub async fn serve(self, listener: TcpListener) {
+        let _listener = listener;
+        std::future::pending().await
+    }
+}

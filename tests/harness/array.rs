@@ -20,6 +20,12 @@ pub struct Shape {
     pub losses: &'static [&'static [usize]],
 }
 
+impl Shape {
+    pub fn of_level(level: &str) -> Self {
+        SHAPES.into_iter().find(|shape| shape.level == level).unwrap()
+    }
+}
+
 /// One small shape for each level.
 pub const SHAPES: [Shape; 6] = [
     Shape { level: "0", members: 3, losses: &[] },

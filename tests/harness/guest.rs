@@ -20,10 +20,10 @@ impl Guest {
         Self { command: tool(repository().join("scripts/linux-guest"), &["--timeout", "1500"]) }
     }
 
-    /// Attaches images as `/dev/disk/by-name/NAME0`, `NAME1` and so on. They are really written.
+    /// Attaches images as `/dev/disk/by-name/NAME-0`, `NAME-1` and so on. They get written.
     pub fn disks(mut self, name: &str, images: &[impl AsRef<Path>]) -> Self {
         for (index, image) in images.iter().enumerate() {
-            self.command.args(["--name", &format!("{name}{index}"), "--disk"]).arg(image.as_ref());
+            self.command.args(["--name", &format!("{name}-{index}"), "--disk"]).arg(image.as_ref());
         }
         self
     }
@@ -39,22 +39,24 @@ impl Guest {
         self
     }
 
-    /// Runs bash that stops at its first failure, with `raidd` on its path. Demands success and
-    /// returns the console's output.
+    /// Runs a bash script of `tests/guest`, with `raidd` on its path, and demands that none of its
+    /// commands fails.
     #[track_caller]
-    pub fn run(mut self, script: &str) -> String {
+    pub fn run(mut self, script: &str) {
         let folder = temp_dir();
         let file = folder.path().join("script");
         let prelude = "set -Eeuo pipefail; trap 'echo \"line $LINENO failed: $BASH_COMMAND\"' ERR";
         let binaries = Path::new(RAIDD).parent().unwrap().display();
-        fs::write(&file, format!("{prelude}; PATH='{binaries}':$PATH; {script}")).unwrap();
+        fs::write(
+            &file,
+            format!("{prelude}\nPATH='{binaries}':$PATH\nsource tests/guest/{script}"),
+        )
+        .unwrap();
 
         let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
         let command = self.command.arg(file).current_dir(repository()).stdin(Stdio::null());
         let output = command.output().unwrap();
-        let console = String::from_utf8_lossy(&output.stdout).into_owned();
-        let stderr = String::from_utf8_lossy(&output.stderr);
-        assert!(output.status.success(), "the guest failed, {}\n{console}{stderr}", output.status);
-        console
+        println!("{}", String::from_utf8_lossy(&[output.stdout, output.stderr].concat()));
+        assert!(output.status.success(), "{script} failed in the guest: {}", output.status);
     }
 }

@@ -10,6 +10,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod array;
+mod certificates;
 mod command;
 mod daemon;
 mod fio;
@@ -22,6 +23,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use array::{CONSISTENCIES, SHAPES, Shape, TempArray, sparse_file};
+pub use certificates::make_certificates;
 pub use command::{Outcome, RAIDD, Run, raidd, tool};
 pub use daemon::Daemon;
 pub use fio::Fio;

@@ -1,0 +1,49 @@
+# shellcheck shell=bash
+# ext4 lives on /dev/nbd0 while a member is failed and rebuilt. Linux then finds the same files.
+source tests/guest/lib.sh
+
+mkdir /scratch/tree
+cp -r raidcore/src /scratch/tree/
+head -c 3000001 /dev/urandom >/scratch/tree/random
+
+for consistency in bitmap journal; do
+  step "$consistency: ext4 through nbd-client"
+  disks_of "$consistency"
+  raidd create --level 5 --consistency "$consistency" "${disks[@]}"
+  serve "${disks[@]}"
+  attach -unix /run/nbd -connections 2
+  mkfs.ext4 -q /dev/nbd0
+  mount /dev/nbd0 /mnt
+  cp -r /scratch/tree /mnt/whole
+  sync
+
+  step "$consistency: the mount outlives the loss and rebuild of a member"
+  await raidd scrub --control /run/control
+  manage fail "${disks[1]}"
+  cp -r /scratch/tree /mnt/degraded
+  sync
+  manage remove "${disks[1]}"
+  manage add --wait "${disks[1]}"
+  fstrim /mnt
+  umount /mnt
+  e2fsck -fn /dev/nbd0
+  detach
+
+  step "$consistency: md cannot take the members from raidd"
+  if mdadm --assemble --quiet /dev/md0 "${disks[@]}"; then fail "md took them"; fi
+  stop_serving
+
+  step "$consistency: Linux takes over"
+  assemble "${disks[@]}"
+  assert_no_mismatch
+  e2fsck -fn /dev/md0
+  mount -o ro /dev/md0 /mnt
+  diff -r /scratch/tree /mnt/whole
+  diff -r /scratch/tree /mnt/degraded
+  umount /mnt
+
+  step "$consistency: raidd cannot take the members from md"
+  if message=$(raidd serve --run true "${disks[@]}" 2>&1); then fail "raidd took them"; fi
+  [[ $message == *"held by md"* ]] || fail "$message"
+  stop_md
+done

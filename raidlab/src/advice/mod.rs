@@ -26,6 +26,8 @@ pub fn recommend_chunk(rig: &Rig, setup: &Setup, workload: &Workload) -> Option<
 }
 
 fn hardware_under(rig: &Rig, setup: &Setup, workload: &Workload) -> Hardware {
-    let offset = |share: f64| (share * setup.member_bytes as f64) as u64;
+    // A member that is larger than the drive is spread over its full stroke.
+    let used_bytes = setup.member_bytes.min(rig.drive.capacity_bytes());
+    let offset = |share: f64| (share * used_bytes as f64) as u64;
     hardware(rig, offset(workload.span.start)..offset(workload.span.end))
 }

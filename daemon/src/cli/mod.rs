@@ -7,16 +7,30 @@ mod advise;
 mod calibrate;
 mod create;
 mod demo;
+mod fault;
 mod generate;
+mod grow;
+mod log;
+mod manage;
+mod new_files;
+mod offline;
 mod profile;
+mod progress;
+mod restore;
 mod rigs;
+mod scrub;
 mod serve;
 mod sim;
 mod status;
+mod target;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
+
+/// `EX_USAGE` of sysexits.h.
+const USAGE_ERROR: u8 = 64;
 
 /// Software RAID as an ordinary process, served over NBD
 #[derive(Debug, Parser)]
@@ -24,6 +38,9 @@ use clap::Parser;
 pub struct Cli {
     #[command(subcommand)]
     command: Command,
+    /// How much to log on stderr [default: info for serve and demo, otherwise warn]
+    #[arg(long, global = true, value_name = "LEVEL", help_heading = "Logging")]
+    log_level: Option<log::Level>,
 }
 
 const EXAMPLES: &str = "Examples:
@@ -38,6 +55,14 @@ enum Command {
     Create(create::Args),
     Serve(serve::Args),
     Status(status::Args),
+    Fail(manage::Fail),
+    Remove(manage::Remove),
+    Add(manage::Add),
+    Replace(manage::Replace),
+    Scrub(scrub::Args),
+    Grow(grow::Args),
+    RestoreSuperblock(restore::Args),
+    Fault(fault::Args),
     Sim(sim::Args),
     Advise(advise::Args),
     Calibrate(calibrate::Args),
@@ -53,6 +78,14 @@ impl Command {
             Self::Create(args) => create::run(args),
             Self::Serve(args) => serve::run(args),
             Self::Status(args) => status::run(args),
+            Self::Fail(args) => args.run(),
+            Self::Remove(args) => args.run(),
+            Self::Add(args) => args.run(),
+            Self::Replace(args) => args.run(),
+            Self::Scrub(args) => scrub::run(args),
+            Self::Grow(args) => grow::run(args),
+            Self::RestoreSuperblock(args) => restore::run(args),
+            Self::Fault(args) => fault::run(args),
             Self::Sim(args) => sim::run(args),
             Self::Advise(args) => advise::run(args),
             Self::Calibrate(args) => calibrate::run(args),
@@ -61,14 +94,57 @@ impl Command {
             Self::Generate(args) => generate::run(args),
         }
     }
+
+    fn default_log_level(&self) -> Option<log::Level> {
+        match self {
+            Self::Serve(_) | Self::Demo(_) => Some(log::Level::Info),
+            // Simulated arrays lose members on purpose, by the million.
+            Self::Sim(_) => None,
+            _ => Some(log::Level::Warn),
+        }
+    }
+
+    fn error_code(&self) -> ExitCode {
+        match self {
+            Self::Status(_) => status::COULD_NOT_TELL.into(),
+            _ => ExitCode::FAILURE,
+        }
+    }
 }
 
 /// Runs the process's command line.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(false).init();
-    cli.command.run().unwrap_or_else(|error| {
-        output::note(format_args!("error: {error:#}"));
-        ExitCode::FAILURE
+    let Cli { command, log_level } = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => return refuse(&error),
+    };
+    log::start(log_level.or(command.default_log_level()));
+    let error_code = command.error_code();
+    command.run().unwrap_or_else(|error| {
+        let lines: Vec<_> = format!("{error:#}").lines().map(output::printable).collect();
+        output::note(format_args!("error: {}", lines.join("\n")));
+        error_code
     })
+}
+
+/// Prints help or a usage error. clap's code for the latter, 2, is `status`'s "failed".
+fn refuse(error: &clap::Error) -> ExitCode {
+    // With the stream gone there is nobody left to tell.
+    let _ = error.print();
+    let names_subcommand = |word: &OsString| Cli::command().find_subcommand(word).is_some();
+    match std::env::args_os().skip(1).find(names_subcommand) {
+        _ if !error.use_stderr() => ExitCode::SUCCESS,
+        Some(subcommand) if subcommand == "status" => status::COULD_NOT_TELL.into(),
+        _ => USAGE_ERROR.into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_options_are_consistent() {
+        Cli::command().debug_assert();
+    }
 }

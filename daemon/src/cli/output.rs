@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::{self, Display};
 use std::io::{self, Write};
+use std::path::Path;
 
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -74,6 +75,18 @@ pub fn quote(word: &str) -> String {
     }
     // Printed raw, a control character would act on the terminal.
     format!("$'{}'", word.as_bytes().escape_ascii())
+}
+
+/// As [`quote`], for a path, which must not be taken for an option.
+pub fn quote_path(path: impl AsRef<Path>) -> String {
+    let path = path.as_ref().to_string_lossy();
+    if path.starts_with('-') { quote(&format!("./{path}")) } else { quote(&path) }
+}
+
+/// The word that stands for a variant in JSON, so that text and JSON agree.
+pub fn word(variant: impl Serialize) -> String {
+    let value = serde_json::to_value(variant).unwrap_or_default();
+    value.as_str().unwrap_or_default().to_owned()
 }
 
 /// `text` with its control characters spelled out, so that it cannot act on a terminal.

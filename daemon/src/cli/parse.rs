@@ -3,6 +3,8 @@
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
+use uuid::Uuid;
+
 /// A size in bytes, above zero: `64K`, `64k`, `64KiB`, `1.5M` or `4096`. Units are powers of 1024.
 pub fn size(text: &str) -> Result<u64, String> {
     match size_or_zero(text)? {
@@ -68,6 +70,12 @@ pub fn address(text: &str) -> Result<SocketAddr, String> {
     let addresses = text.to_socket_addrs().map_err(|error| format!("{error}; {HINT}"))?;
     // `localhost` has both families, and more clients reach IPv4.
     addresses.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| HINT.to_owned())
+}
+
+/// An array's UUID, as raidd or as mdadm prints it.
+pub fn uuid(text: &str) -> Result<Uuid, String> {
+    Uuid::try_parse(&text.trim().replace([':', '-'], ""))
+        .map_err(|_| "a UUID has 32 hexadecimal digits; `raidd status` prints it".to_owned())
 }
 
 #[cfg(test)]

@@ -1,1 +1,179 @@
-//! config
+//! What the daemon serves, and where. A file and `serve`'s options fill in the same values.
+
+mod file;
+mod values;
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+use std::num::NonZero;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use emudisk::rig::Rig;
+use raidcore::array::{Access, OpenOptions};
+use raidcore::sched::Policy;
+use serde::Deserialize;
+use uuid::Uuid;
+
+use crate::disks::{self, Caching, Engine};
+use crate::nbd::client::{Uri, is_uri};
+use crate::nbd::{Limits, ServerTls};
+use crate::service::names;
+
+const MAX_NAME_BYTES: usize = 255;
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    #[serde(deserialize_with = "values::address")]
+    pub listen: Option<SocketAddr>,
+    pub unix: Option<PathBuf>,
+    #[serde(deserialize_with = "values::address")]
+    pub metrics: Option<SocketAddr>,
+    pub control: Option<PathBuf>,
+    /// Whether clients beyond loopback may connect without a certificate.
+    pub allow_unauthenticated: bool,
+    pub max_connections: Option<NonZero<usize>>,
+    #[serde(deserialize_with = "values::size")]
+    pub max_in_flight: Option<u64>,
+    pub tls: Option<TlsConfig>,
+    #[serde(rename = "array")]
+    pub arrays: Vec<ArrayConfig>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TlsConfig {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
+    /// Clients must show a certificate that this authority has signed.
+    pub client_ca: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ArrayConfig {
+    /// The export's name.
+    pub name: String,
+    /// The members or, with `uuid`, the disks and directories among which to find them.
+    pub members: Vec<String>,
+    #[serde(deserialize_with = "values::uuid")]
+    pub uuid: Option<Uuid>,
+    pub spares: Vec<String>,
+    pub read_only: bool,
+    /// The rig that describes the real disks, for predictions.
+    pub rig: Option<String>,
+    /// The rig whose timing the members are given.
+    pub emulate: Option<String>,
+    #[serde(deserialize_with = "values::size")]
+    pub volatile_cache: Option<u64>,
+    pub seed: u64,
+    pub scheduler: Policy,
+    #[serde(deserialize_with = "values::duration")]
+    pub scrub_every: Option<Duration>,
+    pub scrub_repair: bool,
+    #[serde(deserialize_with = "values::duration")]
+    pub read_deadline: Option<Duration>,
+    #[serde(deserialize_with = "values::duration")]
+    pub write_deadline: Option<Duration>,
+    pub io_engine: Engine,
+    pub caching: Caching,
+}
+
+impl Config {
+    /// Refuses settings that contradict each other.
+    pub fn check(&self) -> anyhow::Result<()> {
+        ensure!(!self.arrays.is_empty(), "there is no array; add an [[array]] with its `members`");
+        let mut seen = HashSet::new();
+        for array in &self.arrays {
+            let name = &array.name;
+            ensure!(
+                self.arrays.len() == 1 || !name.is_empty(),
+                "there are several arrays, so give each a `name`"
+            );
+            ensure!(seen.insert(name), "two arrays are named {name:?}; rename one");
+            array.in_context(array.check())?;
+        }
+        if let (Some(unix), Some(control)) = (&self.unix, &self.control) {
+            ensure!(
+                !names::same_disk(&unix.to_string_lossy(), &control.to_string_lossy()),
+                "the NBD socket and the control socket have the same path; change one"
+            );
+        }
+        // Arrays that are found by UUID may search the same disks.
+        let listed = self.arrays.iter().filter(|array| array.uuid.is_none());
+        let spares = self.arrays.iter().flat_map(|array| &array.spares);
+        names::ensure_distinct(listed.flat_map(|array| &array.members).chain(spares))
+    }
+
+    pub fn limits(&self) -> anyhow::Result<Limits> {
+        let mut limits = Limits::default();
+        limits.max_connections = self.max_connections.map_or(limits.max_connections, NonZero::get);
+        if let Some(bytes) = self.max_in_flight {
+            limits.in_flight_bytes = bytes.try_into()?;
+        }
+        Ok(limits)
+    }
+
+    pub fn load_tls(&self) -> anyhow::Result<Option<ServerTls>> {
+        let Some(tls) = &self.tls else { return Ok(None) };
+        Ok(Some(ServerTls::load(&tls.certificate, &tls.key, tls.client_ca.as_deref())?))
+    }
+}
+
+impl ArrayConfig {
+    fn check(&self) -> anyhow::Result<()> {
+        ensure!(
+            self.name.len() <= MAX_NAME_BYTES && !self.name.contains(char::is_control),
+            "a name has at most {MAX_NAME_BYTES} bytes, and no control characters"
+        );
+        ensure!(!self.members.is_empty(), "there are no members; list them in `members`");
+        ensure!(
+            !self.members.iter().chain(&self.spares).any(String::is_empty),
+            "a member's path is empty"
+        );
+        for uri in self.members.iter().chain(&self.spares).filter(|name| is_uri(name)) {
+            uri.parse::<Uri>()?;
+        }
+        ensure!(
+            self.rig.is_none() || self.emulate.is_none(),
+            "`rig` describes real disks and `emulate` stands in for them; choose one"
+        );
+        ensure!(
+            self.volatile_cache.is_none() || self.emulate.is_some(),
+            "only emulated disks have a volatile cache; name a rig to emulate"
+        );
+        ensure!(
+            !self.scrub_repair || self.scrub_every.is_some(),
+            "repair is asked for, but no scrub is scheduled; say how often to scrub"
+        );
+        ensure!(!(self.scrub_repair && self.read_only), "a read-only array cannot be repaired");
+        Ok(())
+    }
+
+    /// Says which array an error is about, if it has a name.
+    pub fn in_context<T>(&self, result: anyhow::Result<T>) -> anyhow::Result<T> {
+        if self.name.is_empty() { result } else { result.context(format!("array {:?}", self.name)) }
+    }
+
+    /// The rig that describes the disks, real or emulated.
+    pub fn load_rig(&self) -> anyhow::Result<Option<Rig>> {
+        Ok(self.emulate.as_deref().or(self.rig.as_deref()).map(Rig::load).transpose()?)
+    }
+
+    pub fn open_options(&self) -> OpenOptions {
+        let mut options = OpenOptions::default();
+        options.access = if self.read_only { Access::ReadOnly } else { Access::ReadWrite };
+        options.scheduler = self.scheduler;
+        options.read_deadline = self.read_deadline.unwrap_or(options.read_deadline);
+        options.write_deadline = self.write_deadline.unwrap_or(options.write_deadline);
+        options
+    }
+
+    pub fn disk_options(&self) -> disks::Options {
+        let access =
+            if self.read_only { disks::Access::ReadOnly } else { disks::Access::ReadWrite };
+        disks::Options { access, engine: self.io_engine, caching: self.caching }
+    }
+}

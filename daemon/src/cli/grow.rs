@@ -1,0 +1,54 @@
+//! `raidd grow`.
+
+use std::process::ExitCode;
+
+use raidcore::array::Access;
+
+use super::status::Report;
+use super::target::{self, ServedOrStopped};
+use super::{offline, output};
+use crate::control::protocol::Command;
+use crate::service::runtime;
+
+/// Extend an array over the room that all of its members have
+///
+/// Replace each member with a larger disk first, or stop the array and enlarge its files.
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "Examples:\n  raidd grow --wait --control raidd.sock\n  raidd grow a.img b.img c.img"
+)]
+pub struct Args {
+    #[command(flatten)]
+    target: ServedOrStopped,
+    /// Wait for the new room's resync, as always happens on members
+    #[arg(long)]
+    wait: bool,
+    /// Print the resulting status as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let report = match args.target.client() {
+        Some(client) => {
+            let grown = client.call(Command::Grow)?;
+            output::note("NBD clients see the new size when they next connect.");
+            let array = if args.wait { target::settle(client, &grown)? } else { grown };
+            Report::of_served(array, client)
+        }
+        None => runtime::block_on(grow_stopped(&args.target.members))?,
+    };
+    report.print(args.json)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn grow_stopped(members: &[String]) -> anyhow::Result<Report> {
+    let disks = offline::lock(members, Access::ReadWrite).await?;
+    offline::with_array(disks, Access::ReadWrite, async |array| {
+        array.grow().await?;
+        array.settled().await;
+        Ok(())
+    })
+    .await?;
+    Ok(Report::of_stopped(offline::examine(members).await?))
+}

@@ -1,0 +1,149 @@
+//! The options that `serve` and `demo` share. Each overrides the same key of a configuration file.
+
+use std::net::SocketAddr;
+use std::num::NonZero;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use raidcore::sched::Policy;
+
+use crate::cli::parse;
+use crate::config::{ArrayConfig, Config, TlsConfig};
+use crate::disks::{Caching, Engine};
+
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// Run COMMAND through the shell, then stop and exit with its status
+    ///
+    /// It gets $uri, $unixsocket or $port, $control and $metrics. The sockets are private unless
+    /// you name them.
+    #[arg(long, value_name = "COMMAND")]
+    pub run: Option<String>,
+    #[command(flatten)]
+    access: AccessOptions,
+    #[command(flatten)]
+    array: ArrayOptions,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Access")]
+struct AccessOptions {
+    /// Serve NBD on a Unix socket that only you can open
+    #[arg(long, value_name = "PATH", conflicts_with = "listen")]
+    unix: Option<PathBuf>,
+    /// Serve NBD on TCP [default: 127.0.0.1:10809]
+    #[arg(long, value_name = "ADDR", value_parser = parse::address)]
+    listen: Option<SocketAddr>,
+    /// Serve Prometheus metrics and the status page over HTTP
+    #[arg(long, value_name = "ADDR", value_parser = parse::address)]
+    metrics: Option<SocketAddr>,
+    /// Make a socket for `status`, `add`, `scrub` and the other management commands
+    #[arg(long, value_name = "PATH")]
+    control: Option<PathBuf>,
+    /// Require TLS, with this certificate chain (PEM)
+    #[arg(long, value_name = "FILE", requires = "tls_key", alias = "tls-cert")]
+    tls_certificate: Option<PathBuf>,
+    /// The certificate's private key (PEM)
+    #[arg(long, value_name = "FILE", requires = "tls_certificate")]
+    tls_key: Option<PathBuf>,
+    /// Require client certificates that this authority has signed (PEM)
+    #[arg(long, value_name = "FILE", requires = "tls_certificate")]
+    tls_client_ca: Option<PathBuf>,
+    /// Listen beyond loopback without client certificates: whoever connects can read and write
+    #[arg(long)]
+    allow_unauthenticated: bool,
+    /// The most NBD connections [default: 256]
+    #[arg(long, value_name = "N")]
+    max_connections: Option<NonZero<usize>>,
+    /// The most request data in flight, over all connections [default: 256M]
+    #[arg(long, value_name = "SIZE", value_parser = parse::size)]
+    max_in_flight: Option<u64>,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Array")]
+struct ArrayOptions {
+    /// Refuse writes, and write no byte to any member
+    #[arg(long)]
+    read_only: bool,
+    /// How each disk's commands are ordered: auto, fifo, sorted or pipeline [default: auto]
+    #[arg(long, value_name = "POLICY", value_parser = policy)]
+    scheduler: Option<Policy>,
+    /// Reconstruct a read once its member has been silent this long [default: 3s]
+    #[arg(long, value_name = "TIME", value_parser = parse::duration)]
+    read_deadline: Option<Duration>,
+    /// Drop a member that has been silent this long, if redundancy allows [default: 10s]
+    #[arg(long, value_name = "TIME", value_parser = parse::duration)]
+    write_deadline: Option<Duration>,
+    /// Scrub at this interval, such as 30d
+    #[arg(long, value_name = "TIME", value_parser = parse::duration)]
+    scrub_every: Option<Duration>,
+    /// Repair what scheduled scrubs find
+    #[arg(long)]
+    scrub_repair: bool,
+    /// What carries out I/O on files and devices [default: auto]
+    #[arg(long, value_name = "ENGINE")]
+    io_engine: Option<Engine>,
+    /// Whether members' data passes through the page cache [default: auto]
+    #[arg(long, value_name = "MODE")]
+    caching: Option<Caching>,
+    /// Predict performance from this rig, which describes the real disks (see `raidd calibrate`)
+    #[arg(long, value_name = "RIG", conflicts_with = "emulate")]
+    rig: Option<String>,
+    /// Time the members as this rig's disks (see `raidd rigs`), and allow `raidd fault`
+    #[arg(long, value_name = "RIG", help_heading = "Emulation")]
+    emulate: Option<String>,
+    /// Keep this much unflushed data from each member, for a power cut or kill -9 to lose
+    #[arg(long, value_name = "SIZE", value_parser = parse::size, help_heading = "Emulation")]
+    volatile_cache: Option<u64>,
+    /// Decides all that is random in faults [default: 0]
+    #[arg(long, value_name = "N", help_heading = "Emulation")]
+    seed: Option<u64>,
+}
+
+impl Options {
+    pub fn apply(&self, config: &mut Config) {
+        self.access.apply(config);
+        config.arrays.iter_mut().for_each(|array| self.array.apply(array));
+    }
+}
+
+impl AccessOptions {
+    fn apply(&self, config: &mut Config) {
+        if self.unix.is_some() || self.listen.is_some() {
+            (config.unix, config.listen) = (self.unix.clone(), self.listen);
+        }
+        if let Some((certificate, key)) = self.tls_certificate.clone().zip(self.tls_key.clone()) {
+            // A new certificate must not turn off the file's check of clients.
+            let client_ca = self.tls_client_ca.clone().or_else(|| config.tls.take()?.client_ca);
+            config.tls = Some(TlsConfig { certificate, key, client_ca });
+        }
+        config.metrics = self.metrics.or(config.metrics);
+        config.control = self.control.clone().or(config.control.take());
+        config.allow_unauthenticated |= self.allow_unauthenticated;
+        config.max_connections = self.max_connections.or(config.max_connections);
+        config.max_in_flight = self.max_in_flight.or(config.max_in_flight);
+    }
+}
+
+impl ArrayOptions {
+    fn apply(&self, array: &mut ArrayConfig) {
+        if self.rig.is_some() || self.emulate.is_some() {
+            (array.rig, array.emulate) = (self.rig.clone(), self.emulate.clone());
+        }
+        array.read_only |= self.read_only;
+        array.scrub_repair = self.scrub_repair || (array.scrub_repair && !self.read_only);
+        array.scheduler = self.scheduler.unwrap_or(array.scheduler);
+        array.read_deadline = self.read_deadline.or(array.read_deadline);
+        array.write_deadline = self.write_deadline.or(array.write_deadline);
+        array.scrub_every = self.scrub_every.or(array.scrub_every);
+        array.io_engine = self.io_engine.unwrap_or(array.io_engine);
+        array.caching = self.caching.unwrap_or(array.caching);
+        array.volatile_cache = self.volatile_cache.or(array.volatile_cache);
+        array.seed = self.seed.unwrap_or(array.seed);
+    }
+}
+
+fn policy(text: &str) -> Result<Policy, serde::de::value::Error> {
+    serde::Deserialize::deserialize(serde::de::value::StrDeserializer::new(text))
+}

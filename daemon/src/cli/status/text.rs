@@ -1,0 +1,95 @@
+//! A status for people: health, what it means, the next command, progress, then the members.
+
+use std::time::{Duration, SystemTime};
+
+use raidcore::Role;
+use raidcore::array::{MemberState, MemberStatus, ScrubReport, Status};
+
+use super::advice::Advice;
+use crate::cli::output::{self, Table, printable, word};
+use crate::cli::progress;
+use crate::control::protocol::ArrayStatus;
+
+pub fn render(array: &ArrayStatus, advice: &Advice) -> String {
+    let status = &array.status;
+    let name = if array.export.is_empty() { &status.name } else { &array.export };
+    let mut fields = vec![
+        ("array:", format!("{name} ({})", status.uuid)),
+        ("health:", format!("{} {}", word(status.health), role_map(status))),
+        ("status:", advice.summary.clone()),
+    ];
+    fields.extend(status.risks.iter().map(|risk| ("risk:", risk.to_string())));
+    fields.extend(advice.action.iter().map(|action| ("action:", action.clone())));
+    fields.extend(advice.next_command.iter().map(|command| ("", format!("  {command}"))));
+    fields.extend(status.progress.iter().map(|work| ("work:", progress::describe(work))));
+    fields.extend(status.last_scrub.iter().map(|scrub| ("scrub:", last_scrub(scrub))));
+    if status.counters.healed_blocks > 0 {
+        fields.push(("healed:", format!("{} blocks", status.counters.healed_blocks)));
+    }
+    fields.push(("shape:", shape(status)));
+    let line = |(label, text): &(&str, String)| format!("{label:>7} {}\n", printable(text));
+    format!("{}\n{}", fields.iter().map(line).collect::<String>(), members(array))
+}
+
+/// The array's geometry in one line.
+pub fn shape(status: &Status) -> String {
+    let layout = status.layout.map(|layout| format!(" {layout}")).unwrap_or_default();
+    format!(
+        "{}{layout}, {}, {} members, {} chunks, consistency {}{}",
+        status.level,
+        output::bytes(status.size_bytes),
+        status.raid_disks,
+        output::bytes(status.chunk_bytes),
+        status.consistency,
+        if status.read_only { ", read-only" } else { "" },
+    )
+}
+
+/// As in /proc/mdstat: `[4/3] [U_UU]`.
+fn role_map(status: &Status) -> String {
+    let is_up = |role| {
+        let holds = |m: &MemberStatus| m.role == Some(Role(role)) && m.state == MemberState::Active;
+        status.members.iter().any(holds)
+    };
+    let map: String = (0..status.raid_disks).map(|r| if is_up(r) { 'U' } else { '_' }).collect();
+    format!("[{}/{}] [{map}]", status.raid_disks, map.matches('U').count())
+}
+
+fn last_scrub(scrub: &ScrubReport) -> String {
+    // The formatter takes no date after the year 9999, and this one may come from a disk.
+    let finished = Duration::from_secs(scrub.finished_unix_seconds.min(253_402_300_799));
+    let date = humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + finished);
+    let ScrubReport { mismatches, repaired, unrecoverable, .. } = scrub;
+    format!(
+        "{mismatches} mismatches, {repaired} repaired, {unrecoverable} unrecoverable, on {date}"
+    )
+}
+
+fn members(array: &ArrayStatus) -> Table {
+    let mut table = Table::new(["ROLE", "MEMBER", "STATE", "READ", "WRITE", "CKSUM", "LATE", ""]);
+    for member in &array.status.members {
+        let counters = &member.counters;
+        table.row([
+            member.role.map_or("-".to_owned(), |role| role.to_string()),
+            member.path.clone().unwrap_or_else(|| "(none)".to_owned()),
+            word(member.state),
+            counters.read_errors.to_string(),
+            counters.write_errors.to_string(),
+            counters.checksum_errors.to_string(),
+            counters.timeouts.to_string(),
+            remarks(array, member),
+        ]);
+    }
+    table
+}
+
+fn remarks(array: &ArrayStatus, member: &MemberStatus) -> String {
+    let filled = member.rebuilt_bytes.map(|bytes| format!("filled to {}", output::bytes(bytes)));
+    let bad = Some(member.bad_block_bytes).filter(|&bytes| bytes > 0);
+    let bad = bad.map(|bytes| format!("bad blocks: {}", output::bytes(bytes)));
+    let faults = member.path.as_ref().and_then(|path| array.injected_faults.get(path));
+    let faults = faults.map(|faults| format!("injected: {}", faults.join(", ")));
+    let remarks: Vec<_> =
+        [member.reason.clone(), filled, bad, faults].into_iter().flatten().collect();
+    remarks.join("; ")
+}

@@ -1,0 +1,119 @@
+//! Reading the configuration file, with errors that give the line and a suggestion.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, anyhow, ensure};
+
+use super::Config;
+use crate::nbd::client::is_uri;
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+impl Config {
+    /// Reads a file. The paths in it are taken from its directory.
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        let load = || {
+            let mut config = parse(&read_text(path)?)?;
+            config.anchor(std::path::absolute(path)?.parent().unwrap_or(Path::new("/")));
+            anyhow::Ok(config)
+        };
+        load().with_context(|| path.display().to_string())
+    }
+
+    fn anchor(&mut self, directory: &Path) {
+        let anchor = |path: &mut PathBuf| *path = directory.join(&*path);
+        let anchor_name = |name: &mut String| *name = directory.join(&*name).display().to_string();
+        self.unix.iter_mut().chain(&mut self.control).for_each(anchor);
+        if let Some(tls) = &mut self.tls {
+            [&mut tls.certificate, &mut tls.key]
+                .into_iter()
+                .chain(&mut tls.client_ca)
+                .for_each(anchor);
+        }
+        for array in &mut self.arrays {
+            let disks = array.members.iter_mut().chain(&mut array.spares);
+            disks.filter(|name| !name.is_empty() && !is_uri(name)).for_each(anchor_name);
+            let is_file = |rig: &&mut String| {
+                rig.contains(['/', '.']) || directory.join(rig.as_str()).is_file()
+            };
+            array.rig.iter_mut().chain(&mut array.emulate).filter(is_file).for_each(anchor_name);
+        }
+    }
+}
+
+fn read_text(path: &Path) -> anyhow::Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    ensure!(
+        bytes.len() as u64 <= MAX_FILE_BYTES,
+        "a configuration file can have at most 1 MiB; is this the right file?"
+    );
+    Ok(emudisk::rig::decode_text(&bytes)?)
+}
+
+fn parse(text: &str) -> anyhow::Result<Config> {
+    toml::from_str(text).map_err(|error| {
+        let message = suggest(error.message()).unwrap_or_else(|| error.message().to_owned());
+        let Some(before) = error.span().and_then(|span| text.get(..span.start)) else {
+            return anyhow!(message);
+        };
+        let index = before.matches('\n').count();
+        let line: String = text.lines().nth(index).unwrap_or("").trim().chars().take(80).collect();
+        anyhow!("line {} ({line}): {message}", index + 1)
+    })
+}
+
+/// Rewords serde's "unknown field `x`, expected one of `a`, `b`" around the nearest name.
+fn suggest(message: &str) -> Option<String> {
+    let (kind, rest) = message.strip_prefix("unknown ")?.split_once(" `")?;
+    let kind = if kind == "field" { "key" } else { "value" };
+    let (unknown, expected) = rest.split_once("`, expected ")?;
+    let known: Vec<_> = expected.split('`').skip(1).step_by(2).collect();
+    let likeness = |name: &&str| strsim::jaro_winkler(&unknown.to_lowercase(), name);
+    let nearest = known.iter().copied().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))?;
+    Some(if likeness(&nearest) > 0.8 {
+        format!("unknown {kind} `{unknown}`; did you mean `{nearest}`?")
+    } else {
+        format!("unknown {kind} `{unknown}`; here you can use {}", known.join(", "))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(text: &str) -> String {
+        parse(text).unwrap_err().to_string()
+    }
+
+    #[test]
+    fn an_unknown_key_gets_its_line_and_a_suggestion() {
+        assert_eq!(
+            refusal("[[array]]\nname = 'a'\nmembrs = []"),
+            "line 3 (membrs = []): unknown key `membrs`; did you mean `members`?"
+        );
+        assert!(refusal("[[array]]\nread-only = true").contains("did you mean `read_only`?"));
+        assert!(refusal("[[arrays]]").contains("did you mean `array`?"));
+        assert!(refusal("zzz = 1").contains("here you can use listen, unix"));
+    }
+
+    #[test]
+    fn a_wrong_value_gets_its_line() {
+        let refusal = refusal("[[array]]\nmembers = ['a']\nscrub_every = 'often'");
+        assert!(refusal.starts_with("line 3 (scrub_every = 'often'): write a time"), "{refusal}");
+    }
+
+    #[test]
+    fn paths_are_relative_to_the_file() {
+        let text = "control = 'c.sock'\n[[array]]\nmembers = ['a', '/b', 'nbd://h']\n\
+                    emulate = 'mine.toml'\n[[array]]\nmembers = ['c']\nrig = 'hp97560'";
+        let mut config = parse(text).unwrap();
+        config.anchor(Path::new("/etc/x"));
+        assert_eq!(config.control.unwrap(), Path::new("/etc/x/c.sock"));
+        assert_eq!(config.arrays[0].members, ["/etc/x/a", "/b", "nbd://h"]);
+        assert_eq!(config.arrays[0].emulate.as_deref(), Some("/etc/x/mine.toml"));
+        assert_eq!(config.arrays[1].rig.as_deref(), Some("hp97560"));
+    }
+}

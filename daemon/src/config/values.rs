@@ -1,0 +1,38 @@
+//! The file's values, read by the command line's parsers so that both take the same spellings.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+use toml::Value;
+use uuid::Uuid;
+
+use crate::cli::parse;
+
+pub fn size<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error> {
+    parsed(value, parse::size)
+}
+
+pub fn duration<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Duration>, D::Error> {
+    parsed(value, parse::duration)
+}
+
+pub fn address<'de, D: Deserializer<'de>>(value: D) -> Result<Option<SocketAddr>, D::Error> {
+    parsed(value, parse::address)
+}
+
+pub fn uuid<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Uuid>, D::Error> {
+    parsed(value, parse::uuid)
+}
+
+fn parsed<'de, D: Deserializer<'de>, T>(
+    value: D,
+    parse: fn(&str) -> Result<T, String>,
+) -> Result<Option<T>, D::Error> {
+    let text = match Value::deserialize(value)? {
+        Value::String(text) => text,
+        other => other.to_string(),
+    };
+    parse(&text).map(Some).map_err(D::Error::custom)
+}

@@ -1,0 +1,95 @@
+//! From a request to the array that it is about.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use raidcore::array::{Existing, ScrubMode, ScrubReport};
+use serde_json::{Value, to_value};
+
+use super::protocol::{Command, Request};
+use crate::service::scrub_schedule;
+use crate::service::volume::Volume;
+
+/// A scrub is refused before it reads anything, so one that lasts this long has begun.
+const SCRUB_START: Duration = Duration::from_millis(200);
+
+pub async fn dispatch(volumes: &[Arc<Volume>], request: Request) -> anyhow::Result<Value> {
+    let volumes = named(volumes, request.array.as_deref())?;
+    let statuses = || Ok(to_value(volumes.iter().map(|v| v.status()).collect::<Vec<_>>())?);
+    let existing = |force| if force { Existing::Overwrite } else { Existing::Refuse };
+    let volume = owner(volumes, first_member(&request.command));
+    let volume = match request.command {
+        Command::Status => return statuses(),
+        Command::Settle => {
+            for volume in volumes {
+                volume.array.settled().await;
+            }
+            return statuses();
+        }
+        Command::Scrub { repair, background } => {
+            let mode = if repair { ScrubMode::Repair } else { ScrubMode::Check };
+            return Ok(to_value(scrub(volume?, mode, background).await?)?);
+        }
+        _ => volume?,
+    };
+    match &request.command {
+        Command::Fail { members } => volume.fail(members).await?,
+        Command::Remove { members } => volume.remove(members).await?,
+        Command::Add { members, force } => volume.add(members, existing(*force)).await?,
+        Command::Replace { member, with, force } => {
+            volume.replace(member, with.as_deref(), existing(*force)).await?;
+        }
+        Command::Grow => drop(volume.array.grow().await?),
+        Command::Inject { members, fault } => volume.inject(members, *fault)?,
+        Command::Status | Command::Settle | Command::Scrub { .. } => unreachable!("answered above"),
+    }
+    Ok(to_value(volume.status())?)
+}
+
+async fn scrub(
+    volume: &Volume,
+    mode: ScrubMode,
+    background: bool,
+) -> anyhow::Result<Option<ScrubReport>> {
+    let array = volume.array.clone();
+    let scrub = tokio::spawn(async move { scrub_schedule::scrub(&array, mode).await });
+    if !background {
+        return Ok(Some(scrub.await??));
+    }
+    if let Ok(ended) = tokio::time::timeout(SCRUB_START, scrub).await {
+        ended??;
+    }
+    Ok(None)
+}
+
+fn first_member(command: &Command) -> Option<&String> {
+    match command {
+        Command::Fail { members }
+        | Command::Remove { members }
+        | Command::Add { members, .. }
+        | Command::Inject { members, .. } => members.first(),
+        Command::Replace { member, .. } => Some(member),
+        Command::Status | Command::Settle | Command::Scrub { .. } | Command::Grow => None,
+    }
+}
+
+/// The array called `name`, or with no name all of them.
+fn named<'a>(volumes: &'a [Arc<Volume>], name: Option<&str>) -> anyhow::Result<&'a [Arc<Volume>]> {
+    let Some(name) = name else { return Ok(volumes) };
+    let found = volumes.iter().find(|volume| volume.name == name).map(std::slice::from_ref);
+    found.with_context(|| format!("there is no array {name:?}; the daemon has {}", list(volumes)))
+}
+
+/// The only array, or else the one that has `member`.
+fn owner<'a>(volumes: &'a [Arc<Volume>], member: Option<&String>) -> anyhow::Result<&'a Volume> {
+    let has_member = |volume: &&Arc<Volume>| member.is_some_and(|name| volume.find(name).is_some());
+    match (volumes, volumes.iter().find(has_member)) {
+        ([volume], _) | (_, Some(volume)) => Ok(volume),
+        _ => bail!("the daemon has the arrays {}; choose one with --array", list(volumes)),
+    }
+}
+
+fn list(volumes: &[Arc<Volume>]) -> String {
+    volumes.iter().map(|volume| format!("{:?}", volume.name)).collect::<Vec<_>>().join(", ")
+}

@@ -1,0 +1,192 @@
+//! The daemon's life: check everything, start the arrays, listen, and stop in the reverse order.
+
+use std::os::fd::OwnedFd;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::Context;
+use futures_util::future::join_all;
+use raidcore::array::{Access, Assembly, ScrubMode};
+use tokio::task::{JoinHandle, JoinSet};
+use tokio_util::sync::CancellationToken;
+
+use super::endpoints::{Addresses, Listening, NbdAddress, Reserved, dialable};
+use super::sockets::SocketFile;
+use super::volume::{Assembler, Volume};
+use super::{child, host, scrub_schedule};
+use crate::config::{ArrayConfig, Config};
+use crate::monitor::Monitor;
+use crate::{control, nbd};
+
+pub struct Daemon {
+    pub addresses: Addresses,
+    volumes: Arc<[Arc<Volume>]>,
+    has_tls: bool,
+    /// Ends the NBD server and the arrays' chores.
+    stopping: CancellationToken,
+    nbd: JoinHandle<()>,
+    /// The control socket and the metrics port, which answer until the arrays are closed.
+    _services: JoinSet<()>,
+    _files: Vec<SocketFile>,
+}
+
+impl Daemon {
+    /// Returns once clients can connect.
+    pub async fn start(
+        config: &Config,
+        assembly: Assembly,
+        activated: Vec<OwnedFd>,
+    ) -> anyhow::Result<Self> {
+        config.check()?;
+        let limits = config.limits()?;
+        let reserved = Reserved::new(config, activated).await?;
+        let volumes = start_arrays(&config.arrays, assembly).await?;
+        let monitor = Monitor::default();
+        let exports = volumes.iter().map(|volume| export(volume, &monitor)).collect();
+        let open = || anyhow::Ok((nbd::Server::new(exports, limits)?, reserved.listen()?));
+        match open() {
+            Ok((server, listening)) => {
+                Ok(Self::serve(config, volumes.into(), server, monitor, listening))
+            }
+            Err(error) => close(&volumes).await.and(Err(error)),
+        }
+    }
+
+    fn serve(
+        config: &Config,
+        volumes: Arc<[Arc<Volume>]>,
+        server: nbd::Server,
+        monitor: Monitor,
+        listening: Listening,
+    ) -> Self {
+        let Listening { addresses, nbd, control, metrics, files } = listening;
+        let stopping = CancellationToken::new();
+        let mut services = JoinSet::new();
+        if let Some(listener) = control {
+            services.spawn(control::serve(listener, volumes.clone()));
+        }
+        if let Some(listener) = metrics {
+            services.spawn(monitor.serve(listener));
+        }
+        for (volume, array) in volumes.iter().zip(&config.arrays) {
+            start_chores(volume, array, &stopping);
+        }
+        let nbd = tokio::spawn(server.run(nbd, stopping.clone().cancelled_owned()));
+        let has_tls = config.tls.is_some();
+        let daemon =
+            Self { addresses, volumes, has_tls, stopping, nbd, _services: services, _files: files };
+        daemon.announce();
+        daemon
+    }
+
+    fn announce(&self) {
+        if let Some(url) = self.metrics_url() {
+            tracing::info!("metrics and the status page at {url}");
+        }
+        if let Some(path) = &self.addresses.control {
+            tracing::info!("control socket at {}", path.display());
+        }
+        for address in &self.addresses.nbd {
+            for volume in self.volumes.iter() {
+                tracing::info!("serving {}", address.uri(&volume.name, self.has_tls));
+            }
+        }
+        host::notify_ready(&format!("serving {}", self.uri()));
+    }
+
+    /// Where to find the first array.
+    pub fn uri(&self) -> String {
+        self.addresses.nbd[0].uri(&self.volumes[0].name, self.has_tls)
+    }
+
+    pub fn metrics_url(&self) -> Option<String> {
+        self.addresses.metrics.map(|address| format!("http://{}", dialable(address)))
+    }
+
+    /// Serves until `stop`, or until `script` ends.
+    pub async fn run(
+        &self,
+        script: Option<&str>,
+        stop: &CancellationToken,
+    ) -> anyhow::Result<ExitCode> {
+        match script {
+            Some(script) => child::run(script, self.variables(), stop).await,
+            None => {
+                stop.cancelled().await;
+                Ok(ExitCode::SUCCESS)
+            }
+        }
+    }
+
+    /// The script's environment. What does not apply is empty, so that an outer raidd's is hidden.
+    fn variables(&self) -> Vec<(&'static str, String)> {
+        let (socket, port) = match &self.addresses.nbd[0] {
+            NbdAddress::Unix(path) => (path.display().to_string(), String::new()),
+            NbdAddress::Tcp(address) => (String::new(), address.port().to_string()),
+        };
+        let control = self.addresses.control.as_ref().map(|path| path.display().to_string());
+        vec![
+            ("uri", self.uri()),
+            ("unixsocket", socket),
+            ("port", port),
+            ("control", control.unwrap_or_default()),
+            ("metrics", self.metrics_url().unwrap_or_default()),
+        ]
+    }
+
+    /// Answers the requests in flight, then flushes the arrays and marks them clean.
+    pub async fn stop(self) -> anyhow::Result<()> {
+        tracing::info!("stopping");
+        host::notify_stopping();
+        self.stopping.cancel();
+        let drained = self.nbd.await.context("the NBD server failed");
+        close(&self.volumes).await.and(drained)
+    }
+}
+
+/// Starts all of the arrays, or none.
+async fn start_arrays(
+    arrays: &[ArrayConfig],
+    assembly: Assembly,
+) -> anyhow::Result<Vec<Arc<Volume>>> {
+    let mut assemblers = Vec::new();
+    for array in arrays {
+        assemblers.push(array.in_context(Assembler::gather(array).await)?);
+    }
+    let mut volumes = Vec::new();
+    for (array, assembler) in arrays.iter().zip(assemblers) {
+        match array.in_context(assembler.start(assembly).await) {
+            Ok(volume) => volumes.push(Arc::new(volume)),
+            Err(error) => return close(&volumes).await.and(Err(error)),
+        }
+    }
+    Ok(volumes)
+}
+
+fn start_chores(volume: &Arc<Volume>, config: &ArrayConfig, stopping: &CancellationToken) {
+    if !config.read_only {
+        tokio::spawn(volume.clone().supervise(stopping.clone()));
+    }
+    if let Some(interval) = config.scrub_every {
+        let mode = if config.scrub_repair { ScrubMode::Repair } else { ScrubMode::Check };
+        tokio::spawn(scrub_schedule::run(volume.array.clone(), interval, mode, stopping.clone()));
+    }
+}
+
+async fn close(volumes: &[Arc<Volume>]) -> anyhow::Result<()> {
+    let close = async |volume: &Arc<Volume>| {
+        let uuid = volume.array.status().uuid;
+        volume.array.close().await.with_context(|| format!("array {uuid} was not stopped cleanly"))
+    };
+    join_all(volumes.iter().map(close)).await.into_iter().collect()
+}
+
+fn export(volume: &Volume, monitor: &Monitor) -> nbd::Export {
+    let Volume { name, array, rig, .. } = volume;
+    let status = array.status();
+    let _observer = monitor.register(name, array.clone(), rig.clone(), volume.emulator());
+    let mut export = nbd::Export::new(name, array.clone());
+    export.description = format!("{}, {}", status.level, status.uuid);
+    export.access = if status.read_only { Access::ReadOnly } else { Access::ReadWrite };
+    export
+}

@@ -1,0 +1,63 @@
+//! Opening a member by name, whether it is a file, a device or a remote export.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use raidcore::{Disk, array};
+use rustix::fs::{FlockOperation, Mode, OFlags, flock};
+use rustix::io::Errno;
+
+use super::names;
+use crate::disks::{self, Access};
+use crate::nbd::client::{self, ClientOptions, RemoteDisk};
+
+pub struct Opened {
+    pub disk: Arc<dyn Disk>,
+    /// The same disk, if it is a connection that can be lost.
+    pub remote: Option<Arc<RemoteDisk>>,
+}
+
+pub async fn open(name: &str, options: disks::Options) -> anyhow::Result<Opened> {
+    if client::is_uri(name) {
+        let access = match options.access {
+            Access::ReadWrite => array::Access::ReadWrite,
+            Access::ReadOnly | Access::Observe => array::Access::ReadOnly,
+        };
+        let options = ClientOptions { access, ..ClientOptions::default() };
+        let remote = client::connect(&name.parse()?, &options).await?;
+        return Ok(Opened { disk: remote.clone(), remote: Some(remote) });
+    }
+    let name = name.to_owned();
+    let disk =
+        tokio::task::spawn_blocking(move || disks::open(Path::new(&name), options)).await??;
+    Ok(Opened { disk, remote: None })
+}
+
+/// Opens every one of `members`, or none.
+pub async fn open_all(members: &[String], access: Access) -> anyhow::Result<Vec<Arc<dyn Disk>>> {
+    names::ensure_distinct(members)?;
+    let mut opened = Vec::new();
+    for name in members {
+        opened.push(open(name, disks::Options::new(access)).await?.disk);
+    }
+    Ok(opened)
+}
+
+/// Whether [`open`] failed because someone else is using the disk.
+pub fn is_busy(error: &anyhow::Error) -> bool {
+    error.downcast_ref().is_some_and(disks::OpenError::is_busy)
+}
+
+/// Whether this user may not read the path.
+pub fn is_forbidden(name: &str) -> bool {
+    rustix::fs::access(name, rustix::fs::Access::READ_OK) == Err(Errno::ACCESS)
+}
+
+/// Whether a process has the path open as a member that it may write to. Whoever wants it during
+/// the moment that we hold it tries again.
+pub fn is_locked_for_writing(name: &str) -> bool {
+    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    rustix::fs::open(name, flags, Mode::empty()).is_ok_and(|file| {
+        flock(file, FlockOperation::NonBlockingLockShared) == Err(Errno::WOULDBLOCK)
+    })
+}

@@ -1,0 +1,92 @@
+//! Members' names. A name is a path or an NBD URI, and one disk can have many.
+
+use std::fs;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+
+use crate::nbd::client::is_uri;
+
+/// `name` as it reads from any directory. Links stay, since `/dev/disk/by-id` is the better name.
+pub fn absolute(name: &str) -> anyhow::Result<String> {
+    if is_uri(name) {
+        return Ok(name.to_owned());
+    }
+    let path = std::path::absolute(name).with_context(|| format!("{name:?} is not a path"))?;
+    let name = path.into_os_string().into_string().ok();
+    name.context("the current directory's name is not UTF-8; give absolute paths")
+}
+
+/// Whether two names lead to one disk, or would if it existed.
+pub fn same_disk(a: &str, b: &str) -> bool {
+    a == b || Identity::of(a) == Identity::of(b)
+}
+
+/// Refuses a list that names one disk twice.
+pub fn ensure_distinct<'a>(names: impl IntoIterator<Item = &'a String>) -> anyhow::Result<()> {
+    let mut seen: Vec<(Identity, &String)> = Vec::new();
+    for name in names {
+        let identity = Identity::of(name);
+        match seen.iter().find(|(other, _)| *other == identity) {
+            Some((_, first)) if *first == name => bail!("{name} is given twice; give it once"),
+            Some((_, first)) => bail!("{first} and {name} are the same disk; give it once"),
+            None => seen.push((identity, name)),
+        }
+    }
+    Ok(())
+}
+
+/// What a name leads to now.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Identity {
+    Remote(String),
+    Device(u64),
+    File { device: u64, inode: u64 },
+    Absent(PathBuf),
+}
+
+impl Identity {
+    pub fn of(name: &str) -> Self {
+        if is_uri(name) {
+            return Self::Remote(name.trim_end_matches('/').to_owned());
+        }
+        match fs::metadata(name) {
+            Ok(node) if node.file_type().is_block_device() => Self::Device(node.rdev()),
+            Ok(node) => Self::File { device: node.dev(), inode: node.ino() },
+            Err(_) => Self::Absent(resolve_absent(Path::new(name))),
+        }
+    }
+}
+
+/// Where a path that leads nowhere points: a deleted file, or a link to a pulled disk.
+fn resolve_absent(path: &Path) -> PathBuf {
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    let Some(directory) = path.parent() else { return path };
+    let target = fs::read_link(&path).map_or_else(|_| path.clone(), |link| directory.join(link));
+    match (target.parent().map(fs::canonicalize), target.file_name()) {
+        (Some(Ok(directory)), Some(file)) => directory.join(file),
+        _ => target,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_spelling_of_a_path_matches_even_after_the_file_is_gone() {
+        let directory = tempfile::tempdir().unwrap();
+        let at = |name: &str| format!("{}/{name}", directory.path().display());
+        fs::create_dir(at("sub")).unwrap();
+        fs::write(at("a"), "").unwrap();
+        std::os::unix::fs::symlink("a", at("link")).unwrap();
+        for _ in ["present", "deleted"] {
+            for spelling in ["./a", "sub/../a", "link", "/a"] {
+                assert!(same_disk(&at("a"), &at(spelling)), "{spelling}");
+            }
+            assert!(!same_disk(&at("a"), &at("b")));
+            let _ = fs::remove_file(at("a"));
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! From an array's settings to a running array, in two steps so that a daemon can check all of
+//! its arrays before it writes to any.
+
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use emudisk::rig::Rig;
+use futures_util::future::join_all;
+use raidcore::array::{Assembly, Existing, Health, MemberState};
+use raidcore::{Array, Disk};
+
+use super::emulation::Emulation;
+use super::shelf::Shelf;
+use super::{Volume, search};
+use crate::cli::output::{self, printable, word};
+use crate::config::ArrayConfig;
+use crate::nbd::client::is_uri;
+use crate::service::{member, names, runtime};
+
+/// An array whose members are open and locked, and as yet unchanged.
+pub struct Assembler {
+    config: ArrayConfig,
+    rig: Option<Rig>,
+    shelf: Shelf,
+    disks: Vec<Arc<dyn Disk>>,
+    /// Why each member that is left out could not be opened.
+    absences: Vec<String>,
+}
+
+impl Assembler {
+    pub async fn gather(config: &ArrayConfig) -> anyhow::Result<Self> {
+        let mut config = config.clone();
+        for name in config.members.iter_mut().chain(&mut config.spares) {
+            *name = names::absolute(name)?;
+        }
+        let rig = config.load_rig()?;
+        let emulated = rig.as_ref().filter(|_| config.emulate.is_some());
+        let emulation = emulated.map(|rig| Emulation::new(rig, &config)).transpose()?;
+        let shelf = Shelf::new(config.disk_options(), emulation);
+        let members = match config.uuid {
+            Some(uuid) => search::members_of(uuid, &config.members).await?,
+            None => config.members.clone(),
+        };
+        let mut assembler = Self { config, rig, shelf, disks: Vec::new(), absences: Vec::new() };
+        assembler.open(&members).await?;
+        let enlisted = assembler.enlisted_spares(&members).await?;
+        assembler.open(&enlisted).await?;
+        Ok(assembler)
+    }
+
+    /// Opens what it can. A disk that is in use is not absent: its array may be running elsewhere.
+    async fn open(&mut self, members: &[String]) -> anyhow::Result<()> {
+        let opened = join_all(members.iter().map(|name| self.shelf.open(name))).await;
+        for (name, opened) in members.iter().zip(opened) {
+            match opened {
+                Ok((disk, slot)) => {
+                    self.shelf.keep(name, slot);
+                    self.disks.push(disk);
+                }
+                Err(error) if member::is_busy(&error) => return Err(error),
+                Err(error) => {
+                    if is_uri(name) {
+                        self.shelf.keep_unreached(name);
+                    }
+                    self.absences.push(format!("{error:#}"));
+                }
+            }
+        }
+        if self.disks.is_empty() {
+            bail!("no member can be opened: {}", self.absences.join("; "));
+        }
+        Ok(())
+    }
+
+    /// The spares that are part of the array already. One may have taken a role in an earlier run.
+    async fn enlisted_spares(&self, members: &[String]) -> anyhow::Result<Vec<String>> {
+        let mut enlisted = Vec::new();
+        if self.config.spares.is_empty() {
+            return Ok(enlisted);
+        }
+        let uuid = Array::examine(&self.disks, &runtime::current()).await?.uuid;
+        for spare in &self.config.spares {
+            let is_listed = members.iter().any(|member| names::same_disk(member, spare));
+            if !is_listed && search::identify(spare).await.is_ok_and(|found| found == Some(uuid)) {
+                enlisted.push(spare.clone());
+            }
+        }
+        Ok(enlisted)
+    }
+
+    pub async fn start(self, assembly: Assembly) -> anyhow::Result<Volume> {
+        let Self { config, rig, shelf, disks, absences } = self;
+        absences.iter().for_each(|absence| tracing::warn!("left out: {}", printable(absence)));
+        let runtime = runtime::current();
+        if assembly == Assembly::Forced {
+            for risk in Array::examine(&disks, &runtime).await?.risks {
+                let risk = printable(&risk.to_string());
+                output::note(format_args!("warning: --force may lose data: {risk}"));
+            }
+        }
+        let mut options = config.open_options();
+        options.assembly = assembly;
+        let array = Array::open(disks, options, runtime).await.context("cannot start the array")?;
+        let volume = Volume { name: config.name, array, rig, shelf, changing: Default::default() };
+        volume.log_condition();
+        if !config.read_only {
+            volume.add_spares(&config.spares).await;
+        }
+        Ok(volume)
+    }
+}
+
+impl Volume {
+    fn log_condition(&self) {
+        let status = self.array.status();
+        for member in &status.members {
+            if let (Some(path), Some(reason)) = (&member.path, &member.reason) {
+                tracing::warn!(member = ?path, "{}: {}", word(member.state), printable(reason));
+            }
+        }
+        let (health, size) = (word(status.health), output::bytes(status.size_bytes));
+        let condition = format!("{} of {size} is {health}", status.level);
+        match status.health {
+            Health::Healthy => {
+                tracing::info!(export = ?self.name, uuid = %status.uuid, "{condition}")
+            }
+            _ => tracing::warn!(export = ?self.name, uuid = %status.uuid, "{condition}"),
+        }
+    }
+
+    /// A spare that is absent, or holds something else, does not keep the array from starting.
+    async fn add_spares(&self, spares: &[String]) {
+        for spare in spares {
+            let state = self.find(spare).map(|(_, member)| member.state);
+            if matches!(state, None | Some(MemberState::Stale | MemberState::Faulty))
+                && let Err(error) = self.add_one(spare, Existing::Refuse).await
+            {
+                let error = printable(&format!("{error:#}"));
+                tracing::warn!("spare not used (only `raidd add --force` overwrites one): {error}");
+            }
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! The operator's changes to an array's members.
+
+use anyhow::{Context, bail, ensure};
+use raidcore::array::{Existing, Health, IoError, ManageError, MemberState};
+
+use super::Volume;
+use crate::control::protocol::Injection;
+use crate::service::names::{self, Identity};
+
+impl Volume {
+    pub async fn fail(&self, members: &[String]) -> anyhow::Result<()> {
+        let _changing = self.changing.lock().await;
+        for name in self.resolve(members)? {
+            self.array.fail(&name).await?;
+            self.shelf.abandon(&name);
+        }
+        Ok(())
+    }
+
+    pub async fn remove(&self, members: &[String]) -> anyhow::Result<()> {
+        let _changing = self.changing.lock().await;
+        // A remote member that was never reached is known to us, and not to the array.
+        let (unreached, held): (Vec<_>, Vec<_>) = members.iter().cloned().partition(|member| {
+            self.find(member).is_none() && self.shelf.holds(member, &Identity::of(member))
+        });
+        for name in self.resolve(&held)? {
+            self.remove_one(&name).await?;
+        }
+        unreached.iter().for_each(|name| self.shelf.release(name));
+        Ok(())
+    }
+
+    pub async fn add(&self, members: &[String], existing: Existing) -> anyhow::Result<()> {
+        let _changing = self.changing.lock().await;
+        names::ensure_distinct(members)?;
+        for member in members {
+            self.add_one(member, existing).await?;
+        }
+        Ok(())
+    }
+
+    /// Puts `successor`, or else a spare, in `member`'s place. An active member is copied first.
+    pub async fn replace(
+        &self,
+        member: &str,
+        successor: Option<&str>,
+        existing: Existing,
+    ) -> anyhow::Result<()> {
+        let _changing = self.changing.lock().await;
+        let (name, member) = self.find(member).with_context(|| self.unknown(member))?;
+        match (member.state, successor) {
+            (MemberState::Active, _) => {
+                let spare = self.spare_for_replacement(successor, existing).await?;
+                Ok(self.array.replace(&name, &spare).await?)
+            }
+            (MemberState::Faulty | MemberState::Stale, Some(successor)) => {
+                // The new disk may have been put at the old one's path.
+                let is_same_path = self.find(successor).is_some_and(|(found, _)| found == name);
+                self.add_one(successor, existing).await?;
+                if !is_same_path && let Err(error) = self.remove_one(&name).await {
+                    tracing::warn!(member = ?name, "replaced, but not removed: {error}");
+                }
+                Ok(())
+            }
+            _ => Err(ManageError::NotReplaceable(name).into()),
+        }
+    }
+
+    /// Gives `fault` to `members`, or with none to every disk.
+    pub fn inject(&self, members: &[String], fault: Injection) -> anyhow::Result<()> {
+        let names = if members.is_empty() { self.member_names() } else { self.resolve(members)? };
+        names.iter().try_for_each(|name| self.shelf.inject(name, fault))
+    }
+
+    pub(super) async fn add_one(&self, spelling: &str, existing: Existing) -> anyhow::Result<()> {
+        use MemberState::{Faulty, Foreign, Stale};
+
+        ensure!(!self.array.status().read_only, IoError::ReadOnly);
+        let name = match self.find(spelling) {
+            None => spelling.to_owned(),
+            Some((name, member)) if !matches!(member.state, Faulty | Stale | Foreign) => {
+                bail!(ManageError::AlreadyMember(name));
+            }
+            Some((name, member)) => {
+                if let Some(disk) = self.shelf.emulated(&name).filter(|_| member.state != Foreign) {
+                    return Ok(self.array.add(disk, existing).await?);
+                }
+                // The old handle holds the lock, and may be to a disk that has since been pulled.
+                if !matches!(Identity::of(spelling), Identity::Absent(_)) {
+                    self.remove_one(&name).await?;
+                }
+                if names::same_disk(&name, spelling) { name } else { spelling.to_owned() }
+            }
+        };
+        let (disk, slot) = self.shelf.open(&name).await?;
+        self.array.add(disk, existing).await?;
+        self.shelf.keep(&name, slot);
+        Ok(())
+    }
+
+    async fn remove_one(&self, name: &str) -> Result<(), ManageError> {
+        self.array.remove(name).await?;
+        self.shelf.release(name);
+        Ok(())
+    }
+
+    /// The name of the spare to copy to, which is added first if need be.
+    async fn spare_for_replacement(
+        &self,
+        successor: Option<&str>,
+        existing: Existing,
+    ) -> anyhow::Result<String> {
+        let status = self.array.status();
+        let Some(successor) = successor else {
+            let spare = status.members.into_iter().find(|m| m.state == MemberState::Spare);
+            let spare = spare.and_then(|spare| spare.path);
+            return spare.context("the array has no spare; name the new disk after the old one");
+        };
+        if self.find(successor).is_none_or(|(_, member)| member.state != MemberState::Spare) {
+            ensure!(
+                status.health == Health::Healthy,
+                "the array is not healthy, and a new disk would go to its empty role; \
+                 fill that with `raidd add` first"
+            );
+            self.add_one(successor, existing).await?;
+        }
+        Ok(self.find(successor).with_context(|| self.unknown(successor))?.0)
+    }
+
+    /// The array's names for `spellings`, so that one mistyped name changes nothing.
+    fn resolve(&self, spellings: &[String]) -> anyhow::Result<Vec<String>> {
+        let name = |spelling: &String| {
+            self.find(spelling).map(|(name, _)| name).with_context(|| self.unknown(spelling))
+        };
+        spellings.iter().map(name).collect()
+    }
+
+    fn unknown(&self, spelling: &str) -> String {
+        format!("{spelling} is not a member; the array has {}", self.member_names().join(", "))
+    }
+
+    fn member_names(&self) -> Vec<String> {
+        self.array.status().members.into_iter().filter_map(|member| member.path).collect()
+    }
+}

@@ -1,0 +1,60 @@
+//! An array as the daemon runs it: with its export's name, and the means to open its disks.
+
+mod assemble;
+mod emulation;
+mod manage;
+mod search;
+mod shelf;
+mod supervisor;
+
+use std::sync::Arc;
+
+pub use assemble::Assembler;
+use emudisk::rig::Rig;
+use emudisk::timing::Emulator;
+use raidcore::Array;
+use raidcore::array::MemberStatus;
+use shelf::Shelf;
+
+use super::names::Identity;
+use crate::control::protocol::ArrayStatus;
+
+pub struct Volume {
+    /// The name that NBD clients ask for.
+    pub name: String,
+    pub array: Array,
+    /// What the disks are like, if that is known.
+    pub rig: Option<Rig>,
+    shelf: Shelf,
+    /// Held across each change of membership, which takes several calls on the array.
+    changing: tokio::sync::Mutex<()>,
+}
+
+impl Volume {
+    pub fn status(&self) -> ArrayStatus {
+        ArrayStatus {
+            export: self.name.clone(),
+            status: self.array.status(),
+            injected_faults: self.shelf.injected_faults(),
+        }
+    }
+
+    pub fn emulator(&self) -> Option<Arc<Emulator>> {
+        self.shelf.emulator()
+    }
+
+    /// The member that `spelling` means, with the array's name for it.
+    pub fn find(&self, spelling: &str) -> Option<(String, MemberStatus)> {
+        let members = self.array.status().members.into_iter();
+        let mut members: Vec<_> =
+            members.filter_map(|member| Some((member.path.clone()?, member))).collect();
+        // An exact match needs no look at a file system, which may be what has hung.
+        let exact = members.iter().position(|(name, _)| name == spelling);
+        let index = exact.or_else(|| {
+            let wanted = Identity::of(spelling);
+            let held = members.iter().position(|(name, _)| self.shelf.holds(name, &wanted));
+            held.or_else(|| members.iter().position(|(name, _)| Identity::of(name) == wanted))
+        })?;
+        Some(members.swap_remove(index))
+    }
+}

@@ -1,0 +1,106 @@
+//! Rehearsing failures with `raidd fault`.
+
+use super::locate;
+use crate::cli::{assert_holds, assert_mentions, blank_disk, filled_array, state};
+use crate::harness::*;
+
+const EMULATE: &str = "--emulate=sata-7200";
+
+#[test]
+fn a_dead_disk_is_dropped_and_comes_back_only_once_it_is_mended() {
+    let (array, _) = filled_array(&[]);
+    let daemon = array.serve(&[EMULATE]);
+    assert_mentions(
+        &daemon.command(&["fault", "dead", array.member(0)]).succeeds(),
+        "injected: dead",
+    );
+    let data = random_bytes(4, MIB as usize);
+    daemon.write_all(&data);
+    assert_eq!(state(&daemon.status(), array.member(0)), "faulty");
+    daemon.command(&["add", array.member(0)]).fails();
+    daemon.command(&["fault", "clear", "--all"]).succeeds();
+    daemon.command(&["add", array.member(0), "--wait"]).succeeds();
+    daemon.stop();
+    assert_holds(&array.serve_without(&[1], &[]), &data);
+}
+
+#[test]
+fn damaged_sectors_are_healed_when_they_are_read() {
+    let (array, data) = filled_array(&[]);
+    let (member, offset) = locate(&array, &data[..4096]);
+    let mut daemon = array.serve(&[EMULATE]);
+    for (healed, kind) in (1..).zip(["corrupt", "unreadable"]) {
+        daemon.command(&["fault", kind, member, "--offset", &offset.to_string()]).succeeds();
+        assert_holds(&daemon, &data[..4096]);
+        daemon.wait_for_status(kind, |status| status["healed_blocks"].as_u64() >= Some(healed));
+    }
+    assert_eq!(daemon.status()["health"], "healthy");
+}
+
+#[test]
+fn a_hung_disk_holds_up_neither_clients_nor_status_nor_the_stop() {
+    let (array, data) = filled_array(&[]);
+    let daemon = array.serve(&[EMULATE, "--read-deadline=1s", "--write-deadline=3s"]);
+    daemon.command(&["fault", "hung", array.member(1)]).succeeds();
+    assert_holds(&daemon, &data);
+    daemon.write_all(&data);
+    assert_eq!(state(&daemon.status(), array.member(1)), "faulty");
+    daemon.stop();
+}
+
+#[test]
+fn a_slow_disk_delays_reads() {
+    let array = TempArray::create(1, &["--level=0"]);
+    let daemon = array.serve(&[EMULATE]);
+    daemon.command(&["fault", "slow", "--all", "--factor=2"]).succeeds();
+    daemon.command(&["fault", "slow", "--all", "--delay=500ms"]).succeeds();
+    daemon.nbdsh(
+        "import time; t = time.monotonic(); h.pread(512, 0); assert time.monotonic() - t >= 0.5",
+    );
+}
+
+#[test]
+fn a_power_cut_keeps_what_was_flushed() {
+    let array = TempArray::create(3, &[]);
+    let data = random_bytes(5, MIB as usize);
+    let daemon = array.serve(&[EMULATE, "--volatile-cache=8M", "--seed=7"]);
+    daemon.write_all(&data);
+    daemon.nbdsh(&format!("h.pwrite(b'x' * 1000000, {})", 2 * MIB));
+    daemon.command(&["fault", "power-cut", "--all"]).succeeds();
+    daemon.kill();
+    assert_holds(&array.serve_without(&[0], &[]), &data);
+}
+
+#[test]
+fn wait_fails_when_the_new_disk_does() {
+    let (array, _) = filled_array(&[]);
+    let spare = blank_disk(&array, "spare.img", 64 * MIB);
+    let mut daemon = array.serve(&[EMULATE, "--spare", &spare]);
+    daemon.command(&["fault", "slow", array.member(1), "--delay=1s"]).succeeds();
+    let mut waiting = Process::spawn(&mut daemon.command(&["fail", array.member(0), "--wait"]));
+    waiting.wait_until("progress", |waiting| waiting.stderr().contains("rebuild"));
+    daemon.command(&["fault", "dead", &spare]).succeeds();
+    daemon.command(&["fault", "clear", array.member(1)]).succeeds();
+    assert_mentions(&waiting.wait().expect_code(1).stderr, "did not finish");
+    daemon.wait_for_status("a degraded array", |status| status["health"] == "degraded");
+}
+
+#[test]
+fn a_fault_that_makes_no_sense_is_refused() {
+    let array = TempArray::create(3, &[]);
+    let daemon = array.serve(&[]);
+    daemon.command(&["fault", "dead", "--all"]).fails_with("--emulate");
+    daemon.stop();
+    let daemon = array.serve(&[EMULATE]);
+    let cases: [(&[&str], &str); 5] = [
+        (&["corrupt"], "--offset"),
+        (&["corrupt", "--offset=64M"], "beyond"),
+        (&["dead", "--delay=1s"], "only for `slow`"),
+        (&["slow", "--factor=NaN"], "write a number"),
+        (&["slow", "--factor=0"], "1000"),
+    ];
+    for (arguments, words) in cases {
+        daemon.command(&["fault", "--all"]).args(arguments).fails_with(words);
+    }
+    assert!(daemon.status()["injected_faults"].is_null());
+}

@@ -1,0 +1,99 @@
+//! Members that are exports of other servers.
+
+use std::os::unix::net::UnixStream;
+
+use crate::cli::{assert_holds, beside, filled_array, state};
+use crate::harness::*;
+
+#[derive(Clone, Copy)]
+enum Server {
+    Nbdkit,
+    QemuNbd,
+}
+
+/// The URI under which [`export`] serves the array's first member.
+fn uri(array: &TempArray) -> String {
+    format!("nbd+unix:///?socket={}", beside(array, "remote.sock"))
+}
+
+fn export(server: Server, array: &TempArray, file: &str) -> Process {
+    let socket = beside(array, "remote.sock");
+    let _ = std::fs::remove_file(&socket);
+    let mut process = Process::spawn(&mut match server {
+        Server::Nbdkit => tool("nbdkit", &["-f", "-U", &socket, "file", file]),
+        Server::QemuNbd => tool("qemu-nbd", &["-t", "-f", "raw", "-k", &socket, file]),
+    });
+    process.wait_until("its socket", |_| UnixStream::connect(&socket).is_ok());
+    process
+}
+
+fn serve(array: &TempArray) -> Daemon {
+    array.serve_without(&[0], &[&uri(array)])
+}
+
+fn wait_for_health(daemon: &mut Daemon, health: &str) {
+    daemon.wait_for_status(health, |status| status["health"] == health);
+}
+
+#[test]
+fn a_server_that_is_killed_under_load_catches_up_when_it_returns() {
+    for kind in [Server::Nbdkit, Server::QemuNbd] {
+        let array = TempArray::create(3, &[]);
+        let server = export(kind, &array, array.member(0));
+        let mut daemon = serve(&array);
+        let job = Fio::new(4 * MIB, 2).with(&["--rate_iops=,150", "--fsync=16"]);
+        let fio = job.start(&daemon.uri());
+        daemon.wait_for_status("writes", |status| status["journal_commits"].as_u64() > Some(2));
+        drop(server);
+        wait_for_health(&mut daemon, "degraded");
+        let _server = export(kind, &array, array.member(0));
+        daemon.wait_until_settled();
+        fio.wait().expect_code(0);
+        daemon.command(&["fail", array.member(1)]).succeeds();
+        job.verify(&daemon.uri());
+        daemon.stop();
+    }
+}
+
+#[test]
+fn a_server_that_is_down_at_the_start_joins_later() {
+    let array = TempArray::create(3, &[]);
+    let mut daemon = serve(&array);
+    let data = random_bytes(6, MIB as usize);
+    daemon.write_all(&data);
+    assert_eq!(daemon.status()["health"], "degraded");
+    let _server = export(Server::Nbdkit, &array, array.member(0));
+    daemon.wait_until_settled();
+    daemon.command(&["fail", array.member(2)]).succeeds();
+    assert_holds(&daemon, &data);
+}
+
+#[test]
+fn a_stranger_at_the_members_address_is_untouched() {
+    let (array, _) = filled_array(&[]);
+    let stranger = array.path("stranger.img");
+    let bytes = random_bytes(7, 64 * MIB as usize);
+    std::fs::write(&stranger, &bytes).unwrap();
+    let server = export(Server::Nbdkit, &array, array.member(0));
+    let mut daemon = serve(&array);
+    drop(server);
+    let _server = export(Server::Nbdkit, &array, stranger.to_str().unwrap());
+    daemon.process.wait_until("a refusal", |daemon| daemon.stderr().contains("not a member"));
+    assert_eq!(daemon.status()["health"], "degraded");
+    daemon.stop();
+    assert_same_bytes(&std::fs::read(stranger).unwrap(), &bytes, "the stranger");
+}
+
+#[test]
+fn a_member_that_the_operator_failed_stays_out() {
+    let (array, _) = filled_array(&[]);
+    let server = export(Server::QemuNbd, &array, array.member(0));
+    let daemon = serve(&array);
+    daemon.command(&["fail", &uri(&array)]).succeeds();
+    drop(server);
+    let _server = export(Server::QemuNbd, &array, array.member(0));
+    // Several of the supervisor's rounds.
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    assert_eq!(state(&daemon.status(), &uri(&array)), "faulty");
+    daemon.command(&["add", &uri(&array), "--wait"]).succeeds();
+}

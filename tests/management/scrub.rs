@@ -1,0 +1,71 @@
+//! `scrub`: online, offline and on a schedule.
+
+use serde_json::Value;
+
+use super::locate;
+use crate::cli::{assert_holds, filled_array, overwrite};
+use crate::harness::*;
+
+/// An array in which one block of data has rotted.
+fn damaged(options: &[&str]) -> (TempArray, Vec<u8>) {
+    let (array, data) = filled_array(options);
+    let (member, offset) = locate(&array, &data[..4096]);
+    overwrite(member, offset + 100, b"rot");
+    (array, data)
+}
+
+fn counts(report: &Value) -> [u64; 3] {
+    ["mismatches", "repaired", "unrecoverable"].map(|key| report[key].as_u64().unwrap())
+}
+
+#[test]
+fn offline_a_check_changes_nothing_and_a_repair_restores_the_data() {
+    let (array, data) = damaged(&[]);
+    let before = array.fingerprint();
+    let checked = raidd(&["scrub", "--json"]).args(&array.members).outcome().expect_code(3);
+    assert_eq!(counts(&checked.json()), [1, 0, 0]);
+    assert_eq!(array.fingerprint(), before);
+    let repaired = raidd(&["scrub", "--json", "--repair"]).args(&array.members).json();
+    assert_eq!(counts(&repaired), [1, 1, 0]);
+    array.assert_consistent();
+    assert_holds(&array.serve_without(&[2], &[]), &data);
+}
+
+#[test]
+fn online_it_waits_unless_told_not_to() {
+    let (array, _) = damaged(&[]);
+    let mut daemon = array.serve(&[]);
+    raidd(&["scrub"]).args(&array.members).fails_with("in use");
+    daemon.command(&["scrub", "--no-wait"]).succeeds();
+    daemon.wait_for_status("the scrub", |status| status["last_scrub"]["mismatches"] == 1);
+    assert!(daemon.status()["next_command"].as_str().unwrap().starts_with("raidd scrub --repair"));
+    assert_eq!(counts(&daemon.command(&["scrub", "--repair", "--json"]).json()), [1, 1, 0]);
+    assert_eq!(counts(&daemon.command(&["scrub", "--wait", "--json"]).json()), [0, 0, 0]);
+}
+
+#[test]
+fn without_checksums_raid_5_reports_and_does_not_guess() {
+    let (array, _) = damaged(&["--consistency=bitmap"]);
+    let outcome = raidd(&["scrub", "--json", "--repair"]).args(&array.members).outcome();
+    assert_eq!(counts(&outcome.expect_code(3).json()), [1, 0, 1]);
+}
+
+#[test]
+fn a_schedule_repairs_with_nobody_asking() {
+    let (array, _) = damaged(&[]);
+    let mut daemon = array.serve(&["--scrub-every=1s", "--scrub-repair"]);
+    daemon.process.wait_until("a scrub", |daemon| daemon.stderr().contains("repaired=1"));
+    daemon.stop();
+    array.assert_consistent();
+}
+
+#[test]
+fn what_cannot_be_scrubbed_is_refused() {
+    let stripe = TempArray::create(2, &["--level=0"]);
+    raidd(&["scrub"]).args(&stripe.members).fails_with("no redundancy");
+    stripe.serve(&[]).command(&["scrub", "--no-wait"]).fails_with("no redundancy");
+
+    let (array, _) = filled_array(&[]);
+    raidd(&["scrub", "--repair"]).args(&array.members[1..]).fails_with("not a complete array");
+    assert_eq!(array.status()["health"], "healthy");
+}

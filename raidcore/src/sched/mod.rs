@@ -1,33 +1,36 @@
 //! The layer between the array and its disks that decides what each disk does next.
+#![allow(dead_code)]
+
+mod counters;
+mod policy;
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
+pub use self::counters::Counters;
+use self::counters::Tally;
+pub use self::policy::Policy;
 use crate::{Disk, Runtime};
 
-/// How commands are ordered.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Policy {
-    /// Picks per bus and per workload.
-    #[default]
-    Auto,
-    /// Arrival order, one command per disk at a time.
-    Fifo,
-    /// Sorted by position and merged.
-    Sorted,
-    /// Each disk loads its next block while the bus carries the others'.
-    Pipeline,
-}
-
 /// Schedules the disks of one array.
-pub struct Scheduler {}
+pub struct Scheduler {
+    policy: Policy,
+    tally: Arc<Tally>,
+}
 
 impl Scheduler {
     /// A scheduler with no disks yet.
-    pub fn new(_runtime: Runtime, _policy: Policy) -> Self {
-        Self {}
+    pub fn new(_runtime: Runtime, policy: Policy) -> Self {
+        Self { policy, tally: Arc::default() }
+    }
+
+    /// The policy that it was made with.
+    pub fn policy(&self) -> Policy {
+        self.policy
+    }
+
+    /// Its totals.
+    pub fn counters(&self) -> Counters {
+        self.tally.snapshot()
     }
 
     /// Takes charge of `disk`. Commands given to the result reach it in the policy's order.

@@ -8,7 +8,7 @@ mod transport;
 
 pub use protocol::DEFAULT_PORT;
 pub use server::{
-    ConnectionId, Export, Limits, Listener, Op, Outcome, RequestObserver, RequestRecord, Server,
-    ServerError,
+    ConnectionObserver, Export, Limits, Listener, Op, Outcome, RequestObserver, RequestRecord,
+    Server, ServerError,
 };
 pub use transport::tls::{ServerTls, TlsError};

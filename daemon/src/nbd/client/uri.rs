@@ -82,6 +82,22 @@ impl Uri {
         self
     }
 
+    /// The same text for every way to write this address and export.
+    pub fn canonical(&self) -> String {
+        match &self.address {
+            Address::Tcp { host, port } => {
+                let name = percent_encode(self.export.as_bytes(), ESCAPED);
+                let host = if host.contains(':') { format!("[{host}]") } else { host.clone() };
+                format!("nbd://{}:{port}/{name}", host.to_ascii_lowercase())
+            }
+            Address::Unix(socket) => {
+                let is_abstract = socket.as_os_str().as_bytes().starts_with(b"\0");
+                let absolute = std::path::absolute(socket).ok().filter(|_| !is_abstract);
+                Self::unix(absolute.as_ref().unwrap_or(socket), &self.export).text
+            }
+        }
+    }
+
     fn parse(text: &str) -> Result<Self, String> {
         const SCHEMES: &str = "start it with nbd://, nbds://, nbd+unix:// or nbds+unix://";
         let (scheme, rest) = text.split_once("://").ok_or(SCHEMES)?;
@@ -198,6 +214,14 @@ mod tests {
         {
             assert_eq!(uri.to_string().parse(), Ok(uri));
         }
+    }
+
+    #[test]
+    fn spellings_of_one_export_are_canonically_equal() {
+        let canonical = |text: &str| text.parse::<Uri>().unwrap().canonical();
+        assert_eq!(canonical("nbds://LocalHost?tls-hostname=a"), "nbd://localhost:10809/");
+        let absolute = Uri::unix(std::env::current_dir().unwrap().join("s"), "x").to_string();
+        assert_eq!(canonical("nbd+unix:///%78?socket=./s"), absolute);
     }
 
     #[test]

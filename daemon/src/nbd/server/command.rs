@@ -25,6 +25,7 @@ pub enum Failure {
 
 impl Failure {
     pub const STOPPING: Self = Self::Refused(Errno::SHUTDOWN, "the server is stopping");
+    pub const TOO_SLOW: Self = Self::Refused(Errno::NOTSUP, "the members cannot zero quickly");
 
     pub fn outcome(self) -> Outcome {
         match self {
@@ -101,25 +102,24 @@ pub fn data_bytes(request: &Request) -> usize {
     }
 }
 
+/// Whether `request` is to be done only if that is quick, and it would not be.
+pub fn is_too_slow(request: &Request, array: &Array) -> bool {
+    request.has(flag::FAST_ZERO) && !array.zeroes_fast()
+}
+
 /// Carries out a valid request and returns the data of its reply. The first poll reaches the
 /// array, which fixes the request's place among overlapping ones.
-pub async fn execute(array: &Array, request: &Request, payload: Bytes) -> Result<Payload, Failure> {
+pub async fn execute(array: &Array, request: &Request, payload: Bytes) -> Result<Payload, IoError> {
     let offset = ArrayOffset(request.offset);
     match request.command {
-        Command::Read if request.len > 0 => {
-            array.read(offset, request.len as usize).await.map_err(Failure::Array)
-        }
+        Command::Read if request.len > 0 => array.read(offset, request.len as usize).await,
         Command::Write if request.len > 0 => {
             let durability =
                 if request.has(flag::FUA) { Durability::Stable } else { Durability::Cached };
-            let written = array.write(offset, payload, durability).await;
-            written.map(|()| Payload::default()).map_err(Failure::Array)
-        }
-        Command::WriteZeroes if request.has(flag::FAST_ZERO) && !array.zeroes_fast() => {
-            Err(Failure::Refused(Errno::NOTSUP, "the members cannot zero quickly"))
+            array.write(offset, payload, durability).await.map(|()| Payload::default())
         }
         // Boxed, so that the future of every read and write need not be as large as these.
-        _ => Box::pin(execute_rare(array, request)).await.map_err(Failure::Array),
+        _ => Box::pin(execute_rare(array, request)).await,
     }
 }
 

@@ -11,7 +11,7 @@ mod settings;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+
 use std::time::Duration;
 
 use budget::Budget;
@@ -19,7 +19,7 @@ pub(super) use command::check as check_request;
 use futures_util::future::join_all;
 pub use listener::Listener;
 use negotiation::Availability;
-pub use observer::{ConnectionId, Op, Outcome, RequestObserver, RequestRecord};
+pub use observer::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
 pub use settings::{Export, Limits, ServerError};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
@@ -42,13 +42,12 @@ pub struct Server {
     budget: Budget,
     seats: Arc<Semaphore>,
     refusals: Arc<Semaphore>,
-    accepted: AtomicU64,
+
     stopping: CancellationToken,
 }
 
 /// A connection that has been accepted.
 struct Client {
-    id: ConnectionId,
     peer: String,
     tls: Option<ServerTls>,
     availability: Availability,
@@ -59,14 +58,15 @@ struct Client {
 impl Server {
     /// The first of `exports` also answers to the empty name.
     pub fn new(exports: Vec<Export>, limits: Limits) -> Result<Self, ServerError> {
-        settings::check(&exports, &limits)?;
+        settings::check_exports(&exports)?;
+        limits.check()?;
         Ok(Self {
             exports,
             limits,
             budget: Budget::new(&limits),
             seats: Arc::new(Semaphore::new(limits.max_connections.min(Semaphore::MAX_PERMITS))),
             refusals: Arc::new(Semaphore::new(MAX_POLITE_REFUSALS)),
-            accepted: AtomicU64::new(0),
+
             stopping: CancellationToken::new(),
         })
     }
@@ -112,8 +112,8 @@ impl Server {
             Ok(seat) => (Availability::Open, seat),
             Err(_) => (Availability::Full, Arc::clone(&self.refusals).try_acquire_owned().ok()?),
         };
-        let id = ConnectionId(self.accepted.fetch_add(1, Ordering::Relaxed));
-        Some(Client { id, peer, tls: listener.tls.clone(), availability, _place })
+
+        Some(Client { peer, tls: listener.tls.clone(), availability, _place })
     }
 
     async fn serve(self: Arc<Self>, socket: Socket, client: Client) {

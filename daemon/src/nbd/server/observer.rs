@@ -1,36 +1,33 @@
 //! The hook through which metrics see requests.
 
-use std::time::Instant;
+use std::time::Duration;
 
 use crate::nbd::protocol::request::Command;
 
-/// Watches one export. It is called on the request path, so it must be quick and never wait.
+/// Watches one export.
 pub trait RequestObserver: Send + Sync + 'static {
-    /// A request has its answer. Calls for one connection never overlap.
-    fn finished(&self, record: &RequestRecord);
-
-    /// A client has opened the export.
-    fn connected(&self, _connection: ConnectionId) {}
-
-    /// That client has gone, and all its requests have finished.
-    fn disconnected(&self, _connection: ConnectionId) {}
+    /// A client has opened the export. The result is dropped once the client has gone and all its
+    /// requests have finished.
+    fn connect(&self) -> Box<dyn ConnectionObserver>;
 }
 
-/// Connections are numbered in the order they were accepted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ConnectionId(pub u64);
+/// Watches one connection. It is called on the request path, so it must be quick and never wait.
+/// Calls never overlap.
+pub trait ConnectionObserver: Send + Sync {
+    /// A request is handed to the array. These come in the order that the client sent them.
+    fn started(&self, op: Op, offset: u64, len: u32);
 
-/// One request, from start to end.
+    /// A request has its answer. It was `started` before, unless it is [`Outcome::Refused`].
+    fn finished(&self, record: &RequestRecord);
+}
+
+/// A request that has its answer.
 #[derive(Clone, Copy, Debug)]
 pub struct RequestRecord {
     pub op: Op,
-    pub offset: u64,
     pub len: u32,
-    pub connection: ConnectionId,
-    /// When its last byte was read from the socket.
-    pub start: Instant,
-    /// When its reply was ready to send.
-    pub end: Instant,
+    /// From reading its last byte to having its reply ready.
+    pub elapsed: Duration,
     pub outcome: Outcome,
 }
 
@@ -38,7 +35,7 @@ pub struct RequestRecord {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
     Done,
-    /// It never reached the array: it was invalid or forbidden, or the server is stopping.
+    /// It never reached the array: it was invalid or declined, or the server is stopping.
     Refused,
     /// The array could not do it.
     Failed,

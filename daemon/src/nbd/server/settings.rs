@@ -51,6 +51,19 @@ pub struct Limits {
     pub drain_timeout: Duration,
 }
 
+impl Limits {
+    /// Fails if no server could work within them.
+    pub fn check(&self) -> Result<(), ServerError> {
+        if self.max_connections == 0 {
+            return Err(ServerError::NoConnections);
+        }
+        if self.in_flight_bytes < MIN_BUDGET_BYTES {
+            return Err(ServerError::SmallBudget(self.in_flight_bytes));
+        }
+        Ok(())
+    }
+}
+
 impl Default for Limits {
     fn default() -> Self {
         Self {
@@ -83,7 +96,7 @@ pub enum ServerError {
     SmallBudget(usize),
 }
 
-pub(super) fn check(exports: &[Export], limits: &Limits) -> Result<(), ServerError> {
+pub(super) fn check_exports(exports: &[Export]) -> Result<(), ServerError> {
     if exports.is_empty() {
         return Err(ServerError::NoExports);
     }
@@ -99,12 +112,6 @@ pub(super) fn check(exports: &[Export], limits: &Limits) -> Result<(), ServerErr
         if exports[..index].iter().any(|earlier| earlier.name == export.name) {
             return Err(ServerError::DuplicateName(export.name.clone()));
         }
-    }
-    if limits.max_connections == 0 {
-        return Err(ServerError::NoConnections);
-    }
-    if limits.in_flight_bytes < MIN_BUDGET_BYTES {
-        return Err(ServerError::SmallBudget(limits.in_flight_bytes));
     }
     Ok(())
 }

@@ -27,7 +27,7 @@ use watchdog::Watchdog;
 use super::budget::{Account, Charge};
 use super::command::{self, Failure};
 use super::negotiation::{ReplyStyle, Terms};
-use super::{Client, ConnectionId, Export, Op, Outcome, RequestRecord, Server};
+use super::{Client, ConnectionObserver, Export, Op, Outcome, RequestRecord, Server};
 use crate::nbd::protocol::request::Command;
 use crate::nbd::transport::{SendQueue, Stream};
 
@@ -75,8 +75,8 @@ enum Turn {
 type Finished = (Job, Result<Payload, Failure>);
 
 struct Session<'a> {
-    id: ConnectionId,
     export: &'a Export,
+    observer: Option<Box<dyn ConnectionObserver>>,
     style: ReplyStyle,
     stream: Stream,
     phase: Phase,
@@ -94,10 +94,9 @@ pub async fn run(server: &Server, client: &Client, stream: Stream, terms: Terms)
     let export = &server.exports[terms.export_index];
     let (peer, name) = (&client.peer, &export.name);
     debug!(peer, export = name, "a client connected");
-    export.observer.iter().for_each(|observer| observer.connected(client.id));
     let mut session = Session {
-        id: client.id,
         export,
+        observer: export.observer.as_ref().map(|observer| observer.connect()),
         style: terms.replies,
         stream,
         phase: Phase::Serving,
@@ -118,7 +117,6 @@ pub async fn run(server: &Server, client: &Client, stream: Stream, terms: Terms)
         Err(reason) => warn!(peer, export = name, "dropped a client: {reason}"),
     }
     session.close().await;
-    export.observer.iter().for_each(|observer| observer.disconnected(client.id));
 }
 
 impl Session<'_> {
@@ -202,6 +200,11 @@ impl Session<'_> {
             };
             requests += 1;
             match arrival {
+                Arrival::Accepted(job, _)
+                    if command::is_too_slow(&job.request, &self.export.array) =>
+                {
+                    self.answer((job, Err(Failure::TOO_SLOW)));
+                }
                 Arrival::Accepted(job, payload) => {
                     bytes += job.request.len as usize;
                     self.start(job, payload);
@@ -229,10 +232,13 @@ impl Session<'_> {
             self.has_unflushed_changes = false;
         }
         self.has_unflushed_changes |= job.request.command.changes_data();
+        if let (Some(observer), Some(op)) = (&self.observer, Op::of(job.request.command)) {
+            observer.started(op, job.request.offset, job.request.len);
+        }
         let array = &self.export.array;
         let work = async move {
             let result = command::execute(array, &job.request, payload).await;
-            (job, result)
+            (job, result.map_err(Failure::Array))
         };
         if let Some(finished) = self.running.start(work) {
             self.answer(finished);
@@ -250,14 +256,11 @@ impl Session<'_> {
     }
 
     fn observe(&self, job: &Job, result: &Result<Payload, Failure>) {
-        if let (Some(observer), Some(op)) = (&self.export.observer, Op::of(job.request.command)) {
+        if let (Some(observer), Some(op)) = (&self.observer, Op::of(job.request.command)) {
             observer.finished(&RequestRecord {
                 op,
-                offset: job.request.offset,
                 len: job.request.len,
-                connection: self.id,
-                start: job.received_at,
-                end: Instant::now(),
+                elapsed: job.received_at.elapsed(),
                 outcome: result
                     .as_ref()
                     .map_or_else(|failure| failure.outcome(), |_| Outcome::Done),

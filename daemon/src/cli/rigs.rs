@@ -2,10 +2,46 @@
 
 use std::process::ExitCode;
 
-/// List and print the built-in rigs
-#[derive(Debug, clap::Args)]
-pub struct Args {}
+use emudisk::rig::Rig;
 
-pub fn run(_args: Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("`raidd rigs` is not built yet")
+use super::output::{self, Table};
+
+/// List the built-in rigs, print one as TOML, or check a rig file
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  raidd rigs
+  raidd rigs cheetah-ultra1 > mine.toml    # then edit it, and pass --rig mine.toml
+  raidd rigs mine.toml --json")]
+pub struct Args {
+    /// A built-in rig or a rig file to check and print
+    rig: Option<String>,
+    /// Print JSON, with every default filled in
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    if let Some(name) = &args.rig {
+        let text = Rig::source(name)?;
+        output::report(args.json, &Rig::from_toml(&text, name)?, || &text)?;
+    } else {
+        let rigs = Rig::builtin_names().map(Rig::load).collect::<Result<Vec<_>, _>>()?;
+        output::report(args.json, &rigs, || list(&rigs))?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn list(rigs: &[Rig]) -> Table {
+    let mut table = Table::new(["NAME", "VALIDATED", "CAPACITY", "RPM", "SEEK", "DESCRIPTION"]);
+    for rig in rigs {
+        table.row([
+            rig.name.clone(),
+            if rig.validated { "yes" } else { "no" }.into(),
+            output::bytes(rig.drive.capacity_bytes()),
+            format!("{:.0}", rig.drive.rpm),
+            format!("{:.1} ms", rig.drive.mean_seek_ms()),
+            rig.description.clone(),
+        ]);
+    }
+    table
 }

@@ -9,6 +9,8 @@ mod load;
 mod seek;
 mod text;
 
+use std::str::FromStr;
+
 use serde::{Deserialize, Serialize};
 
 pub use check::BadValue;
@@ -71,6 +73,18 @@ pub enum Adapter {
     Polite,
     /// Whenever it has a command to send.
     Eager,
+}
+
+impl FromStr for Adapter {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "polite" => Ok(Self::Polite),
+            "eager" => Ok(Self::Eager),
+            _ => Err("use polite or eager"),
+        }
+    }
 }
 
 /// A bus that carries one command or one transfer at a time.

@@ -1,0 +1,91 @@
+//! Single drives against measurements of real ones.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::{error_percent, rig};
+use crate::replay::{Distribution, Options, Outcome, ReplayError, replay};
+use crate::trace::{Format, Op, Reader, Record, Timing};
+use crate::validation::{Comparison, Table};
+
+/// The rigs' overheads were fitted to this many requests at the start of each trace.
+const FITTED_REQUESTS: usize = 2500;
+
+/// A trace that could not be replayed.
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {cause}", path.display())]
+pub struct TracesError {
+    path: PathBuf,
+    cause: ReplayError,
+}
+
+/// Compares with `cheetah4LP.trace` and `barracuda.trace` from DiskSim 4.0's folder `valid`. Each
+/// may be in `folder`, or in a folder of its own name inside that.
+pub fn trace_table(folder: &Path) -> Result<Table, TracesError> {
+    let mut rows = Vec::new();
+    for (drive, name) in [("cheetah4LP", "cheetah-disksim"), ("barracuda", "barracuda-disksim")] {
+        let file = format!("{drive}.trace");
+        let nested = Some(folder.join(drive).join(&file)).filter(|path| path.exists());
+        let path = nested.unwrap_or_else(|| folder.join(file));
+        let reader = Reader::open(&path, Some(Format::Disksim)).map_err(ReplayError::from);
+        let outcome = reader.and_then(|reader| replay(&rig(name), &Options::default(), reader));
+        rows.extend(trace_rows(name, &outcome.map_err(|cause| TracesError { path, cause })?));
+    }
+    Ok(Table { title: "Traces of real drives, from DiskSim 4.0".into(), rows })
+}
+
+fn trace_rows(name: &str, outcome: &Outcome) -> Vec<Comparison> {
+    let count = outcome.service_ms.len();
+    let both = |start: usize, end: usize| {
+        [&outcome.service_ms, &outcome.measured_ms]
+            .map(|times| Distribution::new(&times[start..end]))
+    };
+    let [ours, real] = both(0, count);
+    let mut rows = vec![Comparison::new(
+        format!("{name}: mean service time, ms"),
+        ours.mean_ms(),
+        Some(real.mean_ms()),
+    )];
+    let split = FITTED_REQUESTS.min(count);
+    for (part, start, end) in
+        [("fitted part", 0, split), ("held-out part", split, count), ("whole trace", 0, count)]
+    {
+        if start < end {
+            let [ours, real] = both(start, end);
+            let demerit_ms = ours.demerit_ms(&real);
+            let row = Comparison::new(format!("{name}: demerit, {part}, ms"), demerit_ms, None);
+            rows.push(row.judged("at most 0.25", demerit_ms <= 0.25));
+        }
+    }
+    rows
+}
+
+/// The references are the middles of what the ublk-disksim project measured on three drives.
+pub(super) fn sata_table(seed: u64) -> Table {
+    let row = |what, ours, real| {
+        Comparison::new(what, ours, Some(real))
+            .judged("within 10%", error_percent(ours, real) <= 10.0)
+    };
+    let rows = vec![
+        row("depth 1: ms per read", 1e3 / sata_reads_per_s(1, seed), 11.79),
+        row("depth 32: reads a second", sata_reads_per_s(32, seed), 203.0),
+    ];
+    Table { title: "Real 8 TB drives: sata-7200, random reads of 4 KiB".into(), rows }
+}
+
+fn sata_reads_per_s(depth: usize, seed: u64) -> f64 {
+    const READS: u64 = 5000;
+    const LEN: u64 = 4096;
+    let (rig, mut random) = (rig("sata-7200"), ChaCha8Rng::seed_from_u64(seed));
+    let blocks = rig.drive.capacity_bytes() / LEN;
+    let records = (1..=READS).map(|line| {
+        let (offset, timing) = (random.random_range(0..blocks) * LEN, Timing::At(Duration::ZERO));
+        Ok(Record { line, timing, device: 0, op: Op::Read, offset, len: LEN, measured: None })
+    });
+    let options = Options { concurrency: Some(depth), ..Options::default() };
+    let outcome = replay(&rig, &options, records).expect("the reads are on the drive");
+    READS as f64 / outcome.elapsed.as_secs_f64()
+}

@@ -158,7 +158,11 @@ impl Channel {
         let (now, drive) = (self.now, tenure.drive);
         self.busy += now - tenure.since;
         if let Some(command) = tenure.command {
-            return self.drives[drive].accept(now, command);
+            if let Some(until) = self.drives[drive].accept(now, command) {
+                self.drives[drive].recorder.note(Activity::Command, now, until);
+                self.tenure = Some(Tenure { drive, command: None, since: now, until });
+            }
+            return;
         }
         match self.drives[drive].end_burst(now) {
             Release::HoldUntil(until) => self.tenure = Some(Tenure { since: now, until, ..tenure }),

@@ -196,7 +196,7 @@ pub fn run(rig: &Rig, experiment: &Experiment) -> Result<Report, BusError> {
 pub fn model_mib_per_s(rig: &Rig, experiment: &Experiment) -> Option<f64> {
     (experiment.method == Method::Naive && experiment.pattern == Pattern::Random).then(|| {
         let hardware = advice::hardware(rig, 0..rig.drive.capacity_bytes());
-        let sizes = Sizes::fixed(experiment.size_bytes as f64);
+        let sizes = Sizes::fixed(experiment.size_bytes);
         model::bus::bytes_per_s(&hardware, experiment.disks as usize, &sizes) / MIB
     })
 }

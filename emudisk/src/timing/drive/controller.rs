@@ -7,10 +7,12 @@ use crate::timing::command::{Command, Op};
 use crate::timing::{NEVER, Nanos};
 
 impl Drive {
-    /// Takes a command off the bus.
-    pub fn accept(&mut self, now: Nanos, command: Command) {
+    /// Takes a command off the bus. If it is a read whose data is at hand, the drive does not
+    /// disconnect, and this returns when it will have decoded it.
+    pub fn accept(&mut self, now: Nanos, command: Command) -> Option<Nanos> {
         let loads = matches!(command.op, Op::Read | Op::Prefetch);
-        let hit = loads && self.lookup(&command, now).is_some();
+        let segment = loads.then(|| self.lookup(&command, now)).flatten();
+        let hit = segment.is_some();
         if !hit {
             self.stop_read_ahead(now);
         }
@@ -22,10 +24,17 @@ impl Drive {
             Op::Flush => controller.read_hit_ms,
         };
         let decoded_at = self.decoder_free_at.max(now) + self.mechanism.slowed(overhead_ms);
-        self.decoder_free_at = decoded_at;
         let (stage, next) = (Stage::Decoding, command.start);
-        self.tasks.push(Task { command, stage, decoded_at, next, ready_at: NEVER });
+        let task = Task { command, stage, decoded_at, next, ready_at: NEVER };
+        let stays = command.op == Op::Read
+            && self.decoder_free_at <= now
+            && segment
+                .is_some_and(|index| self.filled(index, now) >= next + self.fence_sectors(&task));
+        self.decoder_free_at = decoded_at;
+        self.connected = stays.then_some(self.tasks.len());
+        self.tasks.push(task);
         self.react(now);
+        stays.then_some(decoded_at)
     }
 
     /// Gives a segment to every decoded command that can have one without the arm.

@@ -85,7 +85,7 @@ impl Drive {
     }
 
     /// How much of a read must be in the cache before the drive asks for the bus.
-    fn fence_sectors(&self, task: &Task) -> u64 {
+    pub(super) fn fence_sectors(&self, task: &Task) -> u64 {
         let (controller, Command { start, end, .. }) = (&self.rig.controller, task.command);
         let share = ((end - start) * u64::from(controller.fence)).div_ceil(256);
         let most = controller.fence_max_sectors.map_or(u64::MAX, u64::from);

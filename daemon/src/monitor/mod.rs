@@ -2,8 +2,11 @@
 //!
 //! Only [`requests`] runs on the I/O path. [`live`] reads the counters once a second on a thread
 //! of its own, and everything else is collected when a client asks for it.
-#![allow(dead_code, unused_imports)]
 
+mod http;
+mod live;
+mod metrics;
+mod page;
 mod requests;
 
 use std::sync::Arc;
@@ -13,8 +16,10 @@ use emudisk::rig::Rig;
 use emudisk::timing::Emulator;
 use parking_lot::Mutex;
 use raidcore::Array;
-pub use requests::{ConnectionObserver, Op, Outcome, RequestObserver};
+use requests::Requests;
 use tokio::net::TcpListener;
+
+use crate::nbd::RequestObserver;
 
 /// Watches a daemon's arrays. Clones share them.
 #[derive(Clone)]
@@ -29,7 +34,8 @@ struct Watched {
     array: Array,
     rig: Option<Rig>,
     emulator: Option<Arc<Emulator>>,
-    requests: RequestObserver,
+    requests: Requests,
+    view: Mutex<Arc<live::View>>,
 }
 
 impl Default for Monitor {
@@ -46,21 +52,34 @@ impl Monitor {
         array: Array,
         rig: Option<Rig>,
         emulator: Option<Arc<Emulator>>,
-    ) -> RequestObserver {
-        let requests = RequestObserver::default();
+    ) -> Arc<dyn RequestObserver> {
+        let requests = Requests::default();
         self.arrays.lock().push(Arc::new(Watched {
             export: export.to_owned(),
             array,
             rig,
             emulator,
             requests: requests.clone(),
+            view: Mutex::default(),
         }));
-        requests
+        Arc::new(requests)
     }
 
     /// Measures the arrays registered so far, and answers HTTP, until the future is dropped.
     pub async fn serve(self, listener: TcpListener) {
-        let _listener = listener;
-        std::future::pending().await
+        let _sampling = live::start(self.arrays()).inspect_err(|error| {
+            tracing::warn!(%error, "cannot start a thread, so there will be no live figures");
+        });
+        http::serve(listener, self).await;
+    }
+
+    fn arrays(&self) -> Vec<Arc<Watched>> {
+        self.arrays.lock().clone()
+    }
+}
+
+impl Watched {
+    fn view(&self) -> Arc<live::View> {
+        self.view.lock().clone()
     }
 }

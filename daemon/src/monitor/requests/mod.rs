@@ -8,65 +8,17 @@ mod streams;
 mod tally;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-pub(super) use footprint::Footprint;
+pub use footprint::Footprint;
 use parking_lot::Mutex;
 use streams::Streams;
-pub(super) use tally::{LATENCY_BOUNDS_MICROS, OpTally, SizeClasses, Tally};
+pub use tally::{LATENCY_BOUNDS_MICROS, OpTally, Tally};
 
-/// What a client asked for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Op {
-    Read,
-    Write,
-    Flush,
-    Trim,
-    WriteZeroes,
-    Cache,
-    BlockStatus,
-}
+use crate::nbd::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
 
-impl Op {
-    pub(super) const ALL: [Self; 7] = [
-        Self::Read,
-        Self::Write,
-        Self::Flush,
-        Self::Trim,
-        Self::WriteZeroes,
-        Self::Cache,
-        Self::BlockStatus,
-    ];
-
-    /// The value of the `op` label.
-    pub(super) fn name(self) -> &'static str {
-        match self {
-            Self::Read => "read",
-            Self::Write => "write",
-            Self::Flush => "flush",
-            Self::Trim => "trim",
-            Self::WriteZeroes => "write_zeroes",
-            Self::Cache => "cache",
-            Self::BlockStatus => "block_status",
-        }
-    }
-
-    /// Whether it carries data, and so is part of the workload that the models describe.
-    fn is_transfer(self) -> bool {
-        matches!(self, Self::Read | Self::Write)
-    }
-}
-
-/// How a request was answered.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    Ok,
-    Error,
-}
-
-/// Observes the requests to one array. Clones share their counts.
+/// The requests to one array. Clones share their counts.
 #[derive(Clone, Default)]
-pub struct RequestObserver {
+pub struct Requests {
     connections: Arc<Mutex<Connections>>,
 }
 
@@ -89,23 +41,24 @@ struct Connection {
 }
 
 /// Everything counted so far.
-pub(super) struct Totals {
+pub struct Totals {
     pub tally: Tally,
     pub connections_open: usize,
     pub connections_accepted: u64,
 }
 
-impl RequestObserver {
-    /// Starts observing a connection, until the result is dropped.
-    pub fn connect(&self) -> ConnectionObserver {
+impl RequestObserver for Requests {
+    fn connect(&self) -> Box<dyn ConnectionObserver> {
         let own = Arc::<Mutex<Connection>>::default();
         let mut connections = self.connections.lock();
         connections.open.push(own.clone());
         connections.accepted += 1;
-        ConnectionObserver { own, all: self.connections.clone() }
+        Box::new(Recorder { own, all: self.connections.clone() })
     }
+}
 
-    pub(super) fn totals(&self) -> Totals {
+impl Requests {
+    pub fn totals(&self) -> Totals {
         let connections = self.connections.lock();
         let mut tally = connections.closed.clone();
         for connection in &connections.open {
@@ -116,12 +69,12 @@ impl RequestObserver {
     }
 
     /// The reads and writes that await their answer at this moment.
-    pub(super) fn transfers_in_flight(&self) -> u64 {
+    pub fn transfers_in_flight(&self) -> u64 {
         self.connections.lock().open.iter().map(|own| own.lock().transfers_in_flight).sum()
     }
 
     /// What has been read or written since the last call.
-    pub(super) fn take_footprint(&self) -> Option<Footprint> {
+    pub fn take_footprint(&self) -> Option<Footprint> {
         let mut connections = self.connections.lock();
         let closed = connections.closed_footprint.take();
         let open = connections.open.iter().filter_map(|own| own.lock().footprint.take());
@@ -129,37 +82,39 @@ impl RequestObserver {
     }
 }
 
-/// Observes the requests of one connection.
-pub struct ConnectionObserver {
+/// A connection's hold on its tally.
+struct Recorder {
     own: Arc<Mutex<Connection>>,
     all: Arc<Mutex<Connections>>,
 }
 
-impl ConnectionObserver {
-    /// A request has arrived. Calls must come in the order of arrival.
-    #[inline]
-    pub fn started(&self, op: Op, offset: u64, len_bytes: u64) {
-        if !op.is_transfer() {
+impl ConnectionObserver for Recorder {
+    fn started(&self, op: Op, offset: u64, len: u32) {
+        if !is_transfer(op) {
             return;
         }
-        let range = Footprint::of(offset, len_bytes);
+        let range = Footprint::of(offset, len.into());
         let mut own = self.own.lock();
         own.transfers_in_flight += 1;
         own.footprint = Some(own.footprint.map_or(range, |so_far| so_far.union(range)));
         let is_sequential = own.streams.continues(range.start, range.end);
-        own.tally.arrivals.record(op, len_bytes, is_sequential);
+        own.tally.arrivals.record(op, len.into(), is_sequential);
     }
 
-    /// A request that was [`started`](Self::started) has its answer.
-    #[inline]
-    pub fn finished(&self, op: Op, len_bytes: u64, elapsed: Duration, outcome: Outcome) {
+    fn finished(&self, record: &RequestRecord) {
+        let was_started = is_transfer(record.op) && record.outcome != Outcome::Refused;
         let mut own = self.own.lock();
-        own.transfers_in_flight = own.transfers_in_flight.saturating_sub(op.is_transfer().into());
-        own.tally.ops[op as usize].record(len_bytes, elapsed, outcome);
+        own.transfers_in_flight = own.transfers_in_flight.saturating_sub(was_started.into());
+        own.tally.ops[record.op as usize].record(record.len.into(), record.elapsed, record.outcome);
     }
 }
 
-impl Drop for ConnectionObserver {
+/// Whether it carries data, and so is part of the workload that the models describe.
+fn is_transfer(op: Op) -> bool {
+    matches!(op, Op::Read | Op::Write)
+}
+
+impl Drop for Recorder {
     /// Moves the tally under one lock, so that no scrape sees a counter fall.
     fn drop(&mut self) {
         let mut all = self.all.lock();
@@ -173,19 +128,22 @@ impl Drop for ConnectionObserver {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
-    fn read(connection: &ConnectionObserver, offset: u64, outcome: Outcome) {
+    fn read(connection: &dyn ConnectionObserver, offset: u64, outcome: Outcome) {
         connection.started(Op::Read, offset, 4096);
-        connection.finished(Op::Read, 4096, Duration::from_millis(2), outcome);
+        let elapsed = Duration::from_millis(2);
+        connection.finished(&RequestRecord { op: Op::Read, len: 4096, elapsed, outcome });
     }
 
     #[test]
     fn counts_outlive_their_connections() {
-        let observer = RequestObserver::default();
+        let observer = Requests::default();
         let (first, second) = (observer.connect(), observer.connect());
-        read(&first, 0, Outcome::Ok);
-        read(&second, 0, Outcome::Error);
+        read(&*first, 0, Outcome::Done);
+        read(&*second, 0, Outcome::Failed);
         first.started(Op::Write, 0, 512);
         assert_eq!(observer.transfers_in_flight(), 1);
         drop(first);
@@ -199,10 +157,10 @@ mod tests {
 
     #[test]
     fn totals_never_fall_while_connections_come_and_go() {
-        let observer = RequestObserver::default();
+        let observer = Requests::default();
         let requests = || observer.totals().tally.of(Op::Read).requests();
         std::thread::scope(|scope| {
-            let churn = || (0..2000).for_each(|_| read(&observer.connect(), 0, Outcome::Ok));
+            let churn = || (0..2000).for_each(|_| read(&*observer.connect(), 0, Outcome::Done));
             let clients = [scope.spawn(churn), scope.spawn(churn)];
             let mut seen = 0;
             while clients.iter().any(|client| !client.is_finished()) {
@@ -214,12 +172,25 @@ mod tests {
         assert_eq!(requests(), 4000);
     }
 
+    /// Prints what a request costs; it judges nothing.
+    #[test]
+    #[ignore = "a measurement: run it with --release --nocapture"]
+    fn cost_of_recording_a_request() {
+        const REQUESTS: u64 = 20_000_000;
+        let observer = Requests::default();
+        let connection = std::hint::black_box(observer.connect());
+        let began = std::time::Instant::now();
+        (0..REQUESTS).for_each(|i| read(&*connection, i * 7919 % 1_000_003 * 4096, Outcome::Done));
+        println!("{:.1} ns a request", began.elapsed().as_nanos() as f64 / REQUESTS as f64);
+        assert_eq!(observer.totals().tally.of(Op::Read).requests(), REQUESTS);
+    }
+
     #[test]
     fn the_footprint_starts_afresh_once_taken() {
-        let observer = RequestObserver::default();
+        let observer = Requests::default();
         let connection = observer.connect();
-        read(&connection, 8192, Outcome::Ok);
-        read(&observer.connect(), u64::MAX, Outcome::Error);
+        read(&*connection, 8192, Outcome::Done);
+        read(&*observer.connect(), u64::MAX, Outcome::Failed);
         let expected = Footprint { start: 8192, end: u64::MAX, alignment_bytes: 1 };
         assert_eq!(observer.take_footprint(), Some(expected));
         assert_eq!(observer.take_footprint(), None);

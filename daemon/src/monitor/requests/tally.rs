@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Op, Outcome};
+use crate::nbd::{Op, Outcome};
 
 /// The upper bounds of the latency buckets: from the page cache to the kernel's 30 s timeout.
 pub const LATENCY_BOUNDS_MICROS: [u64; 20] = [
@@ -66,7 +66,6 @@ impl Arrivals {
     pub fn record(&mut self, op: Op, len_bytes: u64, is_sequential: bool) {
         let SizeClasses(classes) = if op == Op::Read { &mut self.reads } else { &mut self.writes };
         let doublings = (len_bytes >> 9).checked_ilog2().unwrap_or(0) as usize;
-        // Anything larger is refused, and is no part of the workload.
         if let Some(class) = classes.get_mut(doublings) {
             class.requests += 1;
             class.bytes = class.bytes.wrapping_add(len_bytes);
@@ -97,8 +96,8 @@ impl OpTally {
     #[inline]
     pub fn record(&mut self, len_bytes: u64, elapsed: Duration, outcome: Outcome) {
         match outcome {
-            Outcome::Ok => self.bytes = self.bytes.wrapping_add(len_bytes),
-            Outcome::Error => self.errors += 1,
+            Outcome::Done => self.bytes = self.bytes.wrapping_add(len_bytes),
+            Outcome::Refused | Outcome::Failed => self.errors += 1,
         }
         let nanos = elapsed.as_nanos();
         self.latency_nanos += nanos;
@@ -132,7 +131,7 @@ mod tests {
     fn a_bound_belongs_to_its_own_bucket() {
         let mut tally = OpTally::default();
         for nanos in [0, 10_000, 10_001, 31_000_000_000] {
-            tally.record(1, Duration::from_nanos(nanos), Outcome::Ok);
+            tally.record(1, Duration::from_nanos(nanos), Outcome::Done);
         }
         assert_eq!(tally.by_latency[..2], [2, 1]);
         assert_eq!(tally.by_latency.last(), Some(&1));

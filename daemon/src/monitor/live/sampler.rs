@@ -1,0 +1,86 @@
+//! Turns an array's counters into its [`View`], once a second. It is told the time.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use raidlab::advice;
+
+use super::reading::{Glances, Reading, Window};
+use super::{Load, Point, View, forecast, observed, pace, workload};
+use crate::monitor::Watched;
+
+const READING_INTERVAL: Duration = Duration::from_secs(1);
+/// Prime, so that it does not keep step with a client that paces itself.
+const GLANCE_INTERVAL: Duration = Duration::from_millis(23);
+const WINDOW_INTERVALS: usize = 10;
+const HISTORY_SECONDS: f64 = 120.0;
+
+pub struct Sampler {
+    watched: Arc<Watched>,
+    glances: Glances,
+    /// Oldest first, and never empty.
+    readings: Vec<Reading>,
+}
+
+impl Sampler {
+    pub fn new(watched: Arc<Watched>, now: Duration) -> Self {
+        let readings = vec![Reading::take(&watched, now, Glances::default())];
+        Self { watched, glances: Glances::default(), readings }
+    }
+
+    /// Does what is due, and returns how long to wait before the next call.
+    pub fn tick(&mut self, now: Duration) -> Duration {
+        let in_flight = self.watched.requests.transfers_in_flight();
+        self.glances.record(in_flight);
+        let elapsed = now - self.latest().at;
+        if elapsed >= READING_INTERVAL {
+            self.readings.push(Reading::take(&self.watched, now, self.glances));
+            if self.readings.len() > WINDOW_INTERVALS + 1 {
+                self.readings.remove(0);
+            }
+            let view = self.view(elapsed);
+            *self.watched.view.lock() = Arc::new(view);
+        }
+        let is_idle = in_flight == 0 && self.latest().footprint.is_none();
+        if is_idle { READING_INTERVAL - (now - self.latest().at) } else { GLANCE_INTERVAL }
+    }
+
+    fn latest(&self) -> &Reading {
+        self.readings.last().expect("the first reading is taken at once")
+    }
+
+    fn view(&self, elapsed: Duration) -> View {
+        let load = Window::under_load(&self.readings).and_then(|window| self.load(window));
+        let mut history = self.watched.view().history.clone();
+        history.iter_mut().for_each(|point| point.age_seconds += elapsed.as_secs_f64());
+        history.retain(|point| point.age_seconds <= HISTORY_SECONDS);
+        let mut predictions = load.iter().flat_map(|load| &load.predictions);
+        history.push_back(Point {
+            age_seconds: 0.0,
+            observed: load.as_ref().map(|load| load.observed),
+            predicted: predictions.find(|one| one.is_combined()).map(|one| one.figures),
+        });
+        let paces = Window::over(&self.readings).map(pace::measure).unwrap_or_default();
+        View { load, paces, history }
+    }
+
+    fn load(&self, window: Window) -> Option<Load> {
+        let (description, workload) = workload::measure(window)?;
+        let mut load = Load {
+            workload: description,
+            observed: observed::figures(window),
+            rounds_share: observed::rounds_share(window),
+            predictions: Vec::new(),
+            recommended_chunk_bytes: None,
+        };
+        if let Some(rig) = &self.watched.rig {
+            let setup = forecast::setup(&self.watched.array, &window.last.status);
+            load.predictions = forecast::predict(rig, &setup, &workload);
+            load.recommended_chunk_bytes = advice::recommend_chunk(rig, &setup, &workload);
+        }
+        for forecast in &mut load.predictions {
+            forecast.score(&load.observed, load.workload.busy_share);
+        }
+        Some(load)
+    }
+}

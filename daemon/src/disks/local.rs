@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use raidcore::buffer::Buffer;
-use raidcore::disk::{Completion, DiskInfo, Durability, Provision, Run};
+use raidcore::disk::{Completion, DiskInfo, Durability, Prefetch, Provision, Run};
 use raidcore::{Disk, Payload};
 
 use super::backing::{Backing, Outcome};
@@ -12,7 +12,7 @@ use super::claims::Claim;
 use super::command::{Command, Ticket};
 use super::lock::LockedFile;
 use super::pool::Pool;
-use super::probe::{Facts, Transport};
+use super::probe::{Facts, SECTOR_BYTES, Transport};
 use super::ring::Ring;
 use super::{Engine, space};
 
@@ -157,11 +157,16 @@ impl Disk for LocalDisk {
 
     fn prefetch(&self, offset: u64, len: usize) -> Completion<()> {
         let len = len as u64;
-        self.admitted(offset, len, || match self.backing.facts.transport {
-            Transport::Buffered => {
+        self.admitted(offset, len, || match self.info().prefetch {
+            Prefetch::Advice => {
                 self.on_thread(&self.pool, move |backing| space::prefetch(backing, offset, len))
             }
-            Transport::Memory | Transport::Direct { .. } => Completion::ready(Ok(())),
+            // Reading the sector before the range sets the drive reading on into it.
+            Prefetch::ReadAhead => {
+                let before = offset.saturating_sub(SECTOR_BYTES as u64);
+                self.read(before, SECTOR_BYTES).then(|outcome| outcome.map(drop))
+            }
+            Prefetch::None | Prefetch::Command => Completion::ready(Ok(())),
         })
     }
 

@@ -80,7 +80,7 @@ fn a_bad_option_is_refused_before_any_member_is_written() {
     let busy = TcpListener::bind("127.0.0.1:0").unwrap();
     let busy = busy.local_addr().unwrap().to_string();
     let (socket, long) = (beside(&array, "s"), beside(&array, &"x".repeat(120)));
-    let cases: [(&[&str], &str); 13] = [
+    let cases: [(&[&str], &str); 15] = [
         (&["--listen", &busy], "in use"),
         (&["--listen", "nonsense"], "HOST:PORT"),
         (&["--listen", "0.0.0.0:0"], "--allow-unauthenticated"),
@@ -91,6 +91,8 @@ fn a_bad_option_is_refused_before_any_member_is_written() {
         (&["--unix", &socket, "--control", &socket], "same path"),
         (&["--unix", &socket, "--emulate", "cheeta-ultra1"], "cheetah-ultra1"),
         (&["--unix", &socket, "--scheduler", "best"], "fifo"),
+        (&["--unix", &socket, "--max-in-flight", "1M"], "allow at least"),
+        (&["--unix", &socket, "nbd://:port"], "not a usable NBD URI"),
         (&["--unix", &socket, "--read-deadline", "0"], "above zero"),
         (&["--unix", &socket, "--spare", array.member(1)], "twice"),
         (&["--unix", &socket, "--tls-certificate", &long, "--tls-key", &long], &long),

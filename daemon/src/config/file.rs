@@ -61,6 +61,8 @@ fn parse(text: &str) -> anyhow::Result<Config> {
         };
         let index = before.matches('\n').count();
         let line: String = text.lines().nth(index).unwrap_or("").trim().chars().take(80).collect();
+        // A no-break space, pasted from a web page, looks like a space.
+        let line = line.replace('\u{a0}', "<no-break space>");
         anyhow!("line {} ({line}): {message}", index + 1)
     })
 }

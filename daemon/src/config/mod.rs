@@ -113,6 +113,7 @@ impl Config {
         if let Some(bytes) = self.max_in_flight {
             limits.in_flight_bytes = bytes.try_into()?;
         }
+        limits.check()?;
         Ok(limits)
     }
 

@@ -184,9 +184,10 @@ async fn close(volumes: &[Arc<Volume>]) -> anyhow::Result<()> {
 fn export(volume: &Volume, monitor: &Monitor) -> nbd::Export {
     let Volume { name, array, rig, .. } = volume;
     let status = array.status();
-    let _observer = monitor.register(name, array.clone(), rig.clone(), volume.emulator());
+    let observer = monitor.register(name, array.clone(), rig.clone(), volume.emulator());
     let mut export = nbd::Export::new(name, array.clone());
     export.description = format!("{}, {}", status.level, status.uuid);
     export.access = if status.read_only { Access::ReadOnly } else { Access::ReadWrite };
+    export.observer = Some(observer);
     export
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 
-use crate::nbd::client::is_uri;
+use crate::nbd::client::{Uri, is_uri};
 
 /// `name` as it reads from any directory. Links stay, since `/dev/disk/by-id` is the better name.
 pub fn absolute(name: &str) -> anyhow::Result<String> {
@@ -49,7 +49,8 @@ pub enum Identity {
 impl Identity {
     pub fn of(name: &str) -> Self {
         if is_uri(name) {
-            return Self::Remote(name.trim_end_matches('/').to_owned());
+            let canonical = name.parse::<Uri>().map(|uri| uri.canonical());
+            return Self::Remote(canonical.unwrap_or_else(|_| name.to_owned()));
         }
         match fs::metadata(name) {
             Ok(node) if node.file_type().is_block_device() => Self::Device(node.rdev()),

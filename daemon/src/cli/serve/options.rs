@@ -67,7 +67,7 @@ struct ArrayOptions {
     #[arg(long)]
     read_only: bool,
     /// How each disk's commands are ordered: auto, fifo, sorted or pipeline [default: auto]
-    #[arg(long, value_name = "POLICY", value_parser = policy)]
+    #[arg(long, value_name = "POLICY")]
     scheduler: Option<Policy>,
     /// Reconstruct a read once its member has been silent this long [default: 3s]
     #[arg(long, value_name = "TIME", value_parser = parse::duration)]
@@ -142,8 +142,4 @@ impl ArrayOptions {
         array.volatile_cache = self.volatile_cache.or(array.volatile_cache);
         array.seed = self.seed.unwrap_or(array.seed);
     }
-}
-
-fn policy(text: &str) -> Result<Policy, serde::de::value::Error> {
-    serde::Deserialize::deserialize(serde::de::value::StrDeserializer::new(text))
 }

@@ -19,7 +19,7 @@ const RIGS: [(&str, &str); 12] = [
     rig!("barracuda-alpha", "barracuda-4lp"),
     rig!("cheetah-ultra1", "cheetah-4lp"),
     rig!("cheetah-sparc20", "cheetah-4lp"),
-    rig!("cheetah-disksim", "cheetah-4lp"),
+    rig!("cheetah-disksim"),
     rig!("barracuda-disksim", "barracuda-4lp"),
     rig!("hp97560"),
     rig!("amdahl-6380a"),

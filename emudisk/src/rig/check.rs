@@ -57,6 +57,7 @@ impl Rig {
         within("host.max_transfer_sectors", self.host.max_transfer_sectors.unwrap_or(1), SECTORS)?;
         within("bus.disks_per_bus", self.bus.disks_per_bus, 1..=64)?;
         within("controller.queue_depth", self.controller.queue_depth, 1..=256)?;
+        within("controller.fence_min_sectors", self.controller.fence_min_sectors, SECTORS)?;
         let fence_max = self.controller.fence_max_sectors.unwrap_or(1);
         within("controller.fence_max_sectors", fence_max, SECTORS)?;
         within("drive.heads", self.drive.heads, 1..=256)

@@ -124,10 +124,15 @@ pub struct Controller {
     pub write_ms: f64,
     /// How many commands it holds. It serves them by shortest positioning time.
     pub queue_depth: u32,
-    /// A read reconnects once this many 256ths of it are in the cache, or one sector if 0.
+    /// A read reconnects once this many 256ths of it are in the cache.
     pub fence: u8,
+    /// The fence never asks for less than this, unless the read ends first.
+    pub fence_min_sectors: u32,
     /// The fence never asks for more than this.
     pub fence_max_sectors: Option<u32>,
+    /// Whether a read whose cache runs dry keeps the bus, and goes on at the head's rate to the
+    /// end of the track. Otherwise it disconnects until the fence is reached again.
+    pub follows_head: bool,
     /// Whether it has SCSI's PRE-FETCH.
     pub prefetch_command: bool,
 }
@@ -140,7 +145,9 @@ impl Default for Controller {
             write_ms: 0.0,
             queue_depth: 1,
             fence: 0,
+            fence_min_sectors: 1,
             fence_max_sectors: None,
+            follows_head: true,
             prefetch_command: false,
         }
     }

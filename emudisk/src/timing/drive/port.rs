@@ -89,7 +89,8 @@ impl Drive {
         let (controller, Command { start, end, .. }) = (&self.rig.controller, task.command);
         let share = ((end - start) * u64::from(controller.fence)).div_ceil(256);
         let most = controller.fence_max_sectors.map_or(u64::MAX, u64::from);
-        share.clamp(1, most.min(self.cache.capacity).min(end - task.next))
+        let fence = share.max(controller.fence_min_sectors.into()).min(most);
+        fence.min(self.cache.capacity).min(end - task.next)
     }
 
     /// How much room a write waits for before the drive asks for the bus.
@@ -134,7 +135,8 @@ impl Drive {
         if cached <= task.next {
             return None;
         }
-        match self.pass_of(segment).filter(|pass| cached < wanted && pass.starts_at <= now) {
+        let follows = cached < wanted && self.rig.controller.follows_head;
+        match self.pass_of(segment).filter(|pass| follows && pass.starts_at <= now) {
             Some(pass) => {
                 let end = pass.end.min(wanted);
                 Some((end, at_bus_rate(end).max(pass.reaches(end) + self.bus_time(1))))

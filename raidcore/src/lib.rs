@@ -5,15 +5,22 @@
 
 mod address;
 pub mod array;
+mod assembly;
 pub mod buffer;
 pub mod collective;
+mod consistency;
 pub mod disk;
+mod format;
 pub mod layout;
+mod maintenance;
+mod member;
 pub mod model;
+mod overlay;
 pub mod parity;
 mod payload;
 pub mod runtime;
 pub mod sched;
+mod stripe;
 
 pub use address::{ArrayOffset, MemberOffset, Role, SECTOR_BYTES};
 pub use array::Array;

@@ -64,6 +64,19 @@ impl Runtime {
         self.spawner.spawn(Box::pin(task));
     }
 
+    /// Lets other tasks run. For long work on disks that never make it wait.
+    pub(crate) async fn yield_now(&self) {
+        let mut has_yielded = false;
+        std::future::poll_fn(|cx| {
+            if std::mem::replace(&mut has_yielded, true) {
+                return std::task::Poll::Ready(());
+            }
+            cx.waker().wake_by_ref();
+            std::task::Poll::Pending
+        })
+        .await;
+    }
+
     /// Awaits `future` for at most `limit`.
     pub async fn timeout<F: Future>(&self, limit: Duration, future: F) -> Option<F::Output> {
         match select(pin!(future), self.sleep(limit)).await {

@@ -21,6 +21,9 @@ pub enum IoError {
     /// These blocks cannot be read or reconstructed.
     #[error("the data cannot be read or reconstructed; write it again or restore it")]
     Unrecoverable,
+    /// A member that is needed has not answered.
+    #[error("a member that is needed does not answer; check the disks")]
+    Stalled,
     /// More members have failed than redundancy covers.
     #[error("too many members have failed; mend them and start the array again")]
     Failed,

@@ -1,36 +1,63 @@
-//! A running array.
-#![allow(unused_variables, clippy::unused_async)]
+//! A running array: the crate's front door.
 
 mod error;
+mod io;
+mod manage;
 mod options;
+mod report;
 mod status;
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-pub use error::*;
-pub use options::*;
-pub use status::*;
+pub use error::{CreateError, IoError, ManageError, MemberError, OpenError};
+use futures_channel::oneshot;
+pub use options::{Access, Assembly, Consistency, CreateOptions, Existing, OpenOptions, ScrubMode};
+use report::Identity;
+pub use status::{
+    ArrayCounters, Health, MemberCounters, MemberState, MemberStatus, Progress, Risk, ScrubReport,
+    Status, Task,
+};
 use uuid::Uuid;
 
-use crate::disk::{Durability, Provision, Run};
-use crate::layout::{Geometry, Layout};
+use crate::assembly::probe::Candidate;
+#[cfg(feature = "sabotage")]
+pub use crate::consistency::Barrier;
+use crate::consistency::{Idle, Volume};
+use crate::layout::{Geometry, Layout, LayoutError};
+use crate::maintenance::Keeper;
+use crate::member::ALL_STRIPES;
 use crate::sched::Scheduler;
-use crate::{ArrayOffset, Disk, Payload, Runtime};
-
-/// A flush that crash safety depends on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Barrier {
-    /// After the journal records, before the writes in place.
-    Logged,
-}
+use crate::stripe::{Mode, Span};
+use crate::{Disk, Runtime, assembly};
 
 /// A handle on a running array. Clones share it.
 ///
 /// Futures that change the array must be polled to their end. The order in which overlapping
 /// writes are first polled is the order in which they take effect.
+///
+/// Dropping the last handle without [`close`](Self::close) is safe, but counts as a crash.
 #[derive(Clone)]
-pub struct Array {}
+pub struct Array(Arc<Shared>);
+
+struct Shared {
+    keeper: Arc<Keeper>,
+    identity: Identity,
+    /// Each is cancelled when its background task has ended and let go of the members.
+    tasks: async_lock::Mutex<Vec<oneshot::Receiver<()>>>,
+}
+
+impl Shared {
+    fn stop(&self) {
+        self.keeper.stop();
+        self.keeper.volume.journal.iter().for_each(|journal| journal.cache.close());
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
 
 impl Array {
     /// Writes a new array's metadata. On members that are not blank, it opens with a resync due.
@@ -39,28 +66,56 @@ impl Array {
         options: &CreateOptions,
         runtime: &Runtime,
     ) -> Result<(), CreateError> {
-        todo!()
+        Box::pin(assembly::create(disks, options, runtime)).await
     }
+
     /// Reports on members without writing to them. Too few members is `Ok`, with failed health.
     pub async fn examine(disks: &[Arc<dyn Disk>], runtime: &Runtime) -> Result<Status, OpenError> {
-        todo!()
+        let options = OpenOptions { access: Access::ReadOnly, ..OpenOptions::default() };
+        let assembled =
+            Box::pin(assembly::assemble(disks.to_vec(), options, runtime.clone())).await?;
+        let identity = Identity::of(&assembled);
+        Ok(Status { read_only: false, ..Self::new(assembled.volume, identity).status() })
     }
+
     /// The array that a disk belongs to, if any.
     pub async fn identify(disk: &Arc<dyn Disk>) -> Option<Uuid> {
-        todo!()
+        Candidate::patient(disk).probe().await.ok().map(|probe| probe.superblock.array_uuid)
     }
+
     /// Puts a destroyed superblock back from its copy. Returns whether there was need.
+    /// The next start recomputes the checksums.
     pub async fn restore_superblock(disk: &Arc<dyn Disk>) -> Result<bool, OpenError> {
-        todo!()
+        assembly::restore_superblock(&Candidate::patient(disk)).await
     }
+
     /// Assembles members given in any order, recovers, and starts any resync or rebuild.
     pub async fn open(
         disks: Vec<Arc<dyn Disk>>,
         options: OpenOptions,
         runtime: Runtime,
     ) -> Result<Self, OpenError> {
-        todo!()
+        let assembled = Box::pin(assembly::assemble(disks, options, runtime.clone())).await?;
+        assembled.check()?;
+        assembled
+            .risks
+            .iter()
+            .for_each(|risk| tracing::warn!(risk = ?risk.to_string(), "assembly is forced"));
+        Box::pin(assembled.recover()).await?;
+        let identity = Identity::of(&assembled);
+        let array = Self::new(assembled.volume, identity);
+        let keeper = &array.0.keeper;
+        if keeper.check_writable().is_ok() && keeper.volume.metadata.is_some() {
+            let committer = keeper.clone();
+            *array.0.tasks.lock().await = vec![
+                spawn(&runtime, async move { committer.volume.run_committer().await }),
+                spawn(&runtime, keeper.clone().run_chores()),
+                spawn(&runtime, keeper.clone().run_repairs()),
+            ];
+        }
+        Ok(array)
     }
+
     /// An array with no metadata, for experiments: disks in role order, data from their first
     /// byte, any chunk size, redundancy taken to be right.
     pub fn bare(
@@ -68,98 +123,66 @@ impl Array {
         disks: Vec<Option<Arc<dyn Disk>>>,
         options: OpenOptions,
         runtime: Runtime,
-    ) -> Result<Self, crate::layout::LayoutError> {
-        todo!()
+    ) -> Result<Self, LayoutError> {
+        Ok(Self::new(assembly::bare(geometry, disks, options, runtime)?, Identity::bare()))
     }
+
+    fn new(volume: Volume, identity: Identity) -> Self {
+        Self(Arc::new(Shared {
+            keeper: Arc::new(Keeper::new(volume)),
+            identity,
+            tasks: Vec::new().into(),
+        }))
+    }
+
+    fn volume(&self) -> &Volume {
+        &self.0.keeper.volume
+    }
+
     /// The present layout.
     pub fn layout(&self) -> Arc<Layout> {
-        todo!()
+        self.0.keeper.members().roster().layout.clone()
     }
+
     /// The present capacity.
     pub fn size_bytes(&self) -> u64 {
-        todo!()
+        self.0.keeper.members().roster().layout.size_bytes()
     }
+
     /// The scheduler of its disks.
     pub fn scheduler(&self) -> &Scheduler {
-        todo!()
+        &self.0.keeper.members().scheduler
     }
-    /// Its condition and counters. Never waits for a disk.
-    pub fn status(&self) -> Status {
-        todo!()
-    }
-    /// Whether zeroing whole stripes is much faster than writing them.
-    pub fn zeroes_fast(&self) -> bool {
-        todo!()
-    }
-    /// Reads any range.
-    pub async fn read(&self, offset: ArrayOffset, len: usize) -> Result<Payload, IoError> {
-        todo!()
-    }
-    /// Writes any range.
-    pub async fn write(
-        &self,
-        offset: ArrayOffset,
-        data: Bytes,
-        durability: Durability,
-    ) -> Result<(), IoError> {
-        todo!()
-    }
-    /// Makes any range read as zeros.
-    pub async fn write_zeroes(
-        &self,
-        offset: ArrayOffset,
-        len: u64,
-        provision: Provision,
-    ) -> Result<(), IoError> {
-        todo!()
-    }
-    /// Gives back the space under the whole stripes of a range, where that is cheap.
-    pub async fn trim(&self, offset: ArrayOffset, len: u64) -> Result<(), IoError> {
-        todo!()
-    }
-    /// Makes every write that has completed durable, in place.
-    pub async fn flush(&self) -> Result<(), IoError> {
-        todo!()
-    }
-    /// Says that a range will be read soon.
-    pub async fn prefetch(&self, offset: ArrayOffset, len: u64) -> Result<(), IoError> {
-        todo!()
-    }
-    /// Consecutive runs from `offset`: at least one, covering at most `len` bytes.
-    pub async fn allocation(&self, offset: ArrayOffset, len: u64) -> Result<Vec<Run>, IoError> {
-        todo!()
-    }
-    /// Drops a member.
-    pub async fn fail(&self, name: &str) -> Result<(), ManageError> {
-        todo!()
-    }
-    /// Lets go of a disk that holds no role.
-    pub async fn remove(&self, name: &str) -> Result<(), ManageError> {
-        todo!()
-    }
-    /// Adds a disk: to an empty role, from the bitmap if it held that role before, or as a spare.
-    /// A faulty or stale entry of the same name is replaced.
-    pub async fn add(&self, disk: Arc<dyn Disk>, existing: Existing) -> Result<(), ManageError> {
-        todo!()
-    }
-    /// Copies an active member to a spare, then drops it.
-    pub async fn replace(&self, name: &str, spare_name: &str) -> Result<(), ManageError> {
-        todo!()
-    }
-    /// Compares all data with its redundancy.
-    pub async fn scrub(&self, mode: ScrubMode) -> Result<ScrubReport, ManageError> {
-        todo!()
-    }
-    /// Extends the array over the room that all members have. Returns the new size.
-    pub async fn grow(&self) -> Result<u64, ManageError> {
-        todo!()
-    }
-    /// Completes when no resync or rebuild is running or can start.
-    pub async fn settled(&self) {
-        todo!()
-    }
+
     /// Stops background work, flushes and marks the array clean.
     pub async fn close(&self) -> Result<(), IoError> {
-        todo!()
+        let (keeper, volume) = (&self.0.keeper, self.volume());
+        let mut tasks = self.0.tasks.lock().await;
+        keeper.stop();
+        if keeper.members().options.access == Access::ReadOnly {
+            return Ok(());
+        }
+        // One more try for writes that have been stuck. The second flush tells how it went.
+        let _ = volume.flush().await;
+        self.0.stop();
+        for task in tasks.drain(..) {
+            let _ = task.await;
+        }
+        let _no_sweep = keeper.quiesce().await;
+        drop(volume.stripes.locks.lock(Mode::Exclusive, [Span::whole(0..ALL_STRIPES)]).await);
+        volume.flush().await?;
+        volume.sweep_intent(Idle::Now).await
     }
+}
+
+fn spawn(
+    runtime: &Runtime,
+    task: impl Future<Output = ()> + Send + 'static,
+) -> oneshot::Receiver<()> {
+    let (running, ended) = oneshot::channel();
+    runtime.spawn(async move {
+        task.await;
+        drop(running);
+    });
+    ended
 }

@@ -160,4 +160,7 @@ pub enum ScrubMode {
     Check,
     /// Correct it where the wrong member can be told.
     Repair,
+    /// Repair, and where the wrong member cannot be told, take the data to be right and rewrite
+    /// its redundancy, as md's repair does.
+    TrustData,
 }

@@ -57,11 +57,35 @@ pub struct MemberStatus {
     pub reason: Option<String>,
     /// How much of it is filled, while it is rebuilding or replacing.
     pub rebuilt_bytes: Option<u64>,
+    /// Where its data starts on the disk.
+    pub data_offset_bytes: Option<u64>,
     /// Bytes on its bad block list.
     pub bad_block_bytes: u64,
     /// Its traffic and errors since it was opened.
     #[serde(flatten)]
     pub counters: MemberCounters,
+}
+
+impl MemberStatus {
+    /// An empty role, or a disk that the array does not use.
+    pub(crate) fn unused(
+        path: Option<String>,
+        role: Option<Role>,
+        state: MemberState,
+        reason: Option<String>,
+    ) -> Self {
+        let counters = MemberCounters::default();
+        Self {
+            path,
+            role,
+            state,
+            reason,
+            rebuilt_bytes: None,
+            data_offset_bytes: None,
+            bad_block_bytes: 0,
+            counters,
+        }
+    }
 }
 
 /// One member's traffic and errors.

@@ -89,7 +89,9 @@ impl Geometry {
         if !(self.level.min_members()..=MAX_MEMBERS).contains(&self.members) {
             return Err(LayoutError::MemberCount(self.level, self.members));
         }
-        if !(1..=1 << 30).contains(&self.chunk_bytes) || self.chunk_bytes % SECTOR_BYTES != 0 {
+        if !(1..=1 << 30).contains(&self.chunk_bytes)
+            || !self.chunk_bytes.is_multiple_of(SECTOR_BYTES)
+        {
             return Err(LayoutError::Chunk(self.chunk_bytes));
         }
         Ok(())
@@ -249,13 +251,54 @@ impl Layout {
         (self.rotated_role(stripe, unit).0 + 2 * n - self.parity_role(stripe) - 2) % n
     }
 
-    /// The stripe that owns a place on a member of a redundant array.
-    pub(crate) fn stripe_at(&self, location: Location) -> u64 {
-        let row = location.offset.0 / self.geometry.chunk_bytes;
-        match self.geometry.level {
-            Level::Raid10 => (row * self.geometry.members as u64 + location.role.0 as u64) / 2,
-            _ => row,
+    /// The bytes of `role` that hold the stripes below `stripe`.
+    pub(crate) fn bytes_below(&self, role: Role, stripe: u64) -> u64 {
+        let stripe = stripe.min(self.stripes());
+        let dealt =
+            |slots: u64| slots.saturating_sub(role.0 as u64).div_ceil(self.geometry.members as u64);
+        let chunk_bytes = self.geometry.chunk_bytes;
+        match (self.geometry.level, &self.zones) {
+            (_, Some(zones)) => zones.rows_below(role, stripe) * chunk_bytes,
+            (Level::Raid0, _) => dealt(stripe) * chunk_bytes,
+            (Level::Raid10, _) => dealt(2 * stripe) * chunk_bytes,
+            _ => self.member_bytes.min(stripe * chunk_bytes),
         }
+    }
+
+    /// The bytes of `role` that hold `stripes`.
+    pub(crate) fn member_range(&self, role: Role, stripes: &Range<u64>) -> Range<u64> {
+        self.bytes_below(role, stripes.start)..self.bytes_below(role, stripes.end)
+    }
+
+    /// The stripe that owns a place on a member, or the number of stripes if none does.
+    pub(crate) fn stripe_at(&self, role: Role, offset: MemberOffset) -> u64 {
+        let (mut low, mut high) = (0, self.stripes());
+        while low < high {
+            let middle = (low + high).div_ceil(2);
+            if self.bytes_below(role, middle) <= offset.0 {
+                low = middle;
+            } else {
+                high = middle - 1;
+            }
+        }
+        low
+    }
+
+    /// The stripes that a byte range touches.
+    pub(crate) fn stripes_touched(&self, bytes: &Range<u64>) -> Range<u64> {
+        bytes.start / self.stripe_bytes()..bytes.end.div_ceil(self.stripe_bytes())
+    }
+
+    /// The bytes of the stripes that lie wholly inside a byte range, if any do.
+    pub(crate) fn whole_stripes_in(&self, bytes: &Range<u64>) -> Option<Range<u64>> {
+        let step = self.stripe_bytes();
+        let whole = bytes.start.next_multiple_of(step)..bytes.end / step * step;
+        (!whole.is_empty()).then_some(whole)
+    }
+
+    /// Where a row of a data unit lies in the array.
+    pub(crate) fn array_offset(&self, stripe: u64, unit: usize, row: u64) -> ArrayOffset {
+        ArrayOffset(stripe * self.stripe_bytes() + unit as u64 * self.geometry.chunk_bytes + row)
     }
 
     /// The unit of `stripe` that `role` holds, if any.

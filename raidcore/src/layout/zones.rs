@@ -41,9 +41,25 @@ impl Zones {
         Self { zones, order }
     }
 
+    fn zone_of(&self, chunk: u64) -> &Zone {
+        &self.zones[self.zones.partition_point(|zone| zone.first_chunk <= chunk) - 1]
+    }
+
+    /// How many of the array chunks below `chunk` lie on `role`.
+    pub fn rows_below(&self, role: Role, chunk: u64) -> u64 {
+        let zone = self.zone_of(chunk);
+        if !zone.roles.contains(&role) {
+            let filled = self.zones.iter().find(|zone| !zone.roles.contains(&role));
+            return filled.map_or(0, |zone| zone.first_row);
+        }
+        let (width, in_zone) = (zone.roles.len() as u64, chunk - zone.first_chunk);
+        let in_last_row = (chunk - in_zone % width..chunk).any(|c| self.locate(c).0 == role);
+        zone.first_row + in_zone / width + u64::from(in_last_row)
+    }
+
     /// The member of an array chunk, and the chunk's number on that member.
     pub fn locate(&self, chunk: u64) -> (Role, u64) {
-        let zone = &self.zones[self.zones.partition_point(|zone| zone.first_chunk <= chunk) - 1];
+        let zone = self.zone_of(chunk);
         let width = zone.roles.len() as u64;
         let in_zone = chunk - zone.first_chunk;
         let picker = if self.order == ZoneOrder::Original { chunk } else { in_zone };

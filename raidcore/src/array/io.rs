@@ -1,0 +1,210 @@
+//! The clients' requests: checked once here, then passed down.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::{Access, Array, IoError};
+use crate::disk::{Content, Durability, Provision, Run};
+use crate::overlay::{Change, widen};
+use crate::{ArrayOffset, Payload, SECTOR_BYTES};
+
+/// A hint beyond this would push its own start out of any cache.
+const MOST_PREFETCH_BYTES: u64 = 32 << 20;
+const MOST_ALLOCATION_STEPS: usize = 256;
+
+impl Array {
+    fn checked(&self, offset: ArrayOffset, len: u64) -> Result<Range<u64>, IoError> {
+        if self.0.keeper.is_stopping() {
+            return Err(IoError::Closed);
+        }
+        self.0.keeper.note_client();
+        let end = offset.0.checked_add(len).filter(|&end| end <= self.size_bytes());
+        Ok(offset.0..end.ok_or(IoError::OutOfRange)?)
+    }
+
+    /// What has been acknowledged for `bytes` but is not in place yet.
+    fn cached(&self, bytes: &Range<u64>) -> Vec<Change> {
+        self.volume().journal.as_ref().map_or_else(Vec::new, |journal| journal.cache.within(bytes))
+    }
+
+    /// Reads any range.
+    pub async fn read(&self, offset: ArrayOffset, len: usize) -> Result<Payload, IoError> {
+        let bytes = self.checked(offset, len as u64)?;
+        if bytes.is_empty() {
+            return Ok(Payload::default());
+        }
+        let cached = self.cached(&bytes);
+        if cached.is_empty() {
+            self.volume().stripes.read(bytes).await
+        } else {
+            Box::pin(self.read_around(bytes, cached)).await
+        }
+    }
+
+    /// Reads only the gaps between `cached` changes, since what lies under those may be lost.
+    async fn read_around(
+        &self,
+        bytes: Range<u64>,
+        cached: Vec<Change>,
+    ) -> Result<Payload, IoError> {
+        let starts =
+            [bytes.start].into_iter().chain(cached.iter().map(|change| change.range().end));
+        let gaps: Vec<_> =
+            starts.zip(cached.iter().map(|change| change.offset).chain([bytes.end])).collect();
+        let read_gap = |(start, end)| async move {
+            if start < end {
+                self.volume().stripes.read(start..end).await
+            } else {
+                Ok(Payload::default())
+            }
+        };
+        let stored = futures_util::future::join_all(gaps.into_iter().map(read_gap)).await;
+        let (mut data, mut cached) = (Payload::default(), cached.into_iter());
+        for gap in stored {
+            data.extend(gap?);
+            data.extend(cached.next().map(Change::into_payload).unwrap_or_default());
+        }
+        Ok(data)
+    }
+
+    /// Writes any range.
+    pub async fn write(
+        &self,
+        offset: ArrayOffset,
+        data: Bytes,
+        durability: Durability,
+    ) -> Result<(), IoError> {
+        self.0.keeper.check_writable()?;
+        let bytes = self.checked(offset, data.len() as u64)?;
+        self.change(Change::data(bytes.start, data), durability).await
+    }
+
+    /// Writes sorted, disjoint pieces that lie close together, with one access per member.
+    #[allow(dead_code)]
+    pub(crate) async fn write_pieces(
+        &self,
+        pieces: Vec<(ArrayOffset, Bytes)>,
+    ) -> Result<(), IoError> {
+        self.0.keeper.check_writable()?;
+        let change = |(offset, data): (ArrayOffset, Bytes)| {
+            Ok(Change::data(self.checked(offset, data.len() as u64)?.start, data))
+        };
+        let changes = pieces.into_iter().filter(|(_, data)| !data.is_empty()).map(change);
+        let changes = changes.collect::<Result<Vec<_>, IoError>>()?;
+        if self.volume().journal.is_none() {
+            return self.volume().write_gathered(changes).await;
+        }
+        // The committer gathers them.
+        for change in changes {
+            self.change(change, Durability::Cached).await?;
+        }
+        Ok(())
+    }
+
+    async fn change(&self, change: Change, durability: Durability) -> Result<(), IoError> {
+        let volume = self.volume();
+        match &volume.journal {
+            _ if change.len() == 0 => Ok(()),
+            None => volume.write_through(change, durability).await,
+            Some(journal) => {
+                journal.cache.write(change).await?;
+                match durability {
+                    Durability::Cached => volume.settle_losses().await,
+                    Durability::Stable => volume.flush().await,
+                }
+            }
+        }
+    }
+
+    /// Makes any range read as zeros.
+    pub async fn write_zeroes(
+        &self,
+        offset: ArrayOffset,
+        len: u64,
+        provision: Provision,
+    ) -> Result<(), IoError> {
+        self.0.keeper.check_writable()?;
+        let bytes = self.checked(offset, len)?;
+        // Zeros take no memory, so the cache would let any amount of work pile up behind them.
+        let is_long =
+            self.volume().journal.is_some() && self.layout().whole_stripes_in(&bytes).is_some();
+        let durability = if is_long { Durability::Stable } else { Durability::Cached };
+        Box::pin(self.change(Change::zeros(bytes, provision), durability)).await
+    }
+
+    /// Gives back the space under the whole stripes of a range, where that is cheap.
+    pub async fn trim(&self, offset: ArrayOffset, len: u64) -> Result<(), IoError> {
+        self.0.keeper.check_writable()?;
+        match self.layout().whole_stripes_in(&self.checked(offset, len)?) {
+            Some(whole) if self.zeroes_fast() => {
+                self.write_zeroes(
+                    ArrayOffset(whole.start),
+                    whole.end - whole.start,
+                    Provision::Release,
+                )
+                .await
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether zeroing whole stripes is much faster than writing them.
+    pub fn zeroes_fast(&self) -> bool {
+        self.0.keeper.members().roster().zeroes_fast()
+    }
+
+    /// Makes every write that has completed durable, in place.
+    pub async fn flush(&self) -> Result<(), IoError> {
+        self.checked(ArrayOffset(0), 0)?;
+        match self.0.keeper.members().options.access {
+            Access::ReadOnly => Ok(()),
+            Access::ReadWrite => Box::pin(self.volume().flush()).await,
+        }
+    }
+
+    /// Says that a range will be read soon.
+    pub async fn prefetch(&self, offset: ArrayOffset, len: u64) -> Result<(), IoError> {
+        self.checked(offset, len)?;
+        let bytes = widen(&(offset.0..offset.0 + len.min(MOST_PREFETCH_BYTES)), SECTOR_BYTES);
+        let roster = self.0.keeper.members().roster();
+        for piece in roster.layout.pieces(ArrayOffset(bytes.start), bytes.end - bytes.start) {
+            if let Some((member, range)) = roster.reader(piece.stripe, piece.unit, &piece.rows) {
+                // The read that follows will meet any error.
+                drop(
+                    member
+                        .disk()
+                        .prefetch(member.on_disk(&range).start, (range.end - range.start) as usize),
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Consecutive runs from `offset`: at least one, covering at most `len` bytes.
+    pub async fn allocation(&self, offset: ArrayOffset, len: u64) -> Result<Vec<Run>, IoError> {
+        let bytes = self.checked(offset, len)?;
+        // Looked at first: a write leaves the cache only once the members have it.
+        let cached = self.cached(&bytes);
+        let roster = self.0.keeper.members().roster();
+        let (mut runs, mut at) = (Vec::<Run>::new(), bytes.start);
+        for _ in 0..MOST_ALLOCATION_STEPS {
+            let next_cached = cached.get(cached.partition_point(|change| change.range().end <= at));
+            let (content, end) = match next_cached.map_or(bytes.end..bytes.end, Change::range) {
+                _ if at == bytes.end => break,
+                next if next.start <= at => (Content::Data, next.end),
+                next => {
+                    let stripes = roster.layout.stripes_touched(&(at..next.start));
+                    let (content, end) = self.volume().stripes.allocation(&roster, &stripes).await;
+                    (content, next.start.min(end * roster.layout.stripe_bytes()))
+                }
+            };
+            match runs.last_mut() {
+                Some(last) if last.content == content => last.len += end - at,
+                _ => runs.push(Run { len: end - at, content }),
+            }
+            at = end;
+        }
+        Ok(runs)
+    }
+}

@@ -1,0 +1,164 @@
+//! Reading what a disk says of itself. Nothing here writes.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::space::bad_log;
+use crate::disk::{Completion, DiskError};
+use crate::format::bad_blocks::{BadBlocks, LOG_SECTORS};
+use crate::format::superblock::{self, DecodeError, SPACE_BYTES, Superblock, feature};
+use crate::format::{BLOCK_BYTES, area, signature};
+use crate::{Disk, Runtime, SECTOR_BYTES};
+
+/// A disk that is not yet a member, with a deadline on every command.
+#[derive(Clone)]
+pub(crate) struct Candidate {
+    pub disk: Arc<dyn Disk>,
+    deadline: Option<(Runtime, Duration)>,
+}
+
+/// The metadata of an md member.
+pub(crate) struct Probe {
+    pub superblock: Superblock,
+    /// Our area's header, if it belongs to this very member.
+    pub header: Option<area::Header>,
+    /// The version of our area, if a later raidd wrote it.
+    pub newer_area_version: Option<u32>,
+    /// `None` if the list cannot be read, so that no block can be trusted.
+    pub bad_blocks: Option<BadBlocks>,
+}
+
+impl Candidate {
+    pub fn new(disk: Arc<dyn Disk>, runtime: &Runtime, deadline: Duration) -> Self {
+        Self { disk, deadline: Some((runtime.clone(), deadline)) }
+    }
+
+    /// For a caller that has no clock, and bounds its own wait.
+    pub fn patient(disk: &Arc<dyn Disk>) -> Self {
+        Self { disk: disk.clone(), deadline: None }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.disk.info().name
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        self.disk.info().size_bytes
+    }
+
+    pub async fn wait<T>(&self, command: Completion<T>) -> Result<T, DiskError> {
+        match (command.try_now(), &self.deadline) {
+            (Ok(result), _) => result,
+            (Err(pending), None) => pending.await,
+            (Err(pending), Some((runtime, limit))) => {
+                runtime.timeout(*limit, pending).await.unwrap_or(Err(DiskError::TimedOut))
+            }
+        }
+    }
+
+    pub async fn read(&self, range: Range<u64>) -> Result<Bytes, DiskError> {
+        if range.is_empty() {
+            return Ok(Bytes::new());
+        } else if range.end > self.size_bytes() {
+            return Err(std::io::Error::from(std::io::ErrorKind::UnexpectedEof).into());
+        }
+        self.wait(self.disk.read(range.start, (range.end - range.start) as usize)).await
+    }
+
+    /// The member's metadata, or why there is none.
+    pub async fn probe(&self) -> Result<Probe, String> {
+        let (found, problem) = self.superblocks().await;
+        let headers = if found.is_empty() { Vec::new() } else { self.headers().await };
+        let header_of = |superblock: &Superblock| {
+            let is_its_own = |header: &&area::Header| {
+                let copy = &header.superblock;
+                (copy.array_uuid, copy.device_uuid)
+                    == (superblock.array_uuid, superblock.device_uuid)
+            };
+            headers
+                .iter()
+                .flatten()
+                .filter(is_its_own)
+                .max_by_key(|header| header.generation)
+                .cloned()
+        };
+        // A client can write what looks like a superblock into the data; it cannot fake our area.
+        let rank = |superblock: &Superblock| {
+            (header_of(superblock).is_some(), superblock.created % (1 << 40))
+        };
+        let superblock = found.into_iter().max_by_key(rank).ok_or(problem)?;
+        let header = header_of(&superblock);
+        let newer_area_version = headers.iter().find_map(|found| match *found {
+            Err(area::DecodeError::Newer { version, array_uuid, is_intact }) => {
+                (array_uuid == superblock.array_uuid && (is_intact || header.is_none()))
+                    .then_some(version)
+            }
+            _ => None,
+        });
+        let bad_blocks = self.bad_blocks(&superblock).await;
+        Ok(Probe { superblock, header, newer_area_version, bad_blocks })
+    }
+
+    /// Every valid superblock, and what to say if there is none.
+    async fn superblocks(&self) -> (Vec<Superblock>, String) {
+        let (mut found, mut problem) = (Vec::new(), DecodeError::Absent.to_string());
+        for sector in superblock::candidate_sectors(self.size_bytes()) {
+            let start = sector * SECTOR_BYTES;
+            match self
+                .read(start..start + SPACE_BYTES)
+                .await
+                .map(|bytes| Superblock::decode(&bytes))
+            {
+                Ok(Ok(superblock)) if superblock.own_sector == sector => found.push(superblock),
+                Ok(Err(error @ DecodeError::Damaged)) => problem = error.to_string(),
+                Ok(_) => {}
+                Err(error @ DiskError::Io(_)) => problem = format!("it cannot be read: {error}"),
+                Err(error) => return (Vec::new(), format!("it cannot be read: {error}")),
+            }
+        }
+        (found, problem)
+    }
+
+    pub async fn headers(&self) -> Vec<Result<area::Header, area::DecodeError>> {
+        let mut headers = Vec::new();
+        for offset in area::HEADER_OFFSETS {
+            let block = self.read(offset..offset + BLOCK_BYTES).await;
+            headers.extend(block.ok().map(|block| area::Header::decode(&block)));
+        }
+        headers
+    }
+
+    async fn bad_blocks(&self, superblock: &Superblock) -> Option<BadBlocks> {
+        if !superblock.has(feature::BAD_BLOCKS) {
+            return Some(BadBlocks::default());
+        }
+        let log = bad_log(superblock).filter(|_| superblock.bad_log_sectors <= LOG_SECTORS)?;
+        BadBlocks::decode(&self.read(log).await.ok()?, superblock.bad_log_shift)
+    }
+
+    /// The two ends of the disk, where signatures lie.
+    pub fn ends(&self) -> [Range<u64>; 2] {
+        let len = signature::END_BYTES.min(self.size_bytes());
+        [0..len, self.size_bytes() - len..self.size_bytes()]
+    }
+
+    /// Names whatever the disk holds that someone might miss.
+    pub async fn contents(&self) -> Result<Option<String>, DiskError> {
+        let [head, tail] = self.ends();
+        let (head, tail) = (self.read(head).await?, self.read(tail).await?);
+        Ok(match self.probe().await {
+            Ok(Probe { superblock, .. }) => Some(format!(
+                "a member of the md array {:?} ({})",
+                superblock.name(),
+                superblock.array_uuid
+            )),
+            Err(problem) if problem == DecodeError::Damaged.to_string() => {
+                Some("an md member with a damaged superblock".to_owned())
+            }
+            Err(_) => signature::recognise(&head, &tail, self.size_bytes()).map(str::to_owned),
+        })
+    }
+}

@@ -1,0 +1,207 @@
+//! Deciding, from superblocks alone, which disks make up an array.
+
+use crate::Role;
+use crate::array::OpenError;
+use crate::format::superblock::{FAULTY, SPARE, Superblock, feature};
+use crate::layout::Geometry;
+
+/// A disk's name, and its superblock or why it has none.
+pub(super) type Claim<'a> = (&'a str, Result<&'a Superblock, &'a str>);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Standing {
+    Holder(Role),
+    Replacement(Role),
+    Spare,
+    Stale { role: Option<Role>, reason: String },
+    Foreign(String),
+}
+
+pub(super) struct Verdict {
+    /// The index of the member whose superblock speaks for the array.
+    pub reference: usize,
+    pub geometry: Geometry,
+    /// One for each claim.
+    pub standings: Vec<Standing>,
+}
+
+struct Member<'a> {
+    index: usize,
+    name: &'a str,
+    superblock: &'a Superblock,
+}
+
+pub(super) fn judge(claims: &[Claim<'_>]) -> Result<Verdict, OpenError> {
+    let members = members_of_one_array(claims)?;
+    let agreeing = |one: &Member<'_>| {
+        members.iter().filter(|m| m.superblock.roles == one.superblock.roles).count()
+    };
+    let rank =
+        |m: &&Member<'_>| (m.superblock.own_role().is_some(), m.superblock.events, agreeing(m));
+    let reference = members.iter().rev().max_by_key(rank).expect("an array has a member");
+    let array = reference.superblock;
+
+    let geometry_of = |member: &Member<'_>| {
+        let unsupported = |reason| OpenError::Unsupported { path: member.name.to_owned(), reason };
+        member.superblock.geometry().map_err(unsupported)
+    };
+    let geometry = geometry_of(reference)?;
+    let mut standings: Vec<_> = claims.iter().map(foreign).collect();
+    for member in &members {
+        let mut standing = standing(member.superblock, array);
+        if matches!(standing, Standing::Holder(_) | Standing::Replacement(_))
+            && (geometry_of(member)? != geometry || standings.contains(&standing))
+        {
+            let reason = "its superblock contradicts the other members'".to_owned();
+            standing = Standing::Stale { role: None, reason };
+        }
+        standings[member.index] = standing;
+    }
+
+    let is_current = |m: &&Member<'_>| {
+        matches!(standings[m.index], Standing::Holder(_) | Standing::Replacement(_))
+    };
+    let (current, others): (Vec<_>, Vec<_>) = members.iter().partition(is_current);
+    let current: Vec<_> = current
+        .iter()
+        .filter_map(|m| Some((m.superblock.number, m.superblock.own_role()?)))
+        .collect();
+    if let Some(rival) = others.iter().find(|other| has_run_apart(other.superblock, &current)) {
+        return Err(OpenError::SplitBrain(reference.name.to_owned(), rival.name.to_owned()));
+    }
+    Ok(Verdict { reference: reference.index, geometry, standings })
+}
+
+fn foreign((_, superblock): &Claim<'_>) -> Standing {
+    Standing::Foreign(match superblock {
+        Ok(other) => format!("it belongs to the array {:?} ({})", other.name(), other.array_uuid),
+        Err(problem) => (*problem).to_owned(),
+    })
+}
+
+/// The members of the array that has the most.
+fn members_of_one_array<'a>(claims: &[Claim<'a>]) -> Result<Vec<Member<'a>>, OpenError> {
+    let member = |(index, (name, found)): (usize, &Claim<'a>)| {
+        Some(Member { index, name, superblock: found.ok()? })
+    };
+    let mut members: Vec<_> = claims.iter().enumerate().filter_map(member).collect();
+    let size = |one: &Member<'_>| {
+        members.iter().filter(|m| m.superblock.array_uuid == one.superblock.array_uuid).count()
+    };
+    let Some(largest) = members.iter().rev().max_by_key(|member| size(member)) else {
+        let explain =
+            |(name, found): &Claim<'_>| format!("{name}: {}", found.err().unwrap_or_default());
+        return Err(OpenError::NoMembers(claims.iter().map(explain).collect()));
+    };
+    let uuid = largest.superblock.array_uuid;
+    if let Some(rival) =
+        members.iter().find(|m| m.superblock.array_uuid != uuid && size(m) == size(largest))
+    {
+        return Err(OpenError::MixedArrays(largest.name.to_owned(), rival.name.to_owned()));
+    }
+    members.retain(|member| member.superblock.array_uuid == uuid);
+    let identity = |member: &Member<'_>| (member.superblock.device_uuid, member.superblock.number);
+    for (position, member) in members.iter().enumerate() {
+        if let Some(twin) =
+            members[..position].iter().find(|other| identity(other) == identity(member))
+        {
+            return Err(OpenError::Duplicate(twin.name.to_owned(), member.name.to_owned()));
+        }
+    }
+    Ok(members)
+}
+
+/// A member counts only if it and the array agree on its role, and it is at most one update behind.
+fn standing(member: &Superblock, array: &Superblock) -> Standing {
+    let behind = array.events.saturating_sub(member.events);
+    match member.own_role() {
+        None if member.roles.get(member.number as usize).is_none_or(|&entry| entry == SPARE) => {
+            Standing::Spare
+        }
+        Some(role) if behind <= 1 && array.role_of(member.number) == Some(role) => {
+            if member.has(feature::REPLACEMENT) {
+                Standing::Replacement(role)
+            } else {
+                Standing::Holder(role)
+            }
+        }
+        role => {
+            let reason = format!(
+                "the array went on without it (it is at event {}, the array at {})",
+                member.events, array.events
+            );
+            Standing::Stale { role, reason }
+        }
+    }
+}
+
+/// Whether a member was last written by an array that had written off the `current` members, given
+/// by number and role. Event counts cannot tell: each side counts on its own.
+pub(crate) fn has_run_apart(member: &Superblock, current: &[(u32, Role)]) -> bool {
+    let counts_on = |&(number, role): &(u32, Role)| member.role_of(number) == Some(role);
+    let has_written_off = |&(number, role): &(u32, Role)| {
+        member.roles.get(number as usize) == Some(&FAULTY)
+            || !member.roles.contains(&(role.0 as u16))
+    };
+    member.own_role().is_some()
+        && !current.iter().any(counts_on)
+        && current.iter().any(has_written_off)
+}
+
+#[cfg(test)]
+mod tests {
+    use uuid::Uuid;
+
+    use super::*;
+    use crate::layout::Level;
+
+    fn mirror_member(number: u32, events: u64, roles: &[u16]) -> Superblock {
+        let device_uuid = Uuid::from_u128(number.into());
+        let mut superblock = Superblock {
+            number,
+            events,
+            device_uuid,
+            roles: roles.to_vec(),
+            ..Superblock::default()
+        };
+        superblock.set_geometry(&Geometry::new(Level::Raid1, 2, 4096));
+        superblock
+    }
+
+    fn judge_pair(a: &Superblock, b: &Superblock) -> Result<Vec<Standing>, OpenError> {
+        judge(&[("a", Ok(a)), ("b", Ok(b))]).map(|verdict| verdict.standings)
+    }
+
+    #[test]
+    fn one_behind_is_current_and_two_behind_is_stale() {
+        let fresh = mirror_member(0, 9, &[0, 1]);
+        assert_eq!(
+            judge_pair(&fresh, &mirror_member(1, 8, &[0, 1])).unwrap()[1],
+            Standing::Holder(Role(1))
+        );
+        assert!(matches!(
+            judge_pair(&fresh, &mirror_member(1, 7, &[0, 1])).unwrap()[1],
+            Standing::Stale { .. }
+        ));
+    }
+
+    #[test]
+    fn a_spare_is_not_given_a_role_by_the_others() {
+        let standings = judge_pair(
+            &mirror_member(0, 9, &[0, FAULTY, 1]),
+            &mirror_member(2, 8, &[0, FAULTY, SPARE]),
+        );
+        assert_eq!(standings.unwrap()[1], Standing::Spare);
+    }
+
+    #[test]
+    fn halves_that_ran_apart_are_refused_whatever_their_counts() {
+        for events in [3, 8, 9, 10, 50] {
+            let verdict = judge_pair(
+                &mirror_member(0, 9, &[0, FAULTY]),
+                &mirror_member(1, events, &[SPARE, 1]),
+            );
+            assert!(matches!(verdict, Err(OpenError::SplitBrain(..))), "{events}");
+        }
+    }
+}

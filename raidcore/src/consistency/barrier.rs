@@ -1,0 +1,61 @@
+//! The flushes that crash safety depends on, by name.
+
+use crate::array::OpenOptions;
+use crate::disk::Durability;
+
+/// A point at which earlier writes must be durable before anything goes on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Barrier {
+    /// A client's flush, in an array with no journal.
+    Client,
+    /// A bitmap bit, before the first write in its region.
+    Intent,
+    /// A superblock update, before whatever relies on it.
+    Superblock,
+    /// The data of idle regions, before their bits are cleared or the array is marked clean.
+    Idle,
+    /// A batch's journal records, before its writes in place.
+    Logged,
+    /// A batch's writes in place, before the next records or an acknowledged flush.
+    InPlace,
+    /// A replayed batch, before its records are wiped.
+    Replayed,
+    /// Wiped records, before the array serves anyone.
+    Wiped,
+    /// Rebuilt data, before the superblock counts it.
+    Rebuilt,
+    /// Resynced parity and checksums, before the metadata counts them.
+    Resynced,
+}
+
+impl Barrier {
+    /// Every barrier.
+    #[cfg(feature = "sabotage")]
+    pub const ALL: [Self; 10] = [
+        Self::Client,
+        Self::Intent,
+        Self::Superblock,
+        Self::Idle,
+        Self::Logged,
+        Self::InPlace,
+        Self::Replayed,
+        Self::Wiped,
+        Self::Rebuilt,
+        Self::Resynced,
+    ];
+
+    #[cfg(feature = "sabotage")]
+    pub(crate) fn is_kept(self, options: &OpenOptions) -> bool {
+        options.omit_barrier != Some(self)
+    }
+
+    #[cfg(not(feature = "sabotage"))]
+    pub(crate) fn is_kept(self, _: &OpenOptions) -> bool {
+        true
+    }
+
+    /// For a barrier that is made of FUA writes.
+    pub(crate) fn durability(self, options: &OpenOptions) -> Durability {
+        if self.is_kept(options) { Durability::Stable } else { Durability::Cached }
+    }
+}

@@ -1,0 +1,376 @@
+//! Linux md's version 1 superblock.
+
+use std::ops::Range;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use bytes::{Buf, BufMut};
+use uuid::Uuid;
+
+use super::take;
+use crate::layout::{Geometry, Level, Placement};
+use crate::{Role, SECTOR_BYTES};
+
+pub(crate) const MAGIC: u32 = 0xa92b_4efc;
+/// The room that a superblock may take.
+pub(crate) const SPACE_BYTES: u64 = 4096;
+/// Where version 1.2 keeps it.
+pub(crate) const V1_2_SECTOR: u64 = 8;
+/// With this many entries a superblock is one sector, so a power cut cannot tear it.
+pub(crate) const TABLE_ENTRIES: usize = 128;
+/// The `resync_sector` of an array with no write under way.
+pub(crate) const CLEAN: u64 = u64::MAX;
+pub(crate) const SPARE: u16 = 0xffff;
+pub(crate) const FAULTY: u16 = 0xfffe;
+
+const FIXED_BYTES: usize = 256;
+pub(crate) const MAX_TABLE_ENTRIES: usize = 1920;
+const CHECKSUM_AT: Range<usize> = 216..220;
+const NEAR_2: u32 = 0x102;
+const SECONDS_BITS: u32 = 40;
+/// md stores no chunk for RAID 1. This one only sets the size of our locks and journal entries.
+const MIRROR_CHUNK_BYTES: u64 = 64 << 10;
+
+/// Bits of [`Superblock::features`].
+pub(crate) mod feature {
+    pub const BITMAP: u32 = 0x1;
+    pub const PARTLY_REBUILT: u32 = 0x2;
+    pub const RESHAPE: u32 = 0x4 | 0x20 | 0x40;
+    pub const BAD_BLOCKS: u32 = 0x8;
+    pub const REPLACEMENT: u32 = 0x10;
+    pub const REBUILD_FROM_BITMAP: u32 = 0x80;
+    pub const CLUSTERED: u32 = 0x100;
+    pub const JOURNAL_DEVICE: u32 = 0x200;
+    pub const PARTIAL_PARITY_LOG: u32 = 0x400 | 0x800;
+    pub const RAID0_LAYOUT: u32 = 0x1000;
+    pub const KNOWN: u32 = 0x1fff;
+    /// The bits that describe one member and not the array.
+    pub const OWN: u32 = PARTLY_REBUILT | BAD_BLOCKS | REPLACEMENT | REBUILD_FROM_BITMAP;
+}
+
+/// Why bytes are not a superblock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum DecodeError {
+    #[error("it has no md superblock")]
+    Absent,
+    #[error("its md superblock is damaged")]
+    Damaged,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Superblock {
+    pub features: u32,
+    pub array_uuid: Uuid,
+    pub name: [u8; 32],
+    pub created: u64,
+    pub level: i32,
+    pub layout: u32,
+    pub used_sectors: u64,
+    pub chunk_sectors: u32,
+    pub raid_disks: u32,
+    /// Sectors from the superblock. With a partial parity log, that log's offset and size.
+    pub bitmap_offset: i32,
+    pub data_sector: u64,
+    pub data_sectors: u64,
+    pub own_sector: u64,
+    pub rebuilt_sectors: u64,
+    /// This member's index in `roles`.
+    pub number: u32,
+    pub corrected_reads: u32,
+    pub device_uuid: Uuid,
+    pub device_flags: u8,
+    pub bad_log_shift: u8,
+    pub bad_log_sectors: u16,
+    pub bad_log_offset: i32,
+    pub updated: u64,
+    pub events: u64,
+    /// Redundancy is right below this sector.
+    pub resync_sector: u64,
+    pub logical_block_bytes: u32,
+    pub roles: Vec<u16>,
+    /// Whether bytes that must be zero are not: a later format.
+    pub has_unknown_fields: bool,
+}
+
+/// The sectors at which versions 1.2, 1.1 and 1.0 keep their superblock.
+pub(crate) fn candidate_sectors(disk_bytes: u64) -> impl Iterator<Item = u64> {
+    let fits = move |sector: &u64| sector * SECTOR_BYTES + SPACE_BYTES <= disk_bytes;
+    [V1_2_SECTOR, 0].into_iter().chain(v1_0_sector(disk_bytes)).filter(fits)
+}
+
+pub(crate) fn v1_0_sector(disk_bytes: u64) -> Option<u64> {
+    (disk_bytes / SECTOR_BYTES).checked_sub(16).map(|sector| sector & !7)
+}
+
+pub(crate) fn timestamp(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs() % (1 << SECONDS_BITS))
+}
+
+fn checksum(used: &[u8]) -> u32 {
+    let words = used.chunks(4).enumerate().filter(|(index, _)| *index != CHECKSUM_AT.start / 4);
+    let sum: u64 = words.map(|(_, mut word)| word.get_uint_le(word.len())).sum();
+    ((sum & 0xffff_ffff) + (sum >> 32)) as u32
+}
+
+impl Superblock {
+    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        let mut rest = bytes;
+        if rest.len() < FIXED_BYTES || rest.get_u32_le() != MAGIC || rest.get_u32_le() != 1 {
+            return Err(DecodeError::Absent);
+        }
+        let (features, padding) = (rest.get_u32_le(), rest.get_u32_le());
+        let mut superblock = Self {
+            features,
+            array_uuid: Uuid::from_bytes(take(&mut rest)),
+            name: take(&mut rest),
+            created: rest.get_u64_le(),
+            level: rest.get_i32_le(),
+            layout: rest.get_u32_le(),
+            used_sectors: rest.get_u64_le(),
+            chunk_sectors: rest.get_u32_le(),
+            raid_disks: rest.get_u32_le(),
+            bitmap_offset: rest.get_i32_le(),
+            data_sector: {
+                rest.advance(28); // Fields of a reshape, which `features` announces.
+                rest.get_u64_le()
+            },
+            data_sectors: rest.get_u64_le(),
+            own_sector: rest.get_u64_le(),
+            rebuilt_sectors: rest.get_u64_le(),
+            number: rest.get_u32_le(),
+            corrected_reads: rest.get_u32_le(),
+            device_uuid: Uuid::from_bytes(take(&mut rest)),
+            device_flags: rest.get_u8(),
+            bad_log_shift: rest.get_u8(),
+            bad_log_sectors: rest.get_u16_le(),
+            bad_log_offset: rest.get_i32_le(),
+            updated: rest.get_u64_le(),
+            events: rest.get_u64_le(),
+            resync_sector: rest.get_u64_le(),
+            ..Self::default()
+        };
+        let (stored_checksum, entries) = (rest.get_u32_le(), rest.get_u32_le() as usize);
+        superblock.logical_block_bytes = rest.get_u32_le();
+        superblock.has_unknown_fields = take::<28>(&mut rest) != [0; 28] || padding != 0;
+        if entries > MAX_TABLE_ENTRIES
+            || bytes.get(..FIXED_BYTES + 2 * entries).map(checksum) != Some(stored_checksum)
+        {
+            return Err(DecodeError::Damaged);
+        }
+        superblock.roles = (0..entries).map(|_| rest.get_u16_le()).collect();
+        Ok(superblock)
+    }
+
+    /// Whole sectors.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(SECTOR_BYTES as usize);
+        for word in [MAGIC, 1, self.features, 0] {
+            bytes.put_u32_le(word);
+        }
+        bytes.put_slice(self.array_uuid.as_bytes());
+        bytes.put_slice(&self.name);
+        bytes.put_u64_le(self.created);
+        bytes.put_i32_le(self.level);
+        bytes.put_u32_le(self.layout);
+        bytes.put_u64_le(self.used_sectors);
+        bytes.put_u32_le(self.chunk_sectors);
+        bytes.put_u32_le(self.raid_disks);
+        bytes.put_i32_le(self.bitmap_offset);
+        bytes.put_bytes(0, 28);
+        for word in [self.data_sector, self.data_sectors, self.own_sector, self.rebuilt_sectors] {
+            bytes.put_u64_le(word);
+        }
+        bytes.put_u32_le(self.number);
+        bytes.put_u32_le(self.corrected_reads);
+        bytes.put_slice(self.device_uuid.as_bytes());
+        bytes.put_slice(&[self.device_flags, self.bad_log_shift]);
+        bytes.put_u16_le(self.bad_log_sectors);
+        bytes.put_i32_le(self.bad_log_offset);
+        for word in [self.updated, self.events, self.resync_sector] {
+            bytes.put_u64_le(word);
+        }
+        for word in [0, self.roles.len() as u32, self.logical_block_bytes] {
+            bytes.put_u32_le(word);
+        }
+        bytes.resize(FIXED_BYTES, 0);
+        self.roles.iter().for_each(|&role| bytes.put_u16_le(role));
+        let checksum = checksum(&bytes);
+        bytes[CHECKSUM_AT].copy_from_slice(&checksum.to_le_bytes());
+        bytes.resize(bytes.len().next_multiple_of(SECTOR_BYTES as usize), 0);
+        bytes
+    }
+
+    pub fn has(&self, feature: u32) -> bool {
+        self.features & feature != 0
+    }
+
+    pub fn set(&mut self, feature: u32, is_on: bool) {
+        self.features = if is_on { self.features | feature } else { self.features & !feature };
+    }
+
+    pub fn name(&self) -> String {
+        let name = self.name.split(|&byte| byte == 0).next().unwrap_or_default();
+        String::from_utf8_lossy(name).into_owned()
+    }
+
+    /// The role that this table gives to the member with `number`.
+    pub fn role_of(&self, number: u32) -> Option<Role> {
+        let entry = *self.roles.get(number as usize)?;
+        (u32::from(entry) < self.raid_disks).then_some(Role(entry.into()))
+    }
+
+    pub fn own_role(&self) -> Option<Role> {
+        self.role_of(self.number)
+    }
+
+    /// The disk's byte at `sectors` from the superblock.
+    pub fn offset_of(&self, sectors: i32) -> Option<u64> {
+        self.own_sector.checked_add_signed(sectors.into())?.checked_mul(SECTOR_BYTES)
+    }
+
+    /// This member's superblock, with what `array` says of the whole array.
+    pub fn updated_from(&self, array: &Self) -> Self {
+        Self {
+            features: array.features & !feature::OWN | self.features & feature::OWN,
+            name: array.name,
+            used_sectors: array.used_sectors,
+            updated: array.updated,
+            events: array.events,
+            resync_sector: array.resync_sector,
+            roles: array.roles.clone(),
+            ..self.clone()
+        }
+    }
+
+    /// Linux writes whole seconds at every update, so a tag in the microseconds proves that it
+    /// has made none since ours.
+    pub fn seal(&mut self, epoch: u64) {
+        self.unseal();
+        let mut hasher = crc32fast::Hasher::new();
+        hasher.update(&epoch.to_le_bytes());
+        hasher.update(&self.encode());
+        self.updated |= u64::from(1 + hasher.finalize() % 999_999) << SECONDS_BITS;
+    }
+
+    pub fn unseal(&mut self) {
+        self.updated %= 1 << SECONDS_BITS;
+    }
+
+    pub fn is_sealed(&self, epoch: u64) -> bool {
+        let mut sealed = self.clone();
+        sealed.seal(epoch);
+        sealed.updated == self.updated
+    }
+
+    pub fn set_geometry(&mut self, geometry: &Geometry) {
+        self.level = u8::from(geometry.level).into();
+        self.raid_disks = geometry.members as u32;
+        self.layout = match geometry.level {
+            Level::Raid5 | Level::Raid6 => geometry.placement as u32,
+            Level::Raid10 => NEAR_2,
+            _ => 0,
+        };
+        let chunk_bytes = if geometry.level == Level::Raid1 { 0 } else { geometry.chunk_bytes };
+        self.chunk_sectors = (chunk_bytes / SECTOR_BYTES) as u32;
+    }
+
+    /// The array's shape, or why we cannot serve it.
+    pub fn geometry(&self) -> Result<Geometry, String> {
+        self.check_features()?;
+        let use_linux = |what: String| format!("{what} is not supported; use Linux md for it");
+        let level = u8::try_from(self.level).ok().and_then(|number| Level::try_from(number).ok());
+        let level = level.ok_or_else(|| match self.level {
+            -1 => use_linux("the linear level".to_owned()),
+            -4 => use_linux("the multipath level".to_owned()),
+            other => use_linux(format!("RAID level {other}")),
+        })?;
+        let placement = match level {
+            Level::Raid5 | Level::Raid6 => Placement::ALL.get(self.layout as usize).copied(),
+            Level::Raid10 if self.layout != NEAR_2 => {
+                let (near, far) = (self.layout & 0xff, self.layout >> 8 & 0xff);
+                let what = format!("RAID 10 with {near} near and {far} far or offset copies");
+                return Err(use_linux(what));
+            }
+            _ => Some(Placement::default()),
+        };
+        let placement =
+            placement.ok_or_else(|| use_linux(format!("{level} layout {}", self.layout)))?;
+        let chunk_bytes = match level {
+            Level::Raid1 => MIRROR_CHUNK_BYTES,
+            _ => u64::from(self.chunk_sectors) * SECTOR_BYTES,
+        };
+        if !is_storable_chunk(chunk_bytes) {
+            return Err(use_linux(format!("a chunk of {chunk_bytes} bytes")));
+        }
+        let geometry =
+            Geometry { level, members: self.raid_disks as usize, chunk_bytes, placement };
+        geometry.validate().map_err(|error| error.to_string())?;
+        Ok(geometry)
+    }
+
+    fn check_features(&self) -> Result<(), String> {
+        let reason = if self.has(feature::RESHAPE) {
+            "it is in the middle of a reshape; let Linux md finish that first"
+        } else if self.has(feature::JOURNAL_DEVICE) {
+            "the array has an md journal device, which may hold data found nowhere else; \
+             remove the journal with mdadm first"
+        } else if self.has(feature::CLUSTERED) {
+            "it is a clustered array; use Linux md for it"
+        } else if self.has(!feature::KNOWN) || self.has_unknown_fields {
+            "its superblock uses an unknown md feature; use the Linux that wrote it"
+        } else if self.events > i64::MAX as u64 {
+            "its event count is impossible; restore the member from a backup"
+        } else {
+            return Ok(());
+        };
+        Err(reason.to_owned())
+    }
+}
+
+pub(crate) fn is_storable_chunk(chunk_bytes: u64) -> bool {
+    chunk_bytes.is_power_of_two() && chunk_bytes >= super::BLOCK_BYTES
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A superblock whose checksums mdadm has confirmed.
+    fn vector(entries: usize) -> Superblock {
+        let mut superblock = Superblock {
+            array_uuid: Uuid::from_bytes(std::array::from_fn(|i| i as u8)),
+            created: 1_700_000_000,
+            updated: 1_700_000_000,
+            used_sectors: 110_592,
+            data_sectors: 110_592,
+            data_sector: 16_384,
+            own_sector: V1_2_SECTOR,
+            number: 1,
+            device_uuid: Uuid::from_bytes(std::array::from_fn(|i| 16 + i as u8)),
+            events: 7,
+            resync_sector: CLEAN,
+            roles: (0..3).chain(std::iter::repeat(SPARE)).take(entries).collect(),
+            ..Superblock::default()
+        };
+        superblock.name[..9].copy_from_slice(b"host:test");
+        superblock.set_geometry(&Geometry::new(Level::Raid5, 3, 64 << 10));
+        superblock
+    }
+
+    #[test]
+    fn encodes_with_mdadms_checksum_and_decodes_again() {
+        for (entries, checksum) in [(128, 0xe430_2ea2_u32), (3, 0xe431_2e24)] {
+            let bytes = vector(entries).encode();
+            assert_eq!(bytes[CHECKSUM_AT], checksum.to_le_bytes());
+            assert_eq!(Superblock::decode(&bytes), Ok(vector(entries)));
+        }
+    }
+
+    #[test]
+    fn an_update_by_linux_or_another_epoch_breaks_the_seal() {
+        let mut superblock = vector(TABLE_ENTRIES);
+        superblock.seal(1);
+        assert!(superblock.is_sealed(1) && !superblock.is_sealed(2));
+        superblock.updated = 1_700_000_000;
+        assert!(!superblock.is_sealed(1));
+    }
+}

@@ -1,0 +1,183 @@
+//! Work beside the clients': resync, rebuild, scrub, and changes of membership and size.
+
+mod add;
+mod grow;
+mod membership;
+mod rebuild;
+mod resync;
+mod scrub;
+mod sweep;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+
+use event_listener::Event;
+use parking_lot::Mutex;
+
+use crate::array::{Access, Health, IoError, ManageError, Progress, ScrubReport};
+use crate::consistency::{Idle, Metadata, Volume};
+use crate::member::Members;
+
+/// How long a region must be idle before its bit is cleared: between one and two of these.
+const INTENT_SWEEP_PERIOD: Duration = Duration::from_secs(5);
+/// How soon to look again at a hung member, or at work that met an error.
+const RETRY_PERIOD: Duration = Duration::from_secs(1);
+
+/// A volume, and the state of the work on it.
+pub(crate) struct Keeper {
+    pub volume: Volume,
+    pub progress: Mutex<Option<Progress>>,
+    pub last_scrub: Mutex<Option<ScrubReport>>,
+    /// Held by whichever sweep runs.
+    turn: async_lock::Mutex<()>,
+    is_scrubbing: AtomicBool,
+    is_stopping: AtomicBool,
+    has_clients: AtomicBool,
+    /// Fires when a resync or rebuild ends.
+    work_ended: Event,
+}
+
+impl Keeper {
+    pub fn new(volume: Volume) -> Self {
+        Self {
+            last_scrub: Mutex::new(
+                volume.metadata.as_ref().and_then(|m| m.recorded().area?.last_scrub),
+            ),
+            volume,
+            progress: Mutex::new(None),
+            turn: async_lock::Mutex::new(()),
+            is_scrubbing: AtomicBool::new(false),
+            is_stopping: AtomicBool::new(false),
+            has_clients: AtomicBool::new(false),
+            work_ended: Event::new(),
+        }
+    }
+
+    pub fn members(&self) -> &Members {
+        &self.volume.stripes.members
+    }
+
+    /// Tells sweeps to give way. It only reads while they have not looked, so cores do not contend.
+    pub fn note_client(&self) {
+        if !self.has_clients.load(Relaxed) {
+            self.has_clients.store(true, Relaxed);
+        }
+    }
+
+    pub fn stop(&self) {
+        self.is_stopping.store(true, SeqCst);
+        self.members().changed.notify(usize::MAX);
+        self.work_ended.notify(usize::MAX);
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping.load(SeqCst)
+    }
+
+    /// Refuses changes to an array that takes none.
+    pub fn check_writable(&self) -> Result<(), IoError> {
+        match self.members().options.access {
+            _ if self.is_stopping() => Err(IoError::Closed),
+            Access::ReadOnly => Err(IoError::ReadOnly),
+            Access::ReadWrite => Ok(()),
+        }
+    }
+
+    /// The metadata of an array whose members can be changed.
+    fn manageable(&self) -> Result<&Metadata, ManageError> {
+        self.check_writable()?;
+        self.volume.metadata.as_ref().ok_or(ManageError::NoRedundancy)
+    }
+
+    /// Records failures, seats spares and clears the bitmap, until the array stops.
+    pub async fn run_chores(self: Arc<Self>) {
+        let members = self.members();
+        let mut sweep_due = members.runtime.now() + INTENT_SWEEP_PERIOD;
+        loop {
+            let changed = members.changed.listen();
+            if self.is_stopping() {
+                return;
+            }
+            members.fail_hung();
+            // Whoever needs these to succeed does them too, and gets their errors.
+            let is_settled =
+                self.volume.settle_losses().await.is_ok() && self.seat_spares().await.is_ok();
+            if is_settled && members.runtime.now() >= sweep_due {
+                let _ = self.volume.sweep_intent(Idle::SinceLastSweep).await;
+                sweep_due = members.runtime.now() + INTENT_SWEEP_PERIOD;
+            }
+            let is_troubled =
+                !is_settled || members.roster().everyone().any(|member| member.is_stalled());
+            let pause = if is_troubled {
+                RETRY_PERIOD
+            } else {
+                sweep_due.saturating_sub(members.runtime.now())
+            };
+            members.runtime.timeout(pause, changed).await;
+        }
+    }
+
+    /// Resyncs and rebuilds whenever there is need, until the array stops.
+    pub async fn run_repairs(self: Arc<Self>) {
+        let members = self.members();
+        loop {
+            let changed = members.changed.listen();
+            if self.is_stopping() {
+                return;
+            }
+            let turn = self.turn.lock().await;
+            let outcome = if let Some((role, member)) = self.next_rebuild() {
+                self.rebuild(role, &member).await
+            } else if self.can_resync() {
+                self.resync().await
+            } else {
+                drop(turn);
+                self.work_ended.notify(usize::MAX);
+                changed.await;
+                continue;
+            };
+            drop(turn);
+            if let Err(error) = outcome {
+                tracing::warn!(%error, "background repair is paused");
+                members.runtime.timeout(RETRY_PERIOD, members.changed.listen()).await;
+            }
+        }
+    }
+
+    /// Whether a resync can make progress: not if it would have to trust suspect parity.
+    fn can_resync(&self) -> bool {
+        let (roster, trust) = (self.members().roster(), &self.volume.stripes.trust);
+        trust.needs_resync()
+            && match roster.health() {
+                Health::Healthy => true,
+                Health::Degraded => trust.is_forced() || trust.exposed_bytes(&roster.layout) == 0,
+                Health::Failed => false,
+            }
+    }
+
+    fn has_repairs_due(&self) -> bool {
+        self.check_writable().is_ok()
+            && self.volume.metadata.is_some()
+            && (self.can_resync() || self.next_rebuild().is_some() || self.next_seating().is_some())
+    }
+
+    /// Completes when no resync or rebuild is running or can start.
+    pub async fn settled(&self) {
+        loop {
+            let ended = self.work_ended.listen();
+            if !self.has_repairs_due()
+                && (self.is_scrubbing.load(SeqCst) || self.turn.try_lock().is_some())
+            {
+                return;
+            }
+            self.members().runtime.timeout(RETRY_PERIOD, ended).await;
+        }
+    }
+
+    /// After [`stop`](Self::stop): waits for any sweep to end, and lets no other start meanwhile.
+    pub async fn quiesce(&self) -> async_lock::MutexGuard<'_, ()> {
+        self.turn.lock().await
+    }
+}

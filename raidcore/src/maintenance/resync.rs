@@ -1,0 +1,119 @@
+//! Making redundancy, and any checksums, match the data: after an unclean stop without a journal,
+//! after creation on used disks, and after Linux has written to the array.
+
+use std::ops::Range;
+
+use super::Keeper;
+use super::sweep::Job;
+use crate::array::{IoError, Task};
+use crate::consistency::Barrier;
+use crate::disk::{Durability, Provision};
+use crate::member::{ALL_STRIPES, Roster, TableUpdate, Writes};
+use crate::stripe::{Bands, Code, Mode, Stripes, first_marked};
+
+struct Resync<'a> {
+    keeper: &'a Keeper,
+    stripes: &'a Stripes,
+}
+
+impl Keeper {
+    pub(super) async fn resync(&self) -> Result<(), IoError> {
+        let job = Resync { keeper: self, stripes: &self.volume.stripes };
+        tracing::info!("resyncing");
+        if self.sweep(&job, job.stripes.trust.synced_stripes()).await? {
+            job.checkpoint(ALL_STRIPES).await?;
+            job.advance(ALL_STRIPES);
+            self.members().changed.notify(usize::MAX);
+            tracing::info!("the resync is complete");
+        }
+        Ok(())
+    }
+}
+
+impl Job for Resync<'_> {
+    const TASK: Task = Task::Resync;
+    const MODE: Mode = Mode::Exclusive;
+
+    fn is_wanted(&self) -> bool {
+        self.keeper.can_resync() && self.keeper.next_rebuild().is_none()
+    }
+
+    async fn first_due(&self, roster: &Roster, stripes: &Range<u64>) -> Option<Range<u64>> {
+        match self.stripes.trust.suspect() {
+            Some(suspect) if !self.stripes.trust.has_checksums => {
+                first_marked(&roster.layout, suspect, stripes)
+            }
+            _ => Some(stripes.clone()),
+        }
+    }
+
+    async fn pass_holes(&self, roster: &Roster, stripes: Range<u64>) -> Result<u64, IoError> {
+        /// One command clears the checksums of at most this much.
+        const STEP_BYTES: u64 = 16 << 30;
+        let stripes = stripes.start
+            ..stripes.end.min(stripes.start + STEP_BYTES / roster.layout.geometry().chunk_bytes);
+        let mut zeros = Writes::default();
+        zeros.push_zeros(roster, &stripes, Provision::Release);
+        self.stripes.members.prepare(&mut zeros).await?;
+        self.stripes.members.write(&zeros, Durability::Cached, TableUpdate::Alone).await?;
+        Ok(stripes.end)
+    }
+
+    async fn process(&self, roster: &Roster, bands: Bands) -> Result<(), IoError> {
+        let (mut right, mut corrected, mut void_parity) = (Vec::new(), Vec::new(), Vec::new());
+        for row in self.stripes.audit(roster, bands).await {
+            let code = Code::new(&roster.layout, row.stripe);
+            let can_tell = row.sound.units().covers(code.data)
+                || self.stripes.trust.may_decode(&roster.layout, row.stripe);
+            if !row.silent.is_empty() || !can_tell && !self.keeper.can_resync() {
+                return Err(IoError::Stalled);
+            }
+            if let Some((implied, differing)) =
+                can_tell.then(|| code.cross_check(&row.sound)).flatten()
+            {
+                right.push(row.with(row.sound.only(code.all() - differing)));
+                corrected.push(row.with(implied.only(differing | row.damaged)));
+                continue;
+            }
+            right.push(row.with(row.sound.clone()));
+            // Data is unreadable and the parity beside it may be wrong, so it must never be used.
+            for check in code.checks.iter().filter(|_| !can_tell) {
+                let (role, range) = roster.place(row.stripe, check, &row.rows);
+                void_parity
+                    .extend(roster.writers(role, row.stripe).map(|member| (member, range.clone())));
+            }
+        }
+        if !void_parity.is_empty() {
+            self.keeper.volume.list_as_bad(&void_parity).await?;
+        }
+        if self.stripes.trust.has_checksums {
+            self.stripes.rewrite(roster, right, TableUpdate::Alone).await?;
+        }
+        self.stripes.rewrite(roster, corrected, TableUpdate::Later).await
+    }
+
+    fn advance(&self, stripe: u64) {
+        self.stripes.trust.set_synced_stripes(stripe);
+    }
+
+    /// With no journal, progress goes into md's resync offset whenever the array is idle.
+    async fn checkpoint(&self, stripe: u64) -> Result<(), IoError> {
+        let (volume, members) = (&self.keeper.volume, &self.stripes.members);
+        let (Some(metadata), Some(_paused)) = (&volume.metadata, volume.pause_journal().await?)
+        else {
+            return Ok(());
+        };
+        let roster = members.roster();
+        let working: Vec<_> = roster.working().collect();
+        members.write_checksums(&working).await?;
+        volume.flush_only(&working, Barrier::Resynced).await?;
+        // The last batch may hold parity that has been corrected since.
+        volume.wipe_records(&working).await?;
+        let mut state = metadata.lock().await;
+        if let Some(area) = &mut state.area {
+            area.synced_stripes = stripe;
+            area.has_suspect_parity &= stripe != ALL_STRIPES;
+        }
+        state.commit(members).await
+    }
+}

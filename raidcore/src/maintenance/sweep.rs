@@ -1,0 +1,179 @@
+//! Walking the stripes in order, two windows at a time, skipping holes and giving way to clients.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::Keeper;
+use crate::array::{Health, IoError, Progress, Task};
+use crate::collective::double_buffered;
+use crate::disk::Content;
+use crate::layout::Layout;
+use crate::member::Roster;
+use crate::overlay::cut;
+use crate::stripe::{Band, Bands, Locked, Mode, Span, Units};
+
+/// What one window reads from one member, and from all of them, at the most.
+const WINDOW_MEMBER_BYTES: u64 = 2 << 20;
+const WINDOW_BYTES: u64 = 32 << 20;
+/// The most windows between two looks at the holes and the clock.
+const BURST_WINDOWS: usize = 256;
+const CHECKPOINT_PERIOD: Duration = Duration::from_secs(10);
+
+/// What a sweep does. Every method that takes stripes is called with those locked.
+pub(super) trait Job {
+    const TASK: Task;
+    const MODE: Mode;
+
+    /// Whether to go on.
+    fn is_wanted(&self) -> bool;
+
+    /// The first run within `stripes` that needs any attention.
+    async fn first_due(&self, _roster: &Roster, stripes: &Range<u64>) -> Option<Range<u64>> {
+        Some(stripes.clone())
+    }
+
+    /// Deals with stripes that are holes on every member. Returns the end of those it has.
+    async fn pass_holes(&self, roster: &Roster, stripes: Range<u64>) -> Result<u64, IoError>;
+
+    async fn process(&self, roster: &Roster, bands: Bands) -> Result<(), IoError>;
+
+    /// Everything below `stripe` is done.
+    fn advance(&self, stripe: u64);
+
+    /// Makes it so that a restart goes on from `stripe`.
+    async fn checkpoint(&self, stripe: u64) -> Result<(), IoError>;
+}
+
+fn window_member_bytes(layout: &Layout) -> u64 {
+    WINDOW_MEMBER_BYTES.min(WINDOW_BYTES / layout.units().next_power_of_two() as u64)
+}
+
+impl Keeper {
+    /// Runs `job` from `stripe` on. Returns whether it reached the end.
+    pub(super) async fn sweep<J: Job>(&self, job: &J, stripe: u64) -> Result<bool, IoError> {
+        let outcome = self.walk(job, stripe).await;
+        *self.progress.lock() = None;
+        outcome
+    }
+
+    async fn walk<J: Job>(&self, job: &J, first: u64) -> Result<bool, IoError> {
+        let runtime = &self.members().runtime;
+        let layout = self.members().roster().layout.clone();
+        let (end, started) = (layout.stripes(), runtime.now());
+        let quarter = end.div_ceil(4);
+        let (mut stripe, mut saved) = (first, (first, started));
+        while stripe < end {
+            if self.members().roster().health() == Health::Failed {
+                return Err(IoError::Failed);
+            } else if self.is_stopping() || !job.is_wanted() {
+                return job.checkpoint(stripe).await.map(|()| false);
+            } else if stripe - saved.0 >= quarter || runtime.now() - saved.1 >= CHECKPOINT_PERIOD {
+                job.checkpoint(stripe).await?;
+                saved = (stripe, runtime.now());
+            }
+            let bytes =
+                |stripes: u64| (layout.member_bytes() as f64 * stripes as f64 / end as f64) as u64;
+            let elapsed_seconds = (runtime.now() - started).as_secs_f64();
+            *self.progress.lock() = Some(Progress {
+                task: J::TASK,
+                done_bytes: bytes(stripe),
+                total_bytes: layout.member_bytes(),
+                bytes_per_second: if elapsed_seconds > 0.0 {
+                    bytes(stripe - first) as f64 / elapsed_seconds
+                } else {
+                    0.0
+                },
+            });
+            stripe = self.step(job, stripe..end.min(stripe + quarter)).await?;
+            runtime.yield_now().await;
+        }
+        Ok(true)
+    }
+
+    /// Deals with the start of `stripes`, and returns how far it came.
+    async fn step<J: Job>(&self, job: &J, stripes: Range<u64>) -> Result<u64, IoError> {
+        // A first look without the lock keeps the locked range to what will be skipped.
+        let (need, end) = self.survey(job, &stripes).await;
+        if need == Some(Content::Data) {
+            return self.burst(job, stripes.start..end).await;
+        }
+        let stripes = stripes.start..end;
+        let _locked = self.volume.stripes.locks.lock(J::MODE, [Span::whole(stripes.clone())]).await;
+        let end = match self.survey(job, &stripes).await {
+            (None, end) => end,
+            (Some(Content::Hole), end) => {
+                job.pass_holes(&self.members().roster(), stripes.start..end).await?
+            }
+            (Some(Content::Data), _) => stripes.start,
+        };
+        job.advance(end);
+        Ok(end)
+    }
+
+    /// What the first of `stripes` holds if it needs attention, and where that may change.
+    async fn survey(&self, job: &impl Job, stripes: &Range<u64>) -> (Option<Content>, u64) {
+        let roster = self.members().roster();
+        match job.first_due(&roster, stripes).await {
+            None => (None, stripes.end),
+            Some(due) if due.start > stripes.start => (None, due.start),
+            Some(due) => {
+                let (content, end) = self.volume.stripes.allocation(&roster, &due).await;
+                (Some(content), end)
+            }
+        }
+    }
+
+    /// Processes windows from the start of `stripes` while no client wants the disks. When one
+    /// does, it then rests for as long as it has worked.
+    async fn burst<J: Job>(&self, job: &J, stripes: Range<u64>) -> Result<u64, IoError> {
+        let runtime = &self.members().runtime;
+        let layout = self.members().roster().layout.clone();
+        let window_stripes = (window_member_bytes(&layout) / layout.geometry().chunk_bytes).max(1);
+        let windows = cut(stripes.clone(), window_stripes).take(BURST_WINDOWS).enumerate();
+        let may_begin = |index: usize| {
+            let is_wanted = || !self.is_stopping() && job.is_wanted();
+            index == 0 || is_wanted() && (index == 1 || !self.has_clients.load(Relaxed))
+        };
+        let windows =
+            windows.map_while(|(index, window)| may_begin(index).then(|| self.window(job, window)));
+        let (mut reached, mut last_ended, mut worked) =
+            (stripes.start, runtime.now(), Duration::ZERO);
+        double_buffered(windows, |(end, _locked)| {
+            job.advance(end);
+            let now = runtime.now();
+            worked = if self.has_clients.load(Relaxed) {
+                worked + (now - last_ended)
+            } else {
+                Duration::ZERO
+            };
+            (reached, last_ended) = (end, now);
+        })
+        .await?;
+        if self.has_clients.swap(false, Relaxed) && !worked.is_zero() && !self.is_stopping() {
+            runtime.sleep(worked.min(CHECKPOINT_PERIOD)).await;
+        }
+        Ok(reached)
+    }
+
+    /// The lock goes with the result, so that the job advances under it.
+    async fn window<J: Job>(
+        &self,
+        job: &J,
+        stripes: Range<u64>,
+    ) -> Result<(u64, Locked<'_>), IoError> {
+        let locked = self.volume.stripes.locks.lock(J::MODE, [Span::whole(stripes.clone())]).await;
+        let roster = self.members().roster();
+        let layout = &roster.layout;
+        // More than one part only where a single chunk is larger than a window.
+        for rows in cut(0..layout.unit_bytes(stripes.start), window_member_bytes(layout)) {
+            let band = |stripe| {
+                Band::new(stripe, rows.start..rows.end.min(layout.unit_bytes(stripe)), Units::NONE)
+            };
+            let bands = stripes.clone().map(band).collect();
+            job.process(&roster, bands).await?;
+            self.members().runtime.yield_now().await;
+        }
+        Ok((stripes.end, locked))
+    }
+}

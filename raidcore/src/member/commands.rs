@@ -1,0 +1,159 @@
+//! Waiting for a set of submitted commands, with deadlines.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::task::Poll;
+use std::time::Duration;
+
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use smallvec::SmallVec;
+
+use super::{Member, Members};
+use crate::disk::{Completion, DiskError};
+
+pub(crate) type Results<T> = SmallVec<[Result<T, DiskError>; 2]>;
+
+/// How often per deadline the clock is looked at.
+const TICKS_PER_DEADLINE: u32 = 4;
+
+/// What giving up on a command means.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Effect {
+    /// Nothing: the data can be fetched elsewhere.
+    Reads,
+    /// Its member must be dropped, since the write may land at any later time.
+    Writes,
+}
+
+struct Waiting<'m, T> {
+    index: usize,
+    member: &'m Arc<Member>,
+    command: Completion<T>,
+}
+
+impl<T> Future for Waiting<'_, T> {
+    type Output = (usize, Result<T, DiskError>);
+
+    fn poll(
+        mut self: std::pin::Pin<&mut Self>,
+        cx: &mut std::task::Context<'_>,
+    ) -> Poll<Self::Output> {
+        self.command.poll_unpin(cx).map(|result| (self.index, result))
+    }
+}
+
+/// Commands that have been submitted.
+pub(super) struct Commands<'m, T> {
+    results: Results<T>,
+    waiting: Vec<Waiting<'m, T>>,
+}
+
+impl<'m, T: Send + 'static> Commands<'m, T> {
+    pub fn new() -> Self {
+        Self { results: SmallVec::new(), waiting: Vec::new() }
+    }
+
+    pub fn push(&mut self, member: &'m Arc<Member>, command: Completion<T>) {
+        let result = command.try_now().unwrap_or_else(|command| {
+            self.waiting.push(Waiting { index: self.results.len(), member, command });
+            Err(DiskError::TimedOut)
+        });
+        self.results.push(result);
+    }
+
+    /// The results in the order of submission. A command that was given up is `TimedOut`.
+    pub async fn finish(mut self, members: &Members, effect: Effect) -> Results<T> {
+        if !self.waiting.is_empty() {
+            Box::pin(wait(members, effect, self.waiting, &mut self.results)).await;
+        }
+        self.results
+    }
+}
+
+async fn wait<T: Send + 'static>(
+    members: &Members,
+    effect: Effect,
+    waiting: Vec<Waiting<'_, T>>,
+    results: &mut Results<T>,
+) {
+    let mut waiting: FuturesUnordered<_> = waiting.into_iter().collect();
+    let tick = members.deadline(effect) / TICKS_PER_DEADLINE;
+    let mut waited = Duration::ZERO;
+    let mut quiet = Duration::ZERO;
+    while !waiting.is_empty() {
+        let drain = poll_fn(|cx| {
+            while let Some((index, result)) = std::task::ready!(waiting.poll_next_unpin(cx)) {
+                results[index] = result;
+                quiet = Duration::ZERO;
+            }
+            Poll::Ready(())
+        });
+        if members.runtime.timeout(tick, drain).await.is_some() {
+            return;
+        }
+        (waited, quiet) = (waited + tick, quiet + tick);
+        let hung = members.hung(effect, waited, quiet);
+        let is_given_up = |one: &Waiting<'_, T>| {
+            !one.member.is_working() || hung.iter().any(|member| Arc::ptr_eq(member, one.member))
+        };
+        if waiting.iter().any(is_given_up) {
+            let (given_up, kept): (Vec<_>, Vec<_>) = waiting.into_iter().partition(is_given_up);
+            given_up.into_iter().for_each(|one| members.abandon(one));
+            waiting = kept.into_iter().collect();
+        }
+    }
+}
+
+impl Members {
+    fn deadline(&self, effect: Effect) -> Duration {
+        let deadline = match effect {
+            Effect::Reads => self.options.read_deadline,
+            Effect::Writes => self.options.write_deadline,
+        };
+        deadline.clamp(Duration::from_millis(1), Duration::from_secs(1 << 20))
+    }
+
+    /// The members to give up on, for a caller that has had no answer for `quiet`.
+    ///
+    /// When too many are late to do without, the cause is likely a shared one, and waiting loses
+    /// nothing. Only reads are then given up, and late.
+    fn hung(&self, effect: Effect, waited: Duration, quiet: Duration) -> Vec<Arc<Member>> {
+        let deadline = self.deadline(effect);
+        // A member is not to blame while its peers are still answering the same slow request.
+        if waited < deadline || quiet < deadline / 2 {
+            return Vec::new();
+        }
+        let roster = self.roster();
+        let is_late = |member: &Arc<Member>| member.meter.is_overdue(deadline);
+        let is_last_resort = effect == Effect::Reads && quiet >= 2 * self.deadline(Effect::Writes);
+        if !is_last_resort && !roster.survives(|member| !is_late(member)) {
+            return Vec::new();
+        }
+        roster.working().chain(&roster.spares).filter(|member| is_late(member)).cloned().collect()
+    }
+
+    fn abandon<T: Send + 'static>(&self, Waiting { member, command, .. }: Waiting<'_, T>) {
+        if member.abandoned.fetch_add(1, AcqRel) == 0 && member.is_working() {
+            member.meter.timeouts.fetch_add(1, Relaxed);
+            tracing::warn!(member = ?member.name(), "a member missed its deadline");
+            self.changed.notify(usize::MAX);
+        }
+        let member = member.clone();
+        self.runtime.spawn(async move {
+            // Whoever submitted it has already acted on its failure.
+            let _ = command.await;
+            member.abandoned.fetch_sub(1, AcqRel);
+        });
+    }
+
+    /// Drops members whose abandoned reads have now missed the write deadline too.
+    pub fn fail_hung(&self) {
+        for member in self.hung(Effect::Writes, Duration::MAX, Duration::MAX) {
+            if member.is_stalled() {
+                self.fail(&member, DiskError::TimedOut);
+            }
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! Reading from members: merging neighbours and checking checksums.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+
+use super::checksums::{Page, Pinned, UNKNOWN};
+use super::commands::{Commands, Effect, Results};
+use super::{Member, Members};
+use crate::disk::{Content, DiskError, Run};
+use crate::format::BLOCK_BYTES;
+use crate::overlay::relative;
+
+/// Neighbours are merged into commands up to this size, the largest that the buffer pool keeps.
+pub(super) const MERGED_BYTES: u64 = 4 << 20;
+
+/// A range of a member's data area to read.
+pub(crate) struct Read<'m> {
+    pub member: &'m Arc<Member>,
+    pub range: Range<u64>,
+    /// Whether its checksums are known, and must match.
+    pub is_checked: bool,
+}
+
+impl Members {
+    /// Reads ranges of the disks themselves, unchecked.
+    pub async fn read_raw<'m>(
+        &self,
+        reads: impl IntoIterator<Item = (&'m Arc<Member>, Range<u64>)>,
+    ) -> Results<Bytes> {
+        let (mut commands, mut read) = (Commands::new(), SmallVec::<[_; 4]>::new());
+        for (member, range) in reads {
+            commands.push(member, member.read(&range));
+            read.push(member);
+        }
+        let results = commands.finish(self, Effect::Reads).await;
+        read.iter().zip(&results).for_each(|(member, result)| self.fail_if_gone(member, result));
+        results
+    }
+
+    fn fail_if_gone<T>(&self, member: &Member, result: &Result<T, DiskError>) {
+        if let Err(error @ DiskError::Gone(_)) = result {
+            self.fail(member, error);
+        }
+    }
+
+    /// The bytes of each read, or `None` where it failed or a checksum did not match.
+    pub async fn read(&self, reads: &[Read<'_>]) -> SmallVec<[Option<Bytes>; 2]> {
+        let mut order: SmallVec<[usize; 16]> = (0..reads.len()).collect();
+        order.sort_unstable_by_key(|&i| (reads[i].range.start, i));
+        // Grouped by member, in an order that does not depend on addresses in memory.
+        let mut runs: SmallVec<[(&Arc<Member>, Range<u64>); 2]> = SmallVec::new();
+        let mut last_runs: SmallVec<[usize; 8]> = SmallVec::new();
+        let mut run_of: SmallVec<[usize; 16]> = smallvec::smallvec![0; reads.len()];
+        for index in order {
+            let Read { member, range, .. } = &reads[index];
+            let last = last_runs.iter().position(|&run| Arc::ptr_eq(runs[run].0, member));
+            match last.map(|last| last_runs[last]) {
+                Some(run)
+                    if runs[run].1.end == range.start
+                        && range.end - runs[run].1.start <= MERGED_BYTES =>
+                {
+                    runs[run].1.end = range.end;
+                    run_of[index] = run;
+                }
+                _ => {
+                    run_of[index] = runs.len();
+                    match last {
+                        Some(last) => last_runs[last] = runs.len(),
+                        None => last_runs.push(runs.len()),
+                    }
+                    runs.push((member, range.clone()));
+                }
+            }
+        }
+
+        let mut pins: SmallVec<[Pinned; 2]> = SmallVec::new();
+        if reads.iter().any(|read| read.is_checked) {
+            pins.extend(runs.iter().map(|(member, range)| member.pin(range)));
+        }
+        let data =
+            self.read_raw(runs.iter().map(|(member, range)| (*member, member.on_disk(range))));
+        let results = if pins.iter().all(Pinned::is_loaded) {
+            data.await
+        } else {
+            let pages =
+                self.load_checksums(runs.iter().map(|(member, _)| *member).zip(&pins).collect());
+            Box::pin(futures_util::future::join(pages, data)).await.1
+        };
+
+        let outcome = |(read, &run): (&Read<'_>, &usize)| {
+            let bytes = results[run].as_ref().ok()?.slice(relative(&read.range, runs[run].1.start));
+            let is_good = !read.is_checked
+                || pins[run].is_loaded() && pins[run].matches(read.range.start, &bytes);
+            is_good.then_some(bytes)
+        };
+        reads.iter().zip(&run_of).map(outcome).collect()
+    }
+
+    /// Loads pinned pages. Unreadable ones hold [`UNKNOWN`]; those of a silent member stay unloaded.
+    pub async fn load_checksums(&self, pins: Vec<(&Arc<Member>, &Pinned)>) {
+        let mut wanted: Vec<(&Arc<Member>, Vec<Arc<Page>>)> = Vec::new();
+        let mut seen = std::collections::HashSet::new();
+        for (member, pinned) in pins {
+            let Some(table) = &member.checksums else { continue };
+            for page in pinned.0.iter().filter(|page| !page.is_loaded()) {
+                if seen.insert(Arc::as_ptr(page).addr()) {
+                    wanted.push((member, [vec![page.clone()], table.read_ahead(page)].concat()));
+                }
+            }
+        }
+        // The second attempt leaves out the read-ahead, in case the bad sector lies there.
+        for is_last_attempt in [false, true] {
+            let place = |(member, pages): &(&Arc<Member>, Vec<Arc<Page>>)| {
+                let indexes = pages[0].index..pages[0].index + pages.len() as u64;
+                member.checksums.as_ref().map_or(0..0, |table| table.on_disk(indexes))
+            };
+            let reads: Vec<_> = wanted.iter().map(|one| (one.0, place(one))).collect();
+            let mut results = self.read_raw(reads).await.into_iter();
+            wanted.retain_mut(|(_, pages)| {
+                match results.next().expect("one result for each read") {
+                    Ok(stored) => {
+                        let images = stored.chunks(BLOCK_BYTES as usize);
+                        pages.iter().zip(images).for_each(|(page, image)| page.load(image));
+                    }
+                    Err(DiskError::Io(_)) if is_last_attempt => pages[0].load_as(UNKNOWN),
+                    Err(DiskError::Io(_)) => {
+                        pages.truncate(1);
+                        return true;
+                    }
+                    Err(_) => {}
+                }
+                false
+            });
+        }
+    }
+
+    /// What the start of each range of a data area holds. In doubt, data.
+    pub async fn allocation(&self, ranges: &[(&Arc<Member>, Range<u64>)]) -> Vec<Run> {
+        let mut commands = Commands::new();
+        for (member, range) in ranges {
+            let len = range.end - range.start;
+            commands.push(member, member.disk.allocation(member.data_offset + range.start, len));
+        }
+        let results = commands.finish(self, Effect::Reads).await;
+        let run = |((member, range), result): (&(&Arc<Member>, Range<u64>), Result<Run, _>)| {
+            let is_plain = !member.has_held_writes() && !member.lists_as_bad(range);
+            let all_data = Run { len: range.end - range.start, content: Content::Data };
+            result.ok().filter(|_| is_plain).unwrap_or(all_data)
+        };
+        ranges.iter().zip(results).map(run).collect()
+    }
+}
+
+impl Member {
+    /// The checksum pages for a range of the data area; none if it keeps no checksums.
+    pub fn pin(&self, range: &Range<u64>) -> Pinned {
+        self.checksums.as_ref().map(|table| table.pin(range)).unwrap_or_default()
+    }
+}

@@ -1,0 +1,196 @@
+//! Who holds which role, as a value that is replaced whole when it changes.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+
+use super::Member;
+use crate::Role;
+use crate::array::{Health, MemberState, MemberStatus};
+use crate::format::superblock::{MAX_TABLE_ENTRIES, SPARE, Superblock, TABLE_ENTRIES};
+use crate::layout::Layout;
+
+/// The members that share one role.
+#[derive(Clone, Default)]
+pub(crate) struct Seat {
+    pub holder: Option<Arc<Member>>,
+    /// Being filled to take over from the holder.
+    pub replacement: Option<Arc<Member>>,
+}
+
+impl Seat {
+    pub fn members(&self) -> impl Iterator<Item = &Arc<Member>> {
+        self.holder.iter().chain(&self.replacement)
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Roster {
+    pub layout: Arc<Layout>,
+    /// One for each role. A failed member keeps its seat until the metadata has dropped it.
+    pub seats: Vec<Seat>,
+    pub spares: Vec<Arc<Member>>,
+    /// Disks that are only reported. They are not kept open.
+    pub outsiders: Vec<MemberStatus>,
+    /// Dropped members. While one is alive, a write of its own may still land.
+    pub dropped: Vec<Weak<Member>>,
+}
+
+impl Roster {
+    pub fn vacant(layout: Layout) -> Self {
+        Self {
+            seats: vec![Seat::default(); layout.geometry().members],
+            layout: Arc::new(layout),
+            spares: Vec::new(),
+            outsiders: Vec::new(),
+            dropped: Vec::new(),
+        }
+    }
+
+    /// Every member with a role, failed or not.
+    pub fn seated(&self) -> impl Iterator<Item = (Role, &Arc<Member>)> {
+        let seats = self.seats.iter().enumerate();
+        seats.flat_map(|(role, seat)| seat.members().map(move |member| (Role(role), member)))
+    }
+
+    /// Every member with a role that has not failed.
+    pub fn working(&self) -> impl Iterator<Item = &Arc<Member>> {
+        self.seats.iter().flat_map(Seat::members).filter(|member| member.is_working())
+    }
+
+    /// The members that a write to `role` in `stripe` must reach.
+    pub fn writers(&self, role: Role, stripe: u64) -> impl Iterator<Item = &Arc<Member>> {
+        self.seats[role.0].members().filter(move |member| member.holds(stripe))
+    }
+
+    /// A member that holds valid data for `rows` of a unit, and where.
+    pub fn reader(
+        &self,
+        stripe: u64,
+        unit: usize,
+        rows: &Range<u64>,
+    ) -> Option<(&Arc<Member>, Range<u64>)> {
+        let (role, range) = self.place(stripe, unit, rows);
+        let member = self.writers(role, stripe).find(|member| !member.lists_as_bad(&range))?;
+        Some((member, range))
+    }
+
+    /// The role and the range of its data area for `rows` of a unit.
+    pub fn place(&self, stripe: u64, unit: usize, rows: &Range<u64>) -> (Role, Range<u64>) {
+        let location = self.layout.locate(stripe, unit);
+        (location.role, location.offset.0 + rows.start..location.offset.0 + rows.end)
+    }
+
+    /// Whether all data could be read with only the members that `is_kept` accepts.
+    pub fn survives(&self, is_kept: impl Fn(&Arc<Member>) -> bool) -> bool {
+        self.layout.geometry().survives(|role| {
+            self.seats[role.0].members().any(|member| member.is_complete() && is_kept(member))
+        })
+    }
+
+    pub fn health(&self) -> Health {
+        if self.seats.iter().all(|seat| seat.members().any(|member| member.is_complete())) {
+            Health::Healthy
+        } else if self.survives(|_| true) {
+            Health::Degraded
+        } else {
+            Health::Failed
+        }
+    }
+
+    /// Whether zeroing is cheap on every member.
+    pub fn zeroes_fast(&self) -> bool {
+        self.working().all(|member| member.disk().info().zeroes_fast)
+    }
+
+    /// Every member and spare, failed or not.
+    pub fn everyone(&self) -> impl Iterator<Item = &Arc<Member>> {
+        self.seats.iter().flat_map(Seat::members).chain(&self.spares)
+    }
+
+    /// Whether a new member may have `number` in md's table of roles.
+    pub fn is_free(&self, number: u32) -> bool {
+        (number as usize) < MAX_TABLE_ENTRIES
+            && self.everyone().all(|member| u32::from(member.number()) != number)
+    }
+
+    /// A number for a new member: one never used if possible, since a faulty entry is evidence.
+    pub fn free_number(&self, array: &Superblock) -> u32 {
+        let entry = |number: u32| array.roles.get(number as usize).copied().unwrap_or(SPARE);
+        let rank = |number: &u32| (*number as usize >= TABLE_ENTRIES, Reverse(entry(*number)));
+        let numbers = 0..(TABLE_ENTRIES + self.everyone().count()) as u32;
+        numbers.filter(|&number| self.is_free(number)).min_by_key(rank).unwrap_or(0)
+    }
+
+    /// Whether a member has failed that the metadata still counts on.
+    pub fn has_unrecorded_loss(&self) -> bool {
+        self.seats.iter().flat_map(Seat::members).any(|member| !member.is_working())
+    }
+
+    /// This roster without the members that have failed so far.
+    pub fn without_failed(&self) -> Self {
+        let mut next = self.without_failed_spares();
+        for (role, seat) in next.seats.iter_mut().enumerate() {
+            for place in [&mut seat.holder, &mut seat.replacement] {
+                if let Some(member) = place.take_if(|member| !member.is_working()) {
+                    next.outsiders.push(member.status(Some(Role(role)), MemberState::Faulty));
+                    next.dropped.push(Arc::downgrade(&member));
+                }
+            }
+            if seat.holder.is_none() {
+                seat.holder = seat.replacement.take();
+            }
+        }
+        next
+    }
+
+    /// Spares are in no table that matters, so dropping one needs no update.
+    pub fn without_failed_spares(&self) -> Self {
+        let mut next = self.clone();
+        next.dropped.retain(|member| member.strong_count() > 0);
+        for spare in next.spares.extract_if(.., |spare| !spare.is_working()) {
+            next.outsiders.push(spare.status(None, MemberState::Faulty));
+            next.dropped.push(Arc::downgrade(&spare));
+        }
+        next
+    }
+
+    /// Lets go of the spare or outsider called `name`.
+    pub fn forget(&mut self, name: &str) {
+        self.spares.retain(|spare| spare.name() != name);
+        self.outsiders.retain(|outsider| outsider.path.as_deref() != Some(name));
+    }
+
+    /// Every role in order, then the disks that hold none.
+    pub fn statuses(&self) -> Vec<MemberStatus> {
+        let mut statuses = Vec::new();
+        for (index, seat) in self.seats.iter().enumerate() {
+            let role = Role(index);
+            let status = |member: &Member, unfinished: MemberState| {
+                if member.is_complete() {
+                    return member.status(Some(role), MemberState::Active);
+                }
+                let rebuilt_bytes = self.layout.bytes_below(role, member.filled_stripes());
+                let rebuilt_bytes = member.is_working().then_some(rebuilt_bytes);
+                MemberStatus { rebuilt_bytes, ..member.status(Some(role), unfinished) }
+            };
+            statuses.push(match &seat.holder {
+                Some(holder) => status(holder, MemberState::Rebuilding),
+                None => MemberStatus::unused(None, Some(role), MemberState::Missing, None),
+            });
+            statuses.extend(seat.replacement.iter().map(|new| status(new, MemberState::Replacing)));
+        }
+        statuses.extend(self.spares.iter().map(|spare| spare.status(None, MemberState::Spare)));
+        for outsider in &self.outsiders {
+            // The disk that last held an empty role stands in that role's line.
+            let is_its_line = |line: &&mut MemberStatus| {
+                line.state == MemberState::Missing && line.role == outsider.role
+            };
+            match statuses.iter_mut().find(is_its_line) {
+                Some(line) => *line = outsider.clone(),
+                None => statuses.push(outsider.clone()),
+            }
+        }
+        statuses
+    }
+}

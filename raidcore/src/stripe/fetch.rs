@@ -1,0 +1,173 @@
+//! Reading: straight from the members where possible, otherwise through redundancy.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::band::{Bands, bands_of};
+use super::{Band, Code, Mode, Span, Stripes, Units};
+use crate::array::IoError;
+use crate::layout::{Layout, Piece};
+use crate::member::{Member, Read, Roster};
+use crate::overlay::{relative, widen};
+use crate::{ArrayOffset, Payload};
+
+/// A sequential reader stays with one copy of a mirror for this long.
+const COPY_RUN_BYTES: u64 = 4 << 20;
+
+/// A member that can be expected to answer for `rows` of a unit, and where they lie on it.
+pub(super) fn prompt_reader<'r>(
+    roster: &'r Roster,
+    stripe: u64,
+    unit: usize,
+    rows: &Range<u64>,
+) -> Option<(&'r Arc<Member>, Range<u64>)> {
+    roster.reader(stripe, unit, rows).filter(|(member, _)| !member.is_stalled())
+}
+
+impl Stripes {
+    /// Reads any range of the array.
+    pub async fn read(&self, bytes: Range<u64>) -> Result<Payload, IoError> {
+        let aligned = widen(&bytes, self.granule_bytes());
+        let data = match self.read_directly(&aligned).await {
+            Some(data) => data,
+            None => Box::pin(self.read_through_redundancy(&aligned)).await?,
+        };
+        Ok(if aligned == bytes { data } else { data.slice(relative(&bytes, aligned.start)) })
+    }
+
+    /// Needs no lock: a racing write can at worst make a checksum fail, and then we take one.
+    async fn read_directly(&self, bytes: &Range<u64>) -> Option<Payload> {
+        let roster = self.members.roster();
+        let mut reads: SmallVec<[Read<'_>; 2]> = SmallVec::new();
+        let mut first_copy = None;
+        for piece in roster.layout.pieces(ArrayOffset(bytes.start), bytes.end - bytes.start) {
+            let first_copy = *first_copy.get_or_insert_with(|| least_busy_copy(&roster, &piece));
+            let (member, range) = self.direct_source(&roster, &piece, first_copy)?;
+            reads.push(Read { member, range, is_checked: self.trust.checks_sums(piece.stripe) });
+        }
+        self.members.read(&reads).await.into_iter().collect()
+    }
+
+    fn direct_source<'r>(
+        &self,
+        roster: &'r Roster,
+        piece: &Piece,
+        first_copy: usize,
+    ) -> Option<(&'r Arc<Member>, Range<u64>)> {
+        let copies = copies(&roster.layout);
+        // Until a mirror is resynced its copies may differ, and the first is the one that will stay.
+        let is_settled = copies == 1 || !self.trust.is_suspect(&roster.layout, piece.stripe);
+        let first_copy = if is_settled { first_copy } else { 0 };
+        (first_copy..copies)
+            .chain(0..first_copy)
+            .find_map(|copy| prompt_reader(roster, piece.stripe, piece.unit + copy, &piece.rows))
+    }
+
+    async fn read_through_redundancy(&self, bytes: &Range<u64>) -> Result<Payload, IoError> {
+        let spans = Span::under(&self.members.roster().layout, bytes.clone());
+        let _locked = self.locks.lock(Mode::Shared, spans).await;
+        self.read_locked(&self.members.roster(), bytes).await
+    }
+
+    /// Reads whole granules of the array, whose rows the caller has locked.
+    pub async fn read_locked(
+        &self,
+        roster: &Roster,
+        bytes: &Range<u64>,
+    ) -> Result<Payload, IoError> {
+        let pieces: Vec<_> =
+            roster.layout.pieces(ArrayOffset(bytes.start), bytes.end - bytes.start).collect();
+        let by_stripe = pieces.chunk_by(|a, b| a.stripe == b.stripe);
+        let bands = by_stripe.flat_map(|pieces| bands_of(pieces.iter())).collect();
+        let mut parts = Vec::with_capacity(pieces.len());
+        for band in self.fetch(roster, bands).await? {
+            for unit in band.wanted.iter() {
+                let content = band.columns.get(unit).ok_or(IoError::Unrecoverable)?;
+                parts.push((
+                    roster.layout.array_offset(band.stripe, unit, band.rows.start),
+                    content.clone(),
+                ));
+            }
+        }
+        parts.sort_unstable_by_key(|(offset, _)| *offset);
+        Ok(parts.into_iter().map(|(_, content)| content).collect())
+    }
+
+    /// Fills in the wanted units of `bands`, whose rows the caller has locked.
+    ///
+    /// A band that meets trouble comes back as several of one block each, and those lack whatever
+    /// is lost for good. The order is kept.
+    pub async fn fetch(&self, roster: &Roster, mut bands: Bands) -> Result<Bands, IoError> {
+        self.read_units(roster, &mut bands, units_to_read).await;
+        let mut is_complete = true;
+        for band in bands.iter_mut().filter(|band| !band.is_complete()) {
+            is_complete &= self.trust.may_decode(&roster.layout, band.stripe)
+                && Code::new(&roster.layout, band.stripe).decode(&mut band.columns, band.wanted);
+        }
+        if is_complete { Ok(bands) } else { Box::pin(self.salvage_bands(roster, bands)).await }
+    }
+
+    /// Adds to each band those of the units that `pick` names that are read without trouble.
+    pub(super) async fn read_units(
+        &self,
+        roster: &Roster,
+        bands: &mut [Band],
+        pick: fn(&Roster, &Band) -> Units,
+    ) {
+        let mut reads: SmallVec<[Read<'_>; 2]> = SmallVec::new();
+        let mut purposes: SmallVec<[(usize, usize); 4]> = SmallVec::new();
+        for (index, band) in bands.iter().enumerate() {
+            let is_checked = self.trust.checks_sums(band.stripe);
+            for unit in pick(roster, band).iter() {
+                if let Some((member, range)) = prompt_reader(roster, band.stripe, unit, &band.rows)
+                {
+                    reads.push(Read { member, range, is_checked });
+                    purposes.push((index, unit));
+                }
+            }
+        }
+        if !reads.is_empty() {
+            for ((index, unit), content) in
+                purposes.into_iter().zip(self.members.read(&reads).await)
+            {
+                content.into_iter().for_each(|content| bands[index].columns.insert(unit, content));
+            }
+        }
+    }
+}
+
+impl Band {
+    pub fn is_complete(&self) -> bool {
+        self.columns.units().covers(self.wanted)
+    }
+}
+
+/// The wanted units if all can be read; otherwise just enough to decode them.
+fn units_to_read(roster: &Roster, band: &Band) -> Units {
+    let is_readable = |unit| prompt_reader(roster, band.stripe, unit, &band.rows).is_some();
+    if band.wanted.iter().all(is_readable) {
+        return band.wanted;
+    }
+    let code = Code::new(&roster.layout, band.stripe);
+    code.all().iter().filter(|&unit| is_readable(unit)).take(code.data.len()).collect()
+}
+
+/// The units that hold a data unit's very bytes, itself included.
+fn copies(layout: &Layout) -> usize {
+    if layout.geometry().level.has_parity() { 1 } else { layout.units() }
+}
+
+fn least_busy_copy(roster: &Roster, piece: &Piece) -> usize {
+    let copies = copies(&roster.layout);
+    if copies == 1 {
+        return 0;
+    }
+    let depth = |copy: &usize| {
+        let source = prompt_reader(roster, piece.stripe, *copy, &piece.rows);
+        source.map_or(usize::MAX, |(member, _)| member.meter.depth())
+    };
+    let turn = (piece.start.0 / COPY_RUN_BYTES) as usize % copies;
+    (turn..copies).chain(0..turn).min_by_key(depth).unwrap_or(0)
+}

@@ -1,0 +1,170 @@
+//! Turning changes to the array into writes to its members.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+
+use super::band::{Bands, bands_of, bands_under};
+use super::fetch::prompt_reader;
+use super::{Band, Code, Columns, Stripes, Units, plan};
+use crate::ArrayOffset;
+use crate::array::IoError;
+use crate::layout::Piece;
+use crate::member::{Member, Roster, Writes};
+use crate::overlay::{Change, Fill, relative};
+
+/// Everything that some changes come to.
+#[derive(Default)]
+pub(crate) struct Update<'r> {
+    pub writes: Writes<'r>,
+    /// Parity that the writes make wrong and that cannot be worked out, because its row has lost
+    /// data. It must be listed as bad first.
+    pub void_parity: Vec<(&'r Arc<Member>, Range<u64>)>,
+    /// Ranges of the array that are left out, because what they build on is lost.
+    pub unstorable: Vec<Range<u64>>,
+}
+
+impl Stripes {
+    /// Reads what `changes` need and computes their redundancy. It writes nothing new.
+    ///
+    /// The changes are sorted and disjoint, zeros cover whole stripes, and the caller holds their
+    /// rows exclusively until the writes are done.
+    pub async fn plan<'r>(
+        &self,
+        roster: &'r Roster,
+        changes: &[Change],
+    ) -> Result<Update<'r>, IoError> {
+        let mut update = Update::default();
+        let granule_bytes = self.granule_bytes();
+        let aligned;
+        let changes = if changes.iter().all(|c| (c.offset | c.len()).is_multiple_of(granule_bytes))
+        {
+            changes
+        } else {
+            aligned = Box::pin(self.align(roster, changes, &mut update.unstorable)).await?;
+            &aligned
+        };
+
+        let mut pieces: SmallVec<[(Piece, Bytes); 1]> = SmallVec::new();
+        for change in changes {
+            match &change.fill {
+                Fill::Zeros { provision, .. } => {
+                    let stripes = roster.layout.stripes_touched(&change.range());
+                    update.writes.push_zeros(roster, &stripes, *provision);
+                }
+                Fill::Data(data) => {
+                    let data = data.clone().into_bytes();
+                    pieces.extend(
+                        roster.layout.pieces(ArrayOffset(change.offset), change.len()).map(
+                            |piece| {
+                                let bytes = piece.start.0
+                                    ..piece.start.0 + (piece.rows.end - piece.rows.start);
+                                (piece, data.slice(relative(&bytes, change.offset)))
+                            },
+                        ),
+                    );
+                }
+            }
+        }
+
+        let (mut new, mut old) = (Bands::new(), Bands::new());
+        for pieces in pieces.chunk_by(|a, b| a.0.stripe == b.0.stripe) {
+            let bands = written_bands(pieces);
+            self.choose_reads(roster, &bands, &mut old);
+            new.extend(bands);
+        }
+        // `fetch` may split a band, but keeps the order.
+        let mut old = self.fetch(roster, old).await?.into_iter().peekable();
+        for Band { stripe, rows, mut columns, .. } in new {
+            while let Some(old) =
+                old.next_if(|old| old.stripe == stripe && old.rows.end <= rows.end)
+            {
+                let is_whole = old.rows == rows;
+                let new = if is_whole {
+                    std::mem::take(&mut columns)
+                } else {
+                    columns.slice(relative(&old.rows, rows.start))
+                };
+                update.add(roster, &old, new);
+            }
+        }
+        self.members.prepare(&mut update.writes).await?;
+        Ok(update)
+    }
+
+    /// Adds to `old`, for each band of one stripe, one that wants what the best method reads.
+    fn choose_reads(&self, roster: &Roster, bands: &[Band], old: &mut Bands) {
+        let stripe = bands[0].stripe;
+        let code = Code::new(&roster.layout, stripe);
+        let checks = stored_units(roster, stripe, code.checks);
+        if checks.is_empty() || !roster.layout.geometry().level.has_parity() {
+            return old.extend(
+                bands.iter().map(|band| Band::new(stripe, band.rows.clone(), Units::NONE)),
+            );
+        }
+        let plan = plan::Stripe {
+            data: code.data,
+            checks,
+            is_synced: stripe < self.trust.synced_stripes(),
+        };
+        let rows = bands[0].rows.start..bands[bands.len() - 1].rows.end;
+        let is_readable = |units: Units| {
+            units.iter().all(|unit| prompt_reader(roster, stripe, unit, &rows).is_some())
+        };
+        let method = plan.choose(bands.iter().map(|band| band.wanted), is_readable);
+        self.counters.write_methods[method as usize].fetch_add(1, Relaxed);
+        old.extend(
+            bands
+                .iter()
+                .map(|band| Band::new(stripe, band.rows.clone(), plan.reads(method, band.wanted))),
+        );
+    }
+}
+
+/// The bands of one stripe's pieces, holding the new data.
+fn written_bands(pieces: &[(Piece, Bytes)]) -> Bands {
+    let mut bands = bands_of(pieces.iter().map(|(piece, _)| piece));
+    for (piece, data) in pieces {
+        for band in bands_under(&mut bands, piece) {
+            band.columns.insert(piece.unit, data.slice(relative(&band.rows, piece.rows.start)));
+        }
+    }
+    bands
+}
+
+/// Those of `units` that have a member to be written to.
+pub(super) fn stored_units(roster: &Roster, stripe: u64, units: Units) -> Units {
+    units.filter(|unit| {
+        roster.writers(roster.layout.locate(stripe, unit).role, stripe).next().is_some()
+    })
+}
+
+impl<'r> Update<'r> {
+    /// Adds the writes that put `new` into the rows of `old`.
+    fn add(&mut self, roster: &'r Roster, old: &Band, mut new: Columns) {
+        let Band { stripe, rows, .. } = old;
+        let code = Code::new(&roster.layout, *stripe);
+        let (written, checks) = (new.units(), stored_units(roster, *stripe, code.checks));
+        code.update(&old.columns, &mut new, checks);
+        if new.units() == written && stored_units(roster, *stripe, written) != written {
+            // A missing member's data can live only in parity, and there is none.
+            let start = |unit| roster.layout.array_offset(*stripe, unit, rows.start).0;
+            let len = rows.end - rows.start;
+            return self
+                .unstorable
+                .extend(written.iter().map(|unit| start(unit)..start(unit) + len));
+        }
+        for check in (checks - new.units()).iter() {
+            let (role, range) = roster.place(*stripe, check, rows);
+            self.void_parity
+                .extend(roster.writers(role, *stripe).map(|member| (member, range.clone())));
+        }
+        for (unit, content) in new.into_entries() {
+            let (role, range) = roster.place(*stripe, unit, rows);
+            self.writes.push(roster, role, *stripe, Change::data(range.start, content));
+        }
+    }
+}

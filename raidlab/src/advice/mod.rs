@@ -1,13 +1,16 @@
 //! The models of `raidcore` applied to a rig, and the making of a rig from a real disk.
 
 pub mod calibration;
+mod chart;
 mod chunk;
 mod hardware;
+mod traced;
 
 pub use chunk::{Candidate, ChunkComparison};
 use emudisk::rig::Rig;
 pub use hardware::hardware;
 use raidcore::model::{Hardware, Model, Prediction, Setup, Workload};
+pub use traced::TraceSummary;
 
 /// What `model` expects of `workload` on an array at the start of the rig's disks. `None` where
 /// [`Model::predict`] says so.

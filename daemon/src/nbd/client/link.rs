@@ -88,11 +88,14 @@ impl Link {
 }
 
 impl Ledger {
-    fn lose(&mut self, loss: DiskError) {
+    /// Fails every request, now and later. Returns the commands that were unanswered.
+    fn lose(&mut self, loss: DiskError) -> Vec<Command> {
         let loss = self.loss.get_or_insert(loss);
-        for unanswered in std::mem::take(&mut self.unanswered).into_values() {
+        let fail = |unanswered: Unanswered| {
             _ = unanswered.answer.send(Err(loss.clone()));
-        }
+            unanswered.request.command
+        };
+        std::mem::take(&mut self.unanswered).into_values().map(fail).collect()
     }
 }
 
@@ -110,30 +113,21 @@ struct Driver {
 impl Driver {
     async fn run(&self, stream: Stream, frames: mpsc::UnboundedReceiver<Frame>) {
         let (mut input, mut output) = tokio::io::split(stream);
-        let Err(cause) = self.exchange(&mut input, &mut output, frames).await else { return };
-        let cause = match cause.kind() {
-            io::ErrorKind::UnexpectedEof => io::Error::other("the server closed the connection"),
-            _ => cause,
+        let loss = match self.exchange(&mut input, &mut output, frames).await {
+            Ok(()) => abandoned(),
+            Err(mut cause) => {
+                if cause.kind() == io::ErrorKind::UnexpectedEof {
+                    cause = io::Error::other("the server closed the connection");
+                }
+                warn!(member = self.name, "lost the connection: {cause}");
+                DiskError::Gone(Arc::new(cause))
+            }
         };
-        warn!(member = self.name, "lost the connection: {cause}");
-        let may_still_write = {
-            let mut ledger = self.ledger.lock();
-            let mut commands = ledger.unanswered.values().map(|it| it.request.command);
-            let may_still_write = commands.any(Command::changes_data);
-            ledger.lose(DiskError::Gone(Arc::new(cause)));
-            may_still_write
-        };
-        if may_still_write {
+        let unanswered = self.ledger.lock().lose(loss);
+        if unanswered.into_iter().any(Command::changes_data) {
             // A server closes its end once it has finished or dropped all that it was sent.
             let mut nowhere = tokio::io::sink();
-            let hang_up = async {
-                _ = output.shutdown().await;
-                std::future::pending::<()>().await;
-            };
-            tokio::select! {
-                () = hang_up => {}
-                _ = tokio::io::copy(&mut input, &mut nowhere) => {}
-            }
+            _ = tokio::join!(output.shutdown(), tokio::io::copy(&mut input, &mut nowhere));
         }
     }
 
@@ -145,12 +139,11 @@ impl Driver {
         frames: mpsc::UnboundedReceiver<Frame>,
     ) -> io::Result<()> {
         let mut receiving = pin!(self.receive(input));
-        let mut overdue = pin!(self.first_missed_deadline());
         tokio::select! {
             biased;
             error = &mut receiving => return Err(error),
             sent = send(output, frames) => sent?,
-            error = &mut overdue => return Err(error),
+            error = self.first_missed_deadline() => return Err(error),
         }
         // The server answers what is outstanding, and then closes.
         let goodbye = async {

@@ -48,6 +48,8 @@ fn without_checksums_raid_5_reports_and_does_not_guess() {
     let (array, _) = damaged(&["--consistency=bitmap"]);
     let outcome = raidd(&["scrub", "--json", "--repair"]).args(&array.members).outcome();
     assert_eq!(counts(&outcome.expect_code(3).json()), [1, 0, 1]);
+    raidd(&["scrub", "--repair", "--trust-data"]).args(&array.members).succeeds();
+    array.assert_consistent();
 }
 
 #[test]

@@ -20,7 +20,7 @@ use crate::service::runtime;
 pub struct Args {
     #[command(flatten)]
     target: ServedOrStopped,
-    /// Wait for the new room's resync, as always happens on members
+    /// Wait for the new room to be zeroed, as is the default
     #[arg(long)]
     wait: bool,
     /// Print the resulting status as JSON
@@ -31,10 +31,9 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let report = match args.target.client() {
         Some(client) => {
-            let grown = client.call(Command::Grow)?;
+            let grown = target::call_with_progress(client, Command::Grow)?;
             output::note("NBD clients see the new size when they next connect.");
-            let array = if args.wait { target::settle(client, &grown)? } else { grown };
-            Report::of_served(array, client)
+            Report::of_served(grown, client)
         }
         None => runtime::block_on(grow_stopped(&args.target.members))?,
     };
@@ -46,7 +45,6 @@ async fn grow_stopped(members: &[String]) -> anyhow::Result<Report> {
     let disks = offline::lock(members, Access::ReadWrite).await?;
     offline::with_array(disks, Access::ReadWrite, async |array| {
         array.grow().await?;
-        array.settled().await;
         Ok(())
     })
     .await?;

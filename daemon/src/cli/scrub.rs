@@ -26,6 +26,9 @@ pub struct Args {
     /// Rewrite what is wrong, wherever the right content can be told
     #[arg(long)]
     repair: bool,
+    /// Where it cannot be told, take the data to be right and rewrite its redundancy, as md does
+    #[arg(long, requires = "repair")]
+    trust_data: bool,
     /// Wait for the result, as is the default
     #[arg(long)]
     wait: bool,
@@ -38,10 +41,15 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let command = Command::Scrub { repair: args.repair, background: args.no_wait };
+    let mode = match (args.repair, args.trust_data) {
+        (false, _) => ScrubMode::Check,
+        (true, false) => ScrubMode::Repair,
+        (true, true) => ScrubMode::TrustData,
+    };
+    let command = Command::Scrub { mode, background: args.no_wait };
     let report: Option<ScrubReport> = match args.target.client() {
         Some(client) => target::call_with_progress(client, command)?,
-        None => Some(runtime::block_on(scrub_stopped(&args.target.members, args.repair))?),
+        None => Some(runtime::block_on(scrub_stopped(&args.target.members, mode))?),
     };
     let Some(report) = report else {
         let started = serde_json::json!({ "started": true });
@@ -53,12 +61,12 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(if is_sound { ExitCode::SUCCESS } else { DAMAGE_REMAINS.into() })
 }
 
-async fn scrub_stopped(members: &[String], repair: bool) -> anyhow::Result<ScrubReport> {
+async fn scrub_stopped(members: &[String], mode: ScrubMode) -> anyhow::Result<ScrubReport> {
     let status = offline::examine(members).await?;
     // After a crash, a check means nothing until recovery has been written.
     let needs_recovery = status.health == Health::Healthy && (!status.clean || status.needs_resync);
-    let access = if repair || needs_recovery { Access::ReadWrite } else { Access::ReadOnly };
-    let mode = if repair { ScrubMode::Repair } else { ScrubMode::Check };
+    let writes = mode != ScrubMode::Check || needs_recovery;
+    let access = if writes { Access::ReadWrite } else { Access::ReadOnly };
     let disks = offline::lock(members, access).await?;
     offline::with_array(disks, access, async |array| Ok(array.scrub(mode).await?)).await
 }
@@ -71,7 +79,8 @@ fn describe(report: &ScrubReport) -> String {
         text += "\nTo repair them, run this again with --repair.";
     }
     if unrecoverable > 0 {
-        text += "\nThe right content of some blocks cannot be told. Restore them from a backup.";
+        text += "\nThe right content of some blocks cannot be told. Restore them from a backup,\n\
+                 or, if the data checks out, run this again with --repair --trust-data.";
     }
     text
 }

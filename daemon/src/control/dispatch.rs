@@ -27,8 +27,7 @@ pub async fn dispatch(volumes: &[Arc<Volume>], request: Request) -> anyhow::Resu
             }
             return statuses();
         }
-        Command::Scrub { repair, background } => {
-            let mode = if repair { ScrubMode::Repair } else { ScrubMode::Check };
+        Command::Scrub { mode, background } => {
             return Ok(to_value(scrub(volume?, mode, background).await?)?);
         }
         _ => volume?,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use emudisk::faults::Fault;
-use raidcore::array::Status;
+use raidcore::array::{ScrubMode, Status};
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -40,7 +40,8 @@ pub enum Command {
     },
     /// Answered with a `ScrubReport`, or with `null` once a background scrub has begun.
     Scrub {
-        repair: bool,
+        #[serde(with = "ScrubModeName")]
+        mode: ScrubMode,
         background: bool,
     },
     Grow,
@@ -49,6 +50,14 @@ pub enum Command {
         members: Vec<String>,
         fault: Injection,
     },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "ScrubMode", rename_all = "kebab-case")]
+enum ScrubModeName {
+    Check,
+    Repair,
+    TrustData,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -19,9 +19,8 @@ pub async fn run(array: Array, interval: Duration, mode: ScrubMode, stop: Cancel
         let nap = if left.is_zero() { interval } else { left }.min(LONGEST_SLEEP);
         let status = array.status();
         if left.is_zero() && status.health == Health::Healthy && status.progress.is_none() {
-            // The outcome has been logged, and `status` shows it.
-            let _ = scrub(&array, mode).await;
-            due = unix_now() + interval;
+            let gave_way = matches!(scrub(&array, mode).await, Err(ManageError::Busy(_)));
+            due = unix_now() + if gave_way { nap } else { interval };
         } else if stop.run_until_cancelled(tokio::time::sleep(nap)).await.is_none() {
             return;
         }
@@ -31,11 +30,11 @@ pub async fn run(array: Array, interval: Duration, mode: ScrubMode, stop: Cancel
     }
 }
 
-/// Runs one scrub, and logs what it found.
+/// Runs one scrub, and warns of what it found.
 pub async fn scrub(array: &Array, mode: ScrubMode) -> Result<ScrubReport, ManageError> {
     let result = array.scrub(mode).await;
     match &result {
-        Ok(ScrubReport { mismatches: 0, .. }) => tracing::info!("the scrub found nothing wrong"),
+        Ok(ScrubReport { mismatches: 0, .. }) => {}
         Ok(ScrubReport { mismatches, repaired, unrecoverable, .. }) => {
             tracing::warn!(mismatches, repaired, unrecoverable, "the scrub found damage");
         }

@@ -85,10 +85,7 @@ impl Volume {
                 if let Some(disk) = self.shelf.emulated(&name).filter(|_| member.state != Foreign) {
                     return Ok(self.array.add(disk, existing).await?);
                 }
-                // The old handle holds the lock, and may be to a disk that has since been pulled.
-                if !matches!(Identity::of(spelling), Identity::Absent(_)) {
-                    self.remove_one(&name).await?;
-                }
+                self.shelf.close_emulated(&name);
                 if names::same_disk(&name, spelling) { name } else { spelling.to_owned() }
             }
         };

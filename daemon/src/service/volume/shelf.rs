@@ -108,6 +108,13 @@ impl Shelf {
         slot.emulated.as_ref().map(EmulatedDisk::disk)
     }
 
+    /// The array lets go of a disk that it drops, but an emulated one is held for its faults.
+    pub fn close_emulated(&self, name: &str) {
+        if let Some(slot) = self.slots.lock().get_mut(name) {
+            slot.emulated = None;
+        }
+    }
+
     pub fn inject(&self, name: &str, injection: Injection) -> anyhow::Result<()> {
         let mut slots = self.slots.lock();
         let disk = slots.get_mut(name).and_then(|slot| slot.emulated.as_mut());

@@ -2,6 +2,38 @@
 //!
 //! The crate has no runtime, socket, file or clock of its own. It is plain `async` code over
 //! [`Disk`] and [`Runtime`], so the same array runs on tokio and in virtual time.
+//!
+//! This example takes both from `emudisk`. It writes to a RAID 5, then reads with a member missing.
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use emudisk::store::MemoryDisk;
+//! use emudisk::virtual_time::Simulation;
+//! use raidcore::array::{CreateOptions, Health, OpenOptions};
+//! use raidcore::disk::Durability;
+//! use raidcore::layout::{Geometry, Level};
+//! use raidcore::{Array, ArrayOffset, Disk};
+//!
+//! let simulation = Simulation::new();
+//! let runtime = simulation.runtime();
+//! let disk = |name| Arc::new(MemoryDisk::new(name, 64 << 20)) as Arc<dyn Disk>;
+//! let disks = ["a", "b", "c"].map(disk).to_vec();
+//! let options = CreateOptions::new(Geometry::new(Level::Raid5, 3, 64 << 10), uuid::Uuid::from_u128(1));
+//!
+//! simulation.block_on(async {
+//!     Array::create(&disks, &options, &runtime).await?;
+//!     let array = Array::open(disks.clone(), OpenOptions::default(), runtime.clone()).await?;
+//!     array.write(ArrayOffset(1000), "hello".into(), Durability::Cached).await?;
+//!     array.close().await?;
+//!
+//!     let array = Array::open(disks[1..].to_vec(), OpenOptions::default(), runtime.clone()).await?;
+//!     assert_eq!(array.status().health, Health::Degraded);
+//!     assert_eq!(array.read(ArrayOffset(1000), 5).await?.into_bytes(), "hello");
+//!     Ok::<_, Box<dyn std::error::Error>>(())
+//! })
+//! .unwrap();
+//! ```
 
 mod address;
 pub mod array;

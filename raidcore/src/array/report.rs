@@ -65,8 +65,7 @@ impl Array {
                 .is_none_or(|metadata| metadata.recorded().resync_sector == CLEAN),
             needs_resync: volume.stripes.trust.needs_resync(),
             read_only: keeper.members().options.access == Access::ReadOnly,
-            out_of_space: keeper.check_writable().is_ok()
-                && roster.working().any(|member| member.has_held_writes()),
+            out_of_space: keeper.members().has_held_writes(),
             cached_write_bytes: volume
                 .journal
                 .as_ref()

@@ -86,10 +86,7 @@ impl Volume {
             state.write_bitmap(&self.stripes.members, changed).await?;
         }
         let members = &self.stripes.members;
-        if !state.is_marked(0)
-            || state.is_unlisted_vacancy
-            || members.roster().has_unrecorded_loss()
-        {
+        if !state.is_marked(0) || state.is_unlisted_vacancy || members.has_unrecorded_loss() {
             state.mark(0, members).await?;
         }
         wanted.into_iter().for_each(|region| regions.arm(region));

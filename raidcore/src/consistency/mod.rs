@@ -80,7 +80,7 @@ impl Volume {
         changes: &[Change],
         durability: Durability,
     ) -> Result<(), IoError> {
-        if roster.working().any(|member| member.has_held_writes()) {
+        if self.stripes.members.has_held_writes() {
             Box::pin(self.flush_members(Barrier::Client)).await?;
         }
         self.settle_losses().await?;
@@ -136,7 +136,7 @@ impl Volume {
 
     /// Returns once the metadata counts on no failed member. Every acknowledgement passes here.
     pub async fn settle_losses(&self) -> Result<(), IoError> {
-        if !self.stripes.members.roster().has_unrecorded_loss() {
+        if !self.stripes.members.has_unrecorded_loss() {
             return Ok(());
         }
         Box::pin(async {
@@ -145,7 +145,7 @@ impl Volume {
                 return if is_failed { Err(IoError::Failed) } else { Ok(()) };
             };
             let mut state = metadata.lock().await;
-            if self.stripes.members.roster().has_unrecorded_loss() {
+            if self.stripes.members.has_unrecorded_loss() {
                 state.commit(&self.stripes.members).await?;
             }
             Ok(())

@@ -121,7 +121,8 @@ impl Header {
             has_suspect_parity: rest.get_u32_le() & SUSPECT_PARITY != 0,
             last_scrub: (finished_unix_seconds != 0).then_some(scrub),
         };
-        let is_sane = journal_bytes == 0 || is_storable_journal(journal_bytes);
+        let is_sane =
+            generation < u64::MAX / 2 && (journal_bytes == 0 || is_storable_journal(journal_bytes));
         match Superblock::decode(&block[SUPERBLOCK_AT..]) {
             Ok(superblock) if is_intact && is_sane => Ok(Self { generation, area, superblock }),
             _ => Err(DecodeError::Invalid),

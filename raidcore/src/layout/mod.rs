@@ -5,6 +5,8 @@
 //! data unit and its copies; RAID 0's is one data unit alone.
 
 mod level;
+#[cfg(test)]
+mod tests;
 mod zones;
 
 use std::ops::Range;

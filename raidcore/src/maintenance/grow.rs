@@ -4,6 +4,7 @@
 //! superblock update then publishes the size, so a crash leaves the old array or the new one.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::Keeper;
 use crate::SECTOR_BYTES;
@@ -34,7 +35,10 @@ impl Keeper {
     /// Returns the new size.
     pub async fn grow(&self) -> Result<u64, ManageError> {
         let metadata = self.manageable()?;
-        let _turn = self.turn.try_lock().ok_or(NOT_READY)?;
+        if self.has_repairs_due() || self.is_scrubbing.load(SeqCst) {
+            return Err(NOT_READY);
+        }
+        let _turn = self.turn.lock().await;
         let before = Roster::clone(&self.members().roster());
         self.check_unchanged(&before)?;
         let smallest = before.working().min_by_key(|member| room_bytes(member)).ok_or(NOT_READY)?;

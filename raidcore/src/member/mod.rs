@@ -44,6 +44,11 @@ pub(crate) struct Members {
     /// Fires when a member fails, the roster changes or the array closes.
     pub changed: Event,
     roster: ArcSwap<Roster>,
+    /// False only while no seated member has failed. It spares each write a look at them all.
+    may_have_loss: AtomicBool,
+    /// Held while a member fails or that flag is worked out, so that it is never falsely false.
+    failing: Mutex<()>,
+    has_ever_held: AtomicBool,
     /// Held while checksum pages are being written, so that an older image never lands last.
     table_turn: async_lock::Mutex<()>,
     /// The same for writes that were held for want of space.
@@ -63,6 +68,9 @@ impl Members {
             scheduler,
             changed: Event::new(),
             roster: ArcSwap::from_pointee(roster),
+            may_have_loss: AtomicBool::new(false),
+            failing: Mutex::new(()),
+            has_ever_held: AtomicBool::new(false),
             table_turn: async_lock::Mutex::new(()),
             held_turn: async_lock::Mutex::new(()),
         }
@@ -76,11 +84,26 @@ impl Members {
     /// Only the holder of the metadata lock may call this.
     pub fn set_roster(&self, roster: Roster) {
         self.roster.store(Arc::new(roster));
+        let _failing = self.failing.lock();
+        self.may_have_loss.store(self.roster().has_unrecorded_loss(), SeqCst);
         self.changed.notify(usize::MAX);
+    }
+
+    /// Whether a member has failed that the metadata still counts on.
+    pub fn has_unrecorded_loss(&self) -> bool {
+        self.may_have_loss.load(SeqCst) && self.roster().has_unrecorded_loss()
+    }
+
+    /// Whether any write is held in memory.
+    pub fn has_held_writes(&self) -> bool {
+        self.has_ever_held.load(SeqCst)
+            && self.roster().working().any(|member| member.has_held_writes())
     }
 
     /// Stops using a member. No write may be acknowledged until the metadata says so.
     pub fn fail(&self, member: &Member, reason: impl ToString) {
+        let _failing = self.failing.lock();
+        self.may_have_loss.store(true, SeqCst);
         if member.failure.set(reason.to_string()).is_ok() {
             tracing::warn!(member = ?member.name(), reason = ?reason.to_string(), "dropping a member");
             self.changed.notify(usize::MAX);

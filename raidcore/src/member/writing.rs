@@ -278,6 +278,7 @@ impl Members {
             match result {
                 Ok(()) => {}
                 Err(DiskError::NoSpace) => {
+                    self.has_ever_held.store(true, SeqCst);
                     member.hold(change);
                     outcome = Err(IoError::NoSpace);
                 }

@@ -217,7 +217,7 @@ impl WriteCache {
             };
             match due {
                 Some(due) => {
-                    drop(runtime.timeout(due.saturating_sub(runtime.now()), listener).await)
+                    runtime.timeout(due.saturating_sub(runtime.now()), listener).await;
                 }
                 None => listener.await,
             }

@@ -84,7 +84,7 @@ pub enum CreateError {
 #[non_exhaustive]
 pub enum OpenError {
     /// No disk has a usable superblock. Holds each disk's name and reason.
-    #[error("no md member was found ({}); check the paths, or run `raidd create`", .0.join("; "))]
+    #[error("no md member was found ({}); check the paths; if the superblocks were overwritten, use `raidd restore-superblock`; for a new array, `raidd create`", .0.join("; "))]
     NoMembers(Vec<String>),
     /// The disks belong to several arrays, none of them to a majority.
     #[error("{0} and {1} belong to different arrays; give the members of one")]

@@ -25,6 +25,8 @@ pub(super) enum Effect {
     Reads,
     /// Its member must be dropped, since the write may land at any later time.
     Writes,
+    /// The same, but a healthy disk may need long for it.
+    Flushes,
 }
 
 struct Waiting<'m, T> {
@@ -110,15 +112,15 @@ impl Members {
     fn deadline(&self, effect: Effect) -> Duration {
         let deadline = match effect {
             Effect::Reads => self.options.read_deadline,
-            Effect::Writes => self.options.write_deadline,
+            Effect::Writes | Effect::Flushes => self.options.write_deadline,
         };
         deadline.clamp(Duration::from_millis(1), Duration::from_secs(1 << 20))
     }
 
     /// The members to give up on, for a caller that has had no answer for `quiet`.
     ///
-    /// When too many are late to do without, the cause is likely a shared one, and waiting loses
-    /// nothing. Only reads are then given up, and late.
+    /// When too many are late to do without, the cause is likely a shared one, and giving up
+    /// stops the array. So it comes much later.
     fn hung(&self, effect: Effect, waited: Duration, quiet: Duration) -> Vec<Arc<Member>> {
         let deadline = self.deadline(effect);
         // A member is not to blame while its peers are still answering the same slow request.
@@ -127,7 +129,8 @@ impl Members {
         }
         let roster = self.roster();
         let is_late = |member: &Arc<Member>| member.meter.is_overdue(deadline);
-        let is_last_resort = effect == Effect::Reads && quiet >= 2 * self.deadline(Effect::Writes);
+        let patience = if effect == Effect::Flushes { 12 } else { 2 };
+        let is_last_resort = quiet >= patience * self.deadline(Effect::Writes);
         if !is_last_resort && !roster.survives(|member| !is_late(member)) {
             return Vec::new();
         }
@@ -150,7 +153,8 @@ impl Members {
 
     /// Drops members whose abandoned reads have now missed the write deadline too.
     pub fn fail_hung(&self) {
-        for member in self.hung(Effect::Writes, Duration::MAX, Duration::MAX) {
+        let deadline = self.deadline(Effect::Writes);
+        for member in self.hung(Effect::Writes, deadline, deadline) {
             if member.is_stalled() {
                 self.fail(&member, DiskError::TimedOut);
             }

@@ -300,7 +300,8 @@ impl Members {
         let working: Vec<_> = members.iter().filter(|member| member.is_working()).collect();
         let mut commands = Commands::new();
         working.iter().for_each(|member| commands.push(member, member.disk.flush()));
-        for (member, result) in working.into_iter().zip(commands.finish(self, Effect::Writes).await)
+        for (member, result) in
+            working.into_iter().zip(commands.finish(self, Effect::Flushes).await)
         {
             // Even for want of space: a failed flush may have thrown the data away.
             if let Err(error) = result {

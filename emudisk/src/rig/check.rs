@@ -43,6 +43,7 @@ impl Rig {
             ("host.request_ms", self.host.request_ms),
             ("host.prefetch_ms", self.host.prefetch_ms),
             ("bus.command_ms", self.bus.command_ms),
+            ("bus.disconnect_ms", self.bus.disconnect_ms),
             ("bus.reconnect_ms", self.bus.reconnect_ms),
             ("controller.read_hit_ms", self.controller.read_hit_ms),
             ("controller.read_miss_ms", self.controller.read_miss_ms),

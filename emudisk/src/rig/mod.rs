@@ -99,6 +99,10 @@ pub struct Bus {
     /// Bus time to send a command.
     #[serde(default)]
     pub command_ms: f64,
+    /// Bus time each time that a drive lets go of an unfinished command: after taking any but a
+    /// cache hit, and when it runs dry.
+    #[serde(default)]
+    pub disconnect_ms: f64,
     /// Bus time each time that a drive reconnects, before any data moves.
     #[serde(default)]
     pub reconnect_ms: f64,

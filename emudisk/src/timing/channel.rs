@@ -36,10 +36,19 @@ pub struct Channel {
 #[derive(Debug)]
 struct Tenure {
     drive: usize,
-    /// The command that the host is sending, if it is the host that holds the bus.
-    command: Option<Command>,
+    phase: Phase,
     since: Nanos,
     until: Nanos,
+}
+
+#[derive(Debug)]
+enum Phase {
+    /// The host sends this to the drive.
+    Command(Command),
+    /// The drive moves data, or sends its status.
+    Connected,
+    /// The drive says that it will come back.
+    Disconnecting,
 }
 
 impl Channel {
@@ -145,30 +154,48 @@ impl Channel {
         let winner = wanting.max_by_key(|&drive| priority(drive));
         let host_takes_part = winner.is_none() || self.rig.host.adapter == Adapter::Eager;
         if host_takes_part && let Some((drive, command)) = self.host.take(now) {
-            let until = now + from_ms(self.rig.bus.command_ms);
-            self.drives[drive].recorder.note(Activity::Command, now, until);
-            self.tenure = Some(Tenure { drive, command: Some(command), since: now, until });
+            self.signal(drive, Phase::Command(command), now + from_ms(self.rig.bus.command_ms));
         } else if let Some(drive) = winner {
             let until = self.drives[drive].reconnect(now);
-            self.tenure = Some(Tenure { drive, command: None, since: now, until });
+            self.hold(drive, Phase::Connected, until);
         }
     }
 
-    fn end_tenure(&mut self, tenure: Tenure) {
-        let (now, drive) = (self.now, tenure.drive);
-        self.busy += now - tenure.since;
-        if let Some(command) = tenure.command {
-            if let Some(until) = self.drives[drive].accept(now, command) {
-                self.drives[drive].recorder.note(Activity::Command, now, until);
-                self.tenure = Some(Tenure { drive, command: None, since: now, until });
-            }
-            return;
+    fn end_tenure(&mut self, Tenure { drive, phase, since, .. }: Tenure) {
+        let now = self.now;
+        self.busy += now - since;
+        match phase {
+            Phase::Command(command) => match self.drives[drive].accept(now, command) {
+                Some(decoded_at) => self.signal(drive, Phase::Connected, decoded_at),
+                None => self.disconnect(drive),
+            },
+            Phase::Connected => match self.drives[drive].end_burst(now) {
+                Release::HoldUntil(until) => self.hold(drive, Phase::Connected, until),
+                Release::Disconnect => self.disconnect(drive),
+                Release::Complete(command) => self.complete(drive, command),
+            },
+            Phase::Disconnecting => {}
         }
-        match self.drives[drive].end_burst(now) {
-            Release::HoldUntil(until) => self.tenure = Some(Tenure { since: now, until, ..tenure }),
-            Release::Disconnect => {}
-            Release::Complete(command) => self.complete(drive, command),
+    }
+
+    fn disconnect(&mut self, drive: usize) {
+        if self.rig.bus.disconnect_ms > 0.0 {
+            self.signal(
+                drive,
+                Phase::Disconnecting,
+                self.now + from_ms(self.rig.bus.disconnect_ms),
+            );
         }
+    }
+
+    /// Holds the bus for something other than data.
+    fn signal(&mut self, drive: usize, phase: Phase, until: Nanos) {
+        self.drives[drive].recorder.note(Activity::Command, self.now, until);
+        self.hold(drive, phase, until);
+    }
+
+    fn hold(&mut self, drive: usize, phase: Phase, until: Nanos) {
+        self.tenure = Some(Tenure { drive, phase, since: self.now, until });
     }
 
     fn complete(&mut self, drive: usize, command: Command) {

@@ -54,7 +54,7 @@ pub struct Args {
     #[arg(long, default_value = "64K", value_parser = parse::size, requires = "disks", help_heading = "Array")]
     chunk: u64,
     /// Its scheduler: auto, fifo, sorted or pipeline
-    #[arg(long, default_value = "auto", value_parser = |t: &str| serde_json::from_value::<Policy>(t.into()), requires = "disks", help_heading = "Array")]
+    #[arg(long, default_value = "auto", requires = "disks", help_heading = "Array")]
     scheduler: Policy,
     /// Accepted as by every simulation. A replay draws no random numbers
     #[arg(long, default_value_t = 1)]

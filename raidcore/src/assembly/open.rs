@@ -173,10 +173,13 @@ fn all_have_room(seated: &[&Found<'_>], area: &Area, layout: &Layout) -> bool {
 
 /// Whether nobody else has updated a member since we did, in the same epoch as the others.
 pub(crate) fn is_sealed(probe: &Probe, area: Option<Area>) -> bool {
-    let identity = |area: Area| (area.epoch, area.journal_bytes);
-    let own = probe.header.as_ref().map(|header| header.area);
-    own.map(identity) == area.map(identity)
-        && own.is_some_and(|own| probe.superblock.is_sealed(own.epoch))
+    let is_headed_like = |area: Area| {
+        probe
+            .header
+            .iter()
+            .all(|own| (own.area.epoch, own.area.journal_bytes) == (area.epoch, area.journal_bytes))
+    };
+    area.is_some_and(|area| is_headed_like(area) && probe.superblock.is_sealed(area.epoch))
 }
 
 fn trust(

@@ -93,8 +93,9 @@ impl Candidate {
         let header = header_of(&superblock);
         let newer_area_version = headers.iter().find_map(|found| match *found {
             Err(area::DecodeError::Newer { version, array_uuid, is_intact }) => {
-                (array_uuid == superblock.array_uuid && (is_intact || header.is_none()))
-                    .then_some(version)
+                // One copy may have rotted into a higher version, but not both into the same.
+                let is_credible = is_intact || headers.len() > 1 && headers[0] == headers[1];
+                (array_uuid == superblock.array_uuid && is_credible).then_some(version)
             }
             _ => None,
         });

@@ -142,7 +142,7 @@ fn catch_up_role(disk: &Candidate, probe: &Probe, state: &State, roster: &Roster
         !former.has(feature::PARTLY_REBUILT) || former.has(feature::REBUILD_FROM_BITMAP);
     let has_checksums = || {
         is_sealed(probe, state.area)
-            && probe.header.iter().all(|header| header.area.synced_stripes == ALL_STRIPES)
+            && probe.header.iter().any(|header| header.area.synced_stripes == ALL_STRIPES)
     };
     let can_catch_up = was_complete
         && former.events >= state.bitmap.as_ref()?.header.events_cleared

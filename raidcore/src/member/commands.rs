@@ -131,7 +131,11 @@ impl Members {
         let is_late = |member: &Arc<Member>| member.meter.is_overdue(deadline);
         let patience = if effect == Effect::Flushes { 12 } else { 2 };
         let is_last_resort = quiet >= patience * self.deadline(Effect::Writes);
-        if !is_last_resort && !roster.survives(|member| !is_late(member)) {
+        // A member that was asked later may be just as stuck, so judge the rest by the short deadline.
+        let is_prompt = |member: &Arc<Member>| {
+            !member.meter.is_overdue(deadline.min(self.deadline(Effect::Reads)))
+        };
+        if !is_last_resort && !roster.survives(is_prompt) {
             return Vec::new();
         }
         roster.working().chain(&roster.spares).filter(|member| is_late(member)).cloned().collect()

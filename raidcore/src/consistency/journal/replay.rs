@@ -56,7 +56,8 @@ impl Volume {
             found.retain(|one| latest.members.contains(&one.member.number()));
             join_all(found.iter_mut().map(|one| self.read_blocks(journal, one, latest.sequence)))
                 .await;
-            self.settle_losses().await?;
+            // If only the process died, the records may still be in a volatile cache.
+            self.flush_members(Barrier::Logged).await?;
             found.retain(|one| one.member.is_working());
             self.replay(&roster, found).await?;
             self.flush_members(Barrier::Replayed).await?;

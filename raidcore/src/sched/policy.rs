@@ -33,6 +33,14 @@ impl Policy {
             Self::Pipeline => "pipeline",
         }
     }
+
+    pub(super) fn sorts(self) -> bool {
+        matches!(self, Self::Auto | Self::Sorted)
+    }
+
+    pub(super) fn prefetches(self) -> bool {
+        matches!(self, Self::Auto | Self::Pipeline)
+    }
 }
 
 impl fmt::Display for Policy {

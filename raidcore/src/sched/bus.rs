@@ -1,0 +1,205 @@
+//! The disks of one bus, as a state machine that is told the time.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::Policy;
+use super::command::{Op, Outcome, Request};
+use super::lane::{Dispatch, Lane, Rules, Work};
+use super::tactic::Tactic;
+use super::tuner::Tuner;
+
+/// The data that the drives of a bus hold between them. It bounds how long the bus takes to drain.
+const WINDOW_BYTES: u64 = 8 << 20;
+/// A drive that is silent for this long may be losing every arbitration for the bus.
+const STARVED_AFTER: Duration = Duration::from_secs(1);
+
+/// A pipelined read keeps its turn for a seek, and for its data at 1 MB/s, which any bus beats.
+fn turn_limit(bytes: u64) -> Duration {
+    Duration::from_millis(40) + Duration::from_micros(bytes)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct LaneId(pub u64);
+
+pub(super) enum Event {
+    Attach(Box<Lane>),
+    Request(Request),
+    Hint(Range<u64>),
+    Finished(Box<Dispatch>, Outcome),
+    /// No more requests will come. Those that have are still served.
+    Detach,
+}
+
+pub(super) struct Bus {
+    policy: Policy,
+    seats: BTreeMap<LaneId, Seat>,
+    tuner: Tuner,
+}
+
+struct Seat {
+    lane: Lane,
+    standing: Standing,
+    is_detached: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Standing {
+    Normal,
+    /// Its pipelined read has one of the bus's turns, for at most `limit` from `since`.
+    HasTurn {
+        since: Duration,
+        limit: Duration,
+    },
+    /// The others waited this long for it in vain. It may be slow or hung, so none waits for it
+    /// again until it has answered something sooner.
+    Laggard(Duration),
+}
+
+impl Bus {
+    pub fn new(policy: Policy) -> Self {
+        Self { policy, seats: BTreeMap::new(), tuner: Tuner::new() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.seats.is_empty()
+    }
+
+    /// The fixed policy that is nearest to what it does at present.
+    pub fn mode(&self) -> Policy {
+        match self.policy {
+            Policy::Auto if self.tactic().turns() > 0 => Policy::Pipeline,
+            Policy::Auto => Policy::Sorted,
+            fixed => fixed,
+        }
+    }
+
+    pub fn apply(&mut self, id: LaneId, event: Event, now: Duration) {
+        match event {
+            Event::Attach(lane) => {
+                let seat = Seat { lane: *lane, standing: Standing::Normal, is_detached: false };
+                self.seats.insert(id, seat);
+            }
+            Event::Request(request) => {
+                self.tuner.arrived(now);
+                self.seat(id).lane.push(request, now);
+            }
+            Event::Hint(range) => self.seat(id).lane.hint(range, now),
+            Event::Finished(dispatch, outcome) => self.finish(id, *dispatch, &outcome, now),
+            Event::Detach => self.seat(id).is_detached = true,
+        }
+        let seat = self.seat(id);
+        if seat.is_detached && seat.lane.is_idle() {
+            self.seats.remove(&id);
+        }
+    }
+
+    /// The next work to send. Call it until there is none.
+    pub fn next(&mut self, now: Duration) -> Option<(LaneId, Dispatch)> {
+        self.end_overlong_turns(now);
+        if self.makes_way(now) {
+            return None;
+        }
+        let (tactic, window_bytes) = (self.tactic(), WINDOW_BYTES / self.seats.len().max(1) as u64);
+        // The host prepares one command at a time, so whatever is the bottleneck is fed first:
+        // the bus if loaded reads are queueing for it, and otherwise the drives.
+        let loaded = self.seats.values().filter(|seat| seat.lane.loaded().is_some()).count();
+        if loaded > 1
+            && let Some(read) = self.give_turn(tactic, now)
+        {
+            return Some(read);
+        }
+        for (&id, seat) in &mut self.seats {
+            let is_left_out = tactic.turns() > 0 && matches!(seat.standing, Standing::Laggard(_));
+            let tactic = if is_left_out { Tactic::Single } else { tactic };
+            if let Some(dispatch) = seat.lane.next(Rules { tactic, window_bytes }, now) {
+                return Some((id, dispatch));
+            }
+        }
+        self.give_turn(tactic, now)
+    }
+
+    /// When [`next`](Self::next) may have work although no event has come.
+    pub fn next_deadline(&self, now: Duration) -> Option<Duration> {
+        let deadlines = self.seats.values().filter_map(|seat| match seat.standing {
+            Standing::HasTurn { since, limit } => Some(since + limit),
+            _ => seat.lane.guess(now).map(|(_, due)| due).or(self.starves_at(seat)),
+        });
+        deadlines.filter(|&due| due > now).min()
+    }
+
+    fn tactic(&self) -> Tactic {
+        let has_choice = self.policy == Policy::Auto && self.seats.len() > 1;
+        if has_choice { self.tuner.tactic() } else { Tactic::of(self.policy) }
+    }
+
+    fn seat(&mut self, id: LaneId) -> &mut Seat {
+        self.seats.get_mut(&id).expect("a lane stays until it is detached and idle")
+    }
+
+    fn finish(&mut self, id: LaneId, dispatch: Dispatch, outcome: &Outcome, now: Duration) {
+        if let Work::Command(command, _) = &dispatch.work
+            && command.is_settled_by(outcome)
+        {
+            let read_bytes = if command.op == Op::Read { command.len() } else { 0 };
+            let requests = 1 + command.passengers() as u64;
+            for _ in 0..requests {
+                self.tuner.answered(command.bus_bytes() / requests, read_bytes / requests, now);
+            }
+        }
+        let seat = self.seat(id);
+        let took = seat.lane.silent_since().map_or(Duration::ZERO, |at| now.saturating_sub(at));
+        if !matches!(seat.standing, Standing::Laggard(limit) if took >= limit) {
+            seat.standing = Standing::Normal;
+        }
+        seat.lane.finish(dispatch, outcome, now);
+    }
+
+    /// Sends the loaded read that has waited longest, if a turn is free.
+    fn give_turn(&mut self, tactic: Tactic, now: Duration) -> Option<(LaneId, Dispatch)> {
+        let has_turn = |seat: &&Seat| matches!(seat.standing, Standing::HasTurn { .. });
+        if self.seats.values().filter(has_turn).count() >= tactic.turns() {
+            return None;
+        }
+        let ready = self.seats.iter_mut().filter(|(_, seat)| seat.lane.loaded().is_some());
+        let (&id, seat) = ready.min_by_key(|(_, seat)| seat.lane.loaded())?;
+        let (_, bytes) = seat.lane.loaded()?;
+        let limit = turn_limit(bytes * tactic.turns() as u64);
+        seat.standing = Standing::HasTurn { since: now, limit };
+        Some((id, seat.lane.release(now)?))
+    }
+
+    fn end_overlong_turns(&mut self, now: Duration) {
+        for seat in self.seats.values_mut() {
+            if let Standing::HasTurn { since, limit } = seat.standing
+                && now >= since + limit
+            {
+                seat.standing = Standing::Laggard(limit);
+            }
+        }
+    }
+
+    /// When a drive will count as starved, unless it answers first.
+    fn starves_at(&self, seat: &Seat) -> Option<Duration> {
+        let is_watched = self.policy.sorts() && self.seats.len() > 1;
+        let since = seat.lane.silent_since().filter(|_| seat.standing == Standing::Normal);
+        since.filter(|_| is_watched).map(|since| since + STARVED_AFTER)
+    }
+
+    /// Whether to send nothing, so that a starved drive gets the bus. One that is still silent
+    /// when the others have drained was not starved, and is waited for no longer.
+    fn makes_way(&mut self, now: Duration) -> bool {
+        let is_starved = |seat: &Seat| self.starves_at(seat).is_some_and(|at| at <= now);
+        let starved: Vec<_> =
+            self.seats.iter().filter(|(_, seat)| is_starved(seat)).map(|(&id, _)| id).collect();
+        let is_draining = |seat: &Seat| self.starves_at(seat).is_some_and(|at| at > now);
+        if !starved.is_empty() && self.seats.values().any(is_draining) {
+            return true;
+        }
+        for id in starved {
+            self.seat(id).standing = Standing::Laggard(STARVED_AFTER);
+        }
+        false
+    }
+}

@@ -1,0 +1,191 @@
+//! Choosing a bus's tactic by trying them.
+//!
+//! Whether a pipeline pays depends on the bus's rate, the drives' caches and the host's cost per
+//! prefetch, and no disk reports those. So where it might pay, it is timed. This is a bandit
+//! problem, solved by optimism: run whichever tactic could be the fastest, given its record.
+
+use std::time::Duration;
+
+use super::tactic::Tactic;
+
+/// The requests in one measurement.
+const EPOCH_REQUESTS: u32 = 32;
+/// Smaller reads spend too little time on the bus to repay a second command.
+const READ_BYTES_MIN: f64 = (12 << 10) as f64;
+/// Epochs of a new workload before anything is tried on it.
+const SETTLING_EPOCHS: f64 = 3.0;
+/// The weight that a record keeps from one epoch to the next, so that old verdicts are retried.
+const MEMORY: f64 = 0.998;
+/// The standard errors by which a record gets the benefit of the doubt.
+const OPTIMISM: f64 = 1.5;
+/// A workload has changed once its request size or its backlog has, by this factor.
+const CHANGE_FACTOR: f64 = 1.75;
+
+pub(super) struct Tuner {
+    tactic: Tactic,
+    /// Requests that have arrived and have not been answered.
+    backlog: usize,
+    /// Up to when the epoch has been charged for time.
+    charged_to: Duration,
+    /// Answers still to come that the previous tactic had a hand in.
+    unsettled: usize,
+    epoch: Epoch,
+    /// What the records are about.
+    workload: Option<Workload>,
+    records: [Record; Tactic::ALL.len()],
+}
+
+#[derive(Default)]
+struct Epoch {
+    requests: u32,
+    bytes: u64,
+    read_bytes: u64,
+    backlog_sum: usize,
+    /// Time with a backlog. Leaving out the rest makes a pause in the load no fault of the tactic.
+    busy: Duration,
+    /// How often the backlog ran out.
+    pauses: u32,
+}
+
+#[derive(Clone, Copy)]
+struct Workload {
+    request_bytes: f64,
+    backlog: f64,
+}
+
+/// The weighted moments of a tactic's seconds per byte.
+#[derive(Clone, Copy, Default)]
+struct Record {
+    epochs: f64,
+    sum: f64,
+    squares: f64,
+}
+
+impl Tuner {
+    pub fn new() -> Self {
+        Self {
+            tactic: Tactic::Queued,
+            backlog: 0,
+            charged_to: Duration::ZERO,
+            unsettled: 0,
+            epoch: Epoch::default(),
+            workload: None,
+            records: Default::default(),
+        }
+    }
+
+    pub fn tactic(&self) -> Tactic {
+        self.tactic
+    }
+
+    pub fn arrived(&mut self, now: Duration) {
+        self.charge(now);
+        self.backlog += 1;
+    }
+
+    /// Notes the answer to one request, which moved `bytes`, of which it read `read_bytes`.
+    pub fn answered(&mut self, bytes: u64, read_bytes: u64, now: Duration) {
+        self.charge(now);
+        self.epoch.backlog_sum += self.backlog;
+        self.backlog -= 1;
+        self.epoch.requests += 1;
+        self.epoch.bytes += bytes;
+        self.epoch.read_bytes += read_bytes;
+        self.epoch.pauses += u32::from(self.backlog == 0);
+        if self.unsettled > 0 {
+            self.unsettled -= 1;
+            self.epoch = Epoch::default();
+        } else if self.epoch.requests == EPOCH_REQUESTS {
+            let epoch = std::mem::take(&mut self.epoch);
+            let tactic = self.choose_after(&epoch);
+            if std::mem::replace(&mut self.tactic, tactic) != tactic {
+                self.unsettled = self.backlog.min(2 * EPOCH_REQUESTS as usize);
+            }
+        }
+    }
+
+    fn charge(&mut self, now: Duration) {
+        if self.backlog > 0 {
+            self.epoch.busy += now.saturating_sub(self.charged_to);
+        }
+        self.charged_to = self.charged_to.max(now);
+    }
+
+    fn choose_after(&mut self, epoch: &Epoch) -> Tactic {
+        if !epoch.suits_pipeline() {
+            return Tactic::Queued;
+        }
+        let workload = epoch.workload();
+        if !self.workload.is_some_and(|known| known.resembles(workload)) {
+            (self.workload, self.records) = (Some(workload), Default::default());
+        }
+        self.records.iter_mut().for_each(Record::fade);
+        self.records[self.tactic as usize].add(epoch.busy.as_secs_f64() / epoch.bytes as f64);
+        self.most_promising()
+    }
+
+    fn most_promising(&self) -> Tactic {
+        let [queued, pairs, ..] = &self.records;
+        if pairs.epochs == 0.0 && queued.epochs < SETTLING_EPOCHS || queued.epochs == 0.0 {
+            return Tactic::Queued;
+        }
+        // The last two tactics win only where the drives' queues do badly, which pairs will show.
+        let is_queue_beaten = pairs.epochs > SETTLING_EPOCHS && pairs.mean() < queued.mean();
+        let candidates = &Tactic::ALL[..if is_queue_beaten { 4 } else { 2 }];
+        let doubt = OPTIMISM * self.deviation();
+        let hope = |tactic: &Tactic| self.records[*tactic as usize].at_best(doubt);
+        *candidates.iter().min_by(|a, b| hope(a).total_cmp(&hope(b))).expect("there are two")
+    }
+
+    /// How much one epoch differs from the next under the same tactic.
+    fn deviation(&self) -> f64 {
+        let tried = self.records.iter().filter(|record| record.epochs > 1.0);
+        let (scatter, freedom) = tried.fold((0.0, 0.0), |(scatter, freedom), record| {
+            (scatter + record.squares - record.sum * record.mean(), freedom + record.epochs - 1.0)
+        });
+        (scatter.max(0.0) / f64::max(freedom, 1.0)).sqrt()
+    }
+}
+
+impl Epoch {
+    /// A pipeline needs large reads, and the next of them known before the last has ended.
+    fn suits_pipeline(&self) -> bool {
+        let read_bytes = self.read_bytes as f64 / f64::from(self.requests);
+        read_bytes >= READ_BYTES_MIN && 2 * self.read_bytes > self.bytes && self.pauses <= 1
+    }
+
+    fn workload(&self) -> Workload {
+        let mean = |sum: f64| sum / f64::from(self.requests);
+        Workload { request_bytes: mean(self.bytes as f64), backlog: mean(self.backlog_sum as f64) }
+    }
+}
+
+impl Workload {
+    fn resembles(self, other: Self) -> bool {
+        let is_near = |a: f64, b: f64| a.max(b) < CHANGE_FACTOR * a.min(b);
+        is_near(self.request_bytes, other.request_bytes) && is_near(self.backlog, other.backlog)
+    }
+}
+
+impl Record {
+    fn add(&mut self, cost: f64) {
+        self.epochs += 1.0;
+        self.sum += cost;
+        self.squares += cost * cost;
+    }
+
+    fn fade(&mut self) {
+        self.epochs *= MEMORY;
+        self.sum *= MEMORY;
+        self.squares *= MEMORY;
+    }
+
+    fn mean(&self) -> f64 {
+        self.sum / self.epochs
+    }
+
+    /// The lowest cost that it might really have, if one epoch can be off by `doubt`.
+    fn at_best(&self, doubt: f64) -> f64 {
+        if self.epochs == 0.0 { f64::MIN } else { self.mean() - doubt / self.epochs.sqrt() }
+    }
+}

@@ -22,6 +22,12 @@ const FILES: [&str; 13] = [
     "usr/share/zsh/vendor-completions/_raidd",
 ];
 
+/// Packages the binary under test, and returns the package's path.
+fn build(folder: &Path) -> String {
+    let mut command = tool(repository().join("deploy/build-deb"), &["--binary", RAIDD, "--output"]);
+    command.arg(folder).current_dir("/").succeeds().trim_end().to_owned()
+}
+
 /// The root holds no other package, so dependencies are waived and scripts run outside it.
 #[track_caller]
 fn dpkg(root: &Path, action: &str, package: &str) {
@@ -33,9 +39,7 @@ fn dpkg(root: &Path, action: &str, package: &str) {
 #[test]
 fn the_package_installs_runs_upgrades_and_purges() {
     let folder = temp_dir();
-    let mut build = tool(repository().join("deploy/build-deb"), &["--binary", RAIDD]);
-    let package = build.args(["--output", "a b"]).current_dir(&folder).succeeds();
-    let package = package.trim_end();
+    let package = &build(&folder.path().join("a b"));
     assert!(tool("dpkg-deb", &["--field", package, "Depends"]).succeeds().contains("libc6"));
 
     let root = folder.path().join("root");
@@ -56,4 +60,18 @@ fn the_package_installs_runs_upgrades_and_purges() {
     fs::write(&member, "data").unwrap();
     dpkg(&root, "--purge", "raidd");
     assert!(member.exists() && !config.exists() && !root.join("usr/bin/raidd").exists());
+}
+
+#[test]
+fn in_the_guest_the_service_mounts_and_shuts_down_in_order() {
+    let (out, array) = (temp_dir(), TempArray::unborn(3));
+    array.members.iter().for_each(|member| sparse_file(member, 64 * MIB));
+    build(out.path());
+    Guest::new().disks("member", &array.members).out(out.path()).run("../packaging/service.sh");
+
+    assert_eq!(array.status()["clean"], true);
+    fs::write(array.path("volume"), array.serve(&["--read-only"]).read_all()).unwrap();
+    let debugfs = |request| tool("debugfs", &["-R", request]).arg(array.path("volume")).succeeds();
+    assert!(!debugfs("stats -h").contains("needs_recovery"), "it was not unmounted");
+    assert_eq!(debugfs("cat second"), "second\n");
 }

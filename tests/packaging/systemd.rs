@@ -28,7 +28,7 @@ fn units() -> TempDir {
 }
 
 fn verify(folder: &TempDir, log_level: &str) -> Outcome {
-    let mut command = tool("systemd-analyze", &["verify", "--man=no", "--recursive-errors=no"]);
+    let mut command = tool("systemd-analyze", &["verify", "--man=no"]);
     command.args(["./raidd.service", "./raidd.socket", "./raidd-attach@nbd0.service"]);
     command.arg("./srv-tank.mount").current_dir(folder).env("SYSTEMD_LOG_LEVEL", log_level);
     command.outcome().expect_code(0)

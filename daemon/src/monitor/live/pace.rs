@@ -7,9 +7,12 @@ use serde::Serialize;
 
 use super::reading::Window;
 
-/// A slow disk gains a longer queue, which is served more efficiently. One that is three times
-/// slower therefore shows as less.
 const SLOW_RATIO: f64 = 1.75;
+/// Under a deep load, a slow disk collects the whole queue, and sorting it wins back half of the
+/// difference. A healthy disk with such a queue would be faster than its peers.
+const SLOW_RATIO_WHEN_BACKLOGGED: f64 = 1.25;
+const BACKLOGGED_UTILIZATION: f64 = 0.97;
+const SLACK_UTILIZATION: f64 = 0.85;
 /// Smaller differences come from caches and the host's scheduler.
 const SLOW_EXCESS_SECONDS: f64 = 0.001;
 /// Fewer commands than this say more about their own positions than about the disk.
@@ -65,15 +68,19 @@ impl Pace {
 }
 
 fn compare(paces: &mut [Pace]) {
-    let times: Vec<_> = paces.iter().map(|pace| pace.service_seconds).collect();
-    for (index, pace) in paces.iter_mut().enumerate() {
-        let peers = times[..index].iter().chain(&times[index + 1..]).flatten().copied();
-        if let (Some(own), Some(usual)) = (pace.service_seconds, median(peers.collect())) {
-            // Commands that finish at once count no busy time at all.
-            let slowness = own.max(1e-6) / usual.max(1e-6);
-            pace.slowness = Some(slowness);
-            pace.is_slow = slowness >= SLOW_RATIO && own - usual >= SLOW_EXCESS_SECONDS;
-        }
+    for index in 0..paces.len() {
+        let peers = || paces[..index].iter().chain(&paces[index + 1..]);
+        let usual_seconds = median(peers().filter_map(|peer| peer.service_seconds).collect());
+        let usual_utilization = median(peers().map(|peer| peer.utilization).collect());
+        let pace = &mut paces[index];
+        let (Some(own), Some(usual)) = (pace.service_seconds, usual_seconds) else { continue };
+        let is_backlogged = pace.utilization >= BACKLOGGED_UTILIZATION
+            && usual_utilization.is_some_and(|usual| usual <= SLACK_UTILIZATION);
+        let limit = if is_backlogged { SLOW_RATIO_WHEN_BACKLOGGED } else { SLOW_RATIO };
+        // Commands that finish at once count no busy time at all.
+        let slowness = own.max(1e-6) / usual.max(1e-6);
+        pace.slowness = Some(slowness);
+        pace.is_slow = slowness >= limit && own - usual >= SLOW_EXCESS_SECONDS;
     }
 }
 
@@ -105,11 +112,12 @@ mod tests {
         assert_eq!(slow(&[(100, 3.0), (100, 1.0), (100, 1.1), (100, 3.0)]), [0, 3]);
         assert_eq!(slow(&[(100, 0.0), (100, 0.0), (100, 0.5)]), [2]);
         assert_eq!(slow(&[(100, 1.0), (100, 1.0), (0, 10.0)]), [2], "a hung member");
+        assert_eq!(slow(&[(700, 6.0), (700, 6.0), (700, 10.0)]), [2], "a backlogged one");
     }
 
     #[test]
     fn busy_lonely_and_barely_used_members_do_not() {
-        assert!(slow(&[(100, 1.0), (100, 1.0), (900, 9.0)]).is_empty());
+        assert!(slow(&[(100, 1.0), (100, 1.0), (1000, 10.0)]).is_empty());
         assert!(slow(&[(100, 9.0), (0, 0.0)]).is_empty());
         assert!(slow(&[(100, 1.0), (100, 1.0), (2, 0.1)]).is_empty());
         assert!(slow(&[(100, 0.001), (100, 0.001), (100, 0.01)]).is_empty());

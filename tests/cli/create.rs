@@ -88,6 +88,27 @@ fn members_that_are_being_served_are_refused_even_with_force() {
 }
 
 #[test]
+fn an_interrupted_resync_leaves_an_array_that_can_be_served() {
+    let array = TempArray::unborn(2);
+    for member in &array.members {
+        sparse_file(member, 64 * MIB);
+        overwrite(member, 8 * MIB, &random_bytes(8, 32 * MIB as usize));
+    }
+    let socket = array.path("slow.sock");
+    let mut slow = tool("nbdkit", &["-f", "--filter=delay", "-U", socket.to_str().unwrap()]);
+    let mut server = Process::spawn(slow.args(["file", array.member(1), "rdelay=200ms"]));
+    server.wait_until("its socket", |_| socket.exists());
+    let uri = format!("nbd+unix:///?socket={}", socket.display());
+
+    let mut create = Process::spawn(&mut raidd(&["create", "--level=1", array.member(0), &uri]));
+    create.wait_until("the resync", |create| create.stderr().contains('%'));
+    create.signal(rustix::process::Signal::INT);
+    assert_mentions(&create.wait().expect_code(1).stdout, "raidd serve");
+    assert_eq!(array.status()["needs_resync"], true);
+    array.assert_consistent();
+}
+
+#[test]
 fn on_used_members_the_resync_is_waited_for_or_left_to_serve() {
     for no_wait in [false, true] {
         let array = TempArray::unborn(3);

@@ -7,6 +7,7 @@ mod demo;
 mod serve;
 mod status;
 mod systemd;
+mod tls;
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;

@@ -47,7 +47,7 @@ fn no_mistake_is_taken_for_a_failed_array() {
 fn it_reads_as_health_meaning_command_and_members() {
     let array = TempArray::create(3, &[]);
     let text = raidd(&["status"]).args(array.members_without(&[1])).outcome().stdout;
-    let parts = ["degraded [3/2] [U_U]", "one more failure", "raidd serve", "ROLE", "missing"];
+    let parts = ["degraded [3/2] [U_U]", "one more failure", "raidd serve", "ROLE", "(none)"];
     assert!(parts.map(|part| text.find(part).expect(&text)).is_sorted(), "{text}");
 }
 

@@ -60,15 +60,19 @@ fn a_slow_disk_delays_reads() {
 }
 
 #[test]
-fn a_power_cut_keeps_what_was_flushed() {
-    let array = TempArray::create(3, &[]);
-    let data = random_bytes(5, MIB as usize);
+fn a_power_cut_keeps_what_was_flushed_and_loses_some_of_the_rest() {
+    let array = TempArray::create(1, &["--level=0"]);
     let daemon = array.serve(&[EMULATE, "--volatile-cache=8M", "--seed=7"]);
-    daemon.write_all(&data);
-    daemon.nbdsh(&format!("h.pwrite(b'x' * 1000000, {})", 2 * MIB));
-    daemon.command(&["fault", "power-cut", "--all"]).succeeds();
+    let cut = [RAIDD, "fault", "power-cut", "--all", "--control", daemon.control.to_str().unwrap()];
+    daemon.nbdsh(&format!(
+        "import subprocess; h.pwrite(b'a' * {MIB}, 0); h.flush(); h.pwrite(b'b' * {MIB}, 0); \
+         subprocess.check_call({cut:?})"
+    ));
     daemon.kill();
-    assert_holds(&array.serve_without(&[0], &[]), &data);
+    let check = "assert all(sector in (b'a' * 512, b'b' * 512) for sector in sectors); \
+                 assert b'a' * 512 in sectors";
+    let read = format!("sectors = [h.pread(512, at) for at in range(0, {MIB}, 16384)]");
+    array.serve(&[]).nbdsh(&format!("{read}; {check}"));
 }
 
 #[test]

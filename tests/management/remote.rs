@@ -1,9 +1,12 @@
 //! Members that are exports of other servers.
 
 use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
 use crate::cli::{assert_holds, beside, filled_array, state};
 use crate::harness::*;
+
+const SEVERAL_RETRIES: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy)]
 enum Server {
@@ -85,6 +88,17 @@ fn a_stranger_at_the_members_address_is_untouched() {
 }
 
 #[test]
+fn a_member_that_was_replaced_stays_out() {
+    let (array, _) = filled_array(&[]);
+    let _server = export(Server::Nbdkit, &array, array.member(0));
+    let daemon = serve(&array);
+    let (other_spelling, new) = (uri(&array).replace("///", "//"), beside(&array, "new.img"));
+    daemon.command(&["replace", &other_spelling, &new, "--member-size=64M", "--wait"]).succeeds();
+    std::thread::sleep(SEVERAL_RETRIES);
+    assert_eq!(state(&daemon.status(), &uri(&array)), "faulty");
+}
+
+#[test]
 fn a_member_that_the_operator_failed_stays_out() {
     let (array, _) = filled_array(&[]);
     let server = export(Server::QemuNbd, &array, array.member(0));
@@ -92,8 +106,7 @@ fn a_member_that_the_operator_failed_stays_out() {
     daemon.command(&["fail", &uri(&array)]).succeeds();
     drop(server);
     let _server = export(Server::QemuNbd, &array, array.member(0));
-    // Several of the supervisor's rounds.
-    std::thread::sleep(std::time::Duration::from_secs(2));
+    std::thread::sleep(SEVERAL_RETRIES);
     assert_eq!(state(&daemon.status(), &uri(&array)), "faulty");
     daemon.command(&["add", &uri(&array), "--wait"]).succeeds();
 }

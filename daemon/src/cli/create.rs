@@ -1,10 +1,12 @@
 //! `raidd create`.
 
 use std::process::ExitCode;
+use std::sync::Arc;
 
-use raidcore::Array;
 use raidcore::array::{Access, Consistency, CreateOptions, Existing, Status};
 use raidcore::layout::{Geometry, Layout, Level, Placement};
+use raidcore::{Array, Disk};
+use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
 use super::new_files::NewFiles;
@@ -12,7 +14,7 @@ use super::output::{self, quote_path};
 use super::{offline, parse, status};
 use crate::disks;
 use crate::service::names::{self, Identity};
-use crate::service::{member, runtime};
+use crate::service::{member, runtime, signals};
 
 /// Create an array, in Linux md's format
 ///
@@ -62,30 +64,38 @@ const EXAMPLES: &str = "Examples:
   raidd create --level 6 --chunk 256K /dev/sdb /dev/sdc /dev/sdd /dev/sde";
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let status = runtime::block_on(create(&args))?;
-    output::report(args.json, &status, || next_steps(&status, &args.members))?;
-    Ok(ExitCode::SUCCESS)
+    runtime::block_on(async {
+        // From the start, so that a signal leaves no array half made.
+        let stop = signals::stop_requests()?;
+        let disks = create(&args).await?;
+        let runtime = runtime::current();
+        let needs_resync = Array::examine(&disks, &runtime).await?.needs_resync;
+        let resynced =
+            if needs_resync && !args.no_wait { resync(&disks, &stop).await } else { Ok(()) };
+        // The array exists however its resync went.
+        let status = Array::examine(&disks, &runtime).await?;
+        output::report(args.json, &status, || next_steps(&status, &args.members))?;
+        resynced.map(|()| ExitCode::SUCCESS)
+    })
 }
 
-async fn create(args: &Args) -> anyhow::Result<Status> {
+async fn create(args: &Args) -> anyhow::Result<Vec<Arc<dyn Disk>>> {
     let options = args.options()?;
     names::ensure_distinct(&args.members)?;
     let files = NewFiles::make(&args.members, args.member_size)?;
     let disks = member::open_all(&args.members, disks::Access::ReadWrite).await?;
-    let runtime = runtime::current();
-    Array::create(&disks, &options, &runtime).await?;
+    Array::create(&disks, &options, &runtime::current()).await?;
     files.keep();
-    if Array::examine(&disks, &runtime).await?.needs_resync && !args.no_wait {
-        output::note(
-            "The members are not blank, so a resync is needed. Ctrl-C leaves it to `serve`.",
-        );
-        offline::with_array(disks.clone(), Access::ReadWrite, async |array| {
-            anyhow::ensure!(!array.status().needs_resync, "the resync stopped; see `raidd status`");
-            Ok(())
-        })
-        .await?;
-    }
-    Ok(Array::examine(&disks, &runtime).await?)
+    Ok(disks)
+}
+
+async fn resync(disks: &[Arc<dyn Disk>], stop: &CancellationToken) -> anyhow::Result<()> {
+    output::note("The members are not blank, so a resync is needed. Ctrl-C leaves it to `serve`.");
+    offline::with_array(disks.to_vec(), Access::ReadWrite, stop, async |array| {
+        anyhow::ensure!(!array.status().needs_resync, "the resync stopped; see `raidd status`");
+        Ok(())
+    })
+    .await
 }
 
 impl Args {

@@ -9,6 +9,7 @@ use super::target::{self, ServedOrStopped};
 use super::{offline, output};
 use crate::control::protocol::Command;
 use crate::service::runtime;
+use crate::service::signals::stop_requests;
 
 /// Extend an array over the room that all of its members have
 ///
@@ -43,7 +44,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 
 async fn grow_stopped(members: &[String]) -> anyhow::Result<Report> {
     let disks = offline::lock(members, Access::ReadWrite).await?;
-    offline::with_array(disks, Access::ReadWrite, async |array| {
+    offline::with_array(disks, Access::ReadWrite, &stop_requests()?, async |array| {
         array.grow().await?;
         Ok(())
     })

@@ -5,19 +5,20 @@ use std::sync::Arc;
 use anyhow::{Context, bail};
 use raidcore::array::{Access, Health, OpenOptions, Status};
 use raidcore::{Array, Disk};
+use tokio_util::sync::CancellationToken;
 
 use super::progress;
 use crate::disks;
-use crate::service::{member, runtime, signals};
+use crate::service::{member, runtime};
 
 /// Opens the array, lets any recovery finish, does `work` with a progress bar, and closes it.
-/// A signal stops it cleanly.
+/// `stop` interrupts it cleanly.
 pub async fn with_array<T>(
     disks: Vec<Arc<dyn Disk>>,
     access: Access,
+    stop: &CancellationToken,
     work: impl AsyncFnOnce(&Array) -> anyhow::Result<T>,
 ) -> anyhow::Result<T> {
-    let stop = signals::stop_requests()?;
     let mut options = OpenOptions::default();
     options.access = access;
     let array = Array::open(disks, options, runtime::current()).await?;

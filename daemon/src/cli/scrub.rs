@@ -8,6 +8,7 @@ use super::target::{self, ServedOrStopped};
 use super::{offline, output};
 use crate::control::protocol::Command;
 use crate::service::runtime;
+use crate::service::signals::stop_requests;
 
 /// The exit status when the scrub ran, and the array still has damage.
 const DAMAGE_REMAINS: u8 = 3;
@@ -68,7 +69,10 @@ async fn scrub_stopped(members: &[String], mode: ScrubMode) -> anyhow::Result<Sc
     let writes = mode != ScrubMode::Check || needs_recovery;
     let access = if writes { Access::ReadWrite } else { Access::ReadOnly };
     let disks = offline::lock(members, access).await?;
-    offline::with_array(disks, access, async |array| Ok(array.scrub(mode).await?)).await
+    offline::with_array(disks, access, &stop_requests()?, async |array| {
+        Ok(array.scrub(mode).await?)
+    })
+    .await
 }
 
 fn describe(report: &ScrubReport) -> String {

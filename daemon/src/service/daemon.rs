@@ -1,8 +1,10 @@
 //! The daemon's life: check everything, start the arrays, listen, and stop in the reverse order.
 
 use std::os::fd::OwnedFd;
+use std::pin::pin;
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
 use futures_util::future::join_all;
@@ -17,6 +19,8 @@ use super::{child, host, scrub_schedule};
 use crate::config::{ArrayConfig, Config};
 use crate::monitor::Monitor;
 use crate::{control, nbd};
+
+const SLOW_STOP: Duration = Duration::from_secs(15);
 
 pub struct Daemon {
     pub addresses: Addresses,
@@ -139,8 +143,16 @@ impl Daemon {
         tracing::info!("stopping");
         host::notify_stopping();
         self.stopping.cancel();
-        let drained = self.nbd.await.context("the NBD server failed");
-        close(&self.volumes).await.and(drained)
+        let mut stopped = pin!(async {
+            let drained = self.nbd.await.context("the NBD server failed");
+            close(&self.volumes).await.and(drained)
+        });
+        loop {
+            match tokio::time::timeout(SLOW_STOP, &mut stopped).await {
+                Ok(outcome) => return outcome,
+                Err(_) => tracing::warn!("still waiting for the members; signal again to exit now"),
+            }
+        }
     }
 }
 

@@ -1,9 +1,11 @@
 //! tokio as the array's clock and executor.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
+use futures_util::FutureExt;
 use raidcore::runtime::{BoxFuture, Spawner};
 use raidcore::{Clock, Runtime};
 use tokio::runtime::Handle;
@@ -54,6 +56,12 @@ impl Clock for Tokio {
 
 impl Spawner for Tokio {
     fn spawn(&self, task: BoxFuture<'static, ()>) {
-        self.handle.spawn(task);
+        self.handle.spawn(async {
+            // An array without its background work would leave clients waiting for ever. It
+            // recovers from a crash.
+            if AssertUnwindSafe(task).catch_unwind().await.is_err() {
+                std::process::abort();
+            }
+        });
     }
 }

@@ -71,7 +71,7 @@ fn summary(status: &Status, source: Source) -> String {
         sentences.push("The file system under a member is full.".to_owned());
     }
     if status.counters.lost_blocks > 0 {
-        sentences.push("Some blocks cannot be read until they are written again.".to_owned());
+        sentences.push("Some blocks could not be read; writing them again heals them.".to_owned());
     }
     let bad_bytes: u64 = status.members.iter().map(|member| member.bad_block_bytes).sum();
     if bad_bytes > 0 {

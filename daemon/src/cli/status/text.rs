@@ -35,10 +35,11 @@ pub fn render(array: &ArrayStatus, advice: &Advice) -> String {
 pub fn shape(status: &Status) -> String {
     let layout = status.layout.map(|layout| format!(" {layout}")).unwrap_or_default();
     format!(
-        "{}{layout}, {}, {} members, {} chunks, consistency {}{}",
+        "{}{layout}, {}, {} member{}, {} chunks, consistency {}{}",
         status.level,
         output::bytes(status.size_bytes),
         status.raid_disks,
+        if status.raid_disks == 1 { "" } else { "s" },
         output::bytes(status.chunk_bytes),
         status.consistency,
         if status.read_only { ", read-only" } else { "" },

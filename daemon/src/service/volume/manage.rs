@@ -51,7 +51,9 @@ impl Volume {
         match (member.state, successor) {
             (MemberState::Active, _) => {
                 let spare = self.spare_for_replacement(successor, existing).await?;
-                Ok(self.array.replace(&name, &spare).await?)
+                self.array.replace(&name, &spare).await?;
+                self.shelf.abandon(&name);
+                Ok(())
             }
             (MemberState::Faulty | MemberState::Stale, Some(successor)) => {
                 // The new disk may have been put at the old one's path.

@@ -3,7 +3,8 @@
 use std::process::ExitCode;
 
 use anyhow::bail;
-use raidcore::array::{MemberState, Status};
+use raidcore::array::MemberState::{self, Active, Rebuilding, Replacing, Spare};
+use raidcore::array::Status;
 
 use super::new_files::NewFiles;
 use super::status::Report;
@@ -140,7 +141,10 @@ impl Common {
             Err(error) => {
                 // The disks before the refused one have been taken.
                 let arrays = client.status().unwrap_or_default();
-                files.keep_if(|name| arrays.iter().any(|array| is_in_use(&array.status, name)));
+                let in_use = [Active, Rebuilding, Replacing, Spare];
+                files.keep_if(|name| {
+                    arrays.iter().any(|array| has_state(&array.status, name, &in_use))
+                });
                 return Err(error);
             }
         };
@@ -155,12 +159,11 @@ impl Common {
 
     fn finish(&self, array: ArrayStatus, newcomers: &[String]) -> anyhow::Result<ExitCode> {
         let client = self.daemon.client();
-        let filling: Vec<_> = being_filled(&array.status).chain(newcomers).cloned().collect();
+        // A spare may take over a moment after the command has been answered.
+        let filling = with_state(&array.status, &[Spare, Rebuilding, Replacing]);
+        let filling: Vec<_> = filling.chain(newcomers).cloned().collect();
         let array = if self.wait { target::settle(client, &array)? } else { array };
-        let is_done = |name: &&String| {
-            is_in_use(&array.status, name)
-                && !being_filled(&array.status).any(|other| other == *name)
-        };
+        let is_done = |name: &&String| has_state(&array.status, name, &[Active, Spare]);
         let unfinished = filling.iter().find(|name| !is_done(name)).filter(|_| self.wait);
         Report::of_served(array, client).print(self.json)?;
         if let Some(name) = unfinished {
@@ -174,15 +177,11 @@ pub fn absolute(members: &[String]) -> anyhow::Result<Vec<String>> {
     members.iter().map(|name| names::absolute(name)).collect()
 }
 
-fn being_filled(status: &Status) -> impl Iterator<Item = &String> {
-    let is_filling = |state| matches!(state, MemberState::Rebuilding | MemberState::Replacing);
-    status.members.iter().filter(move |m| is_filling(m.state)).filter_map(|m| m.path.as_ref())
+fn has_state(status: &Status, name: &str, states: &[MemberState]) -> bool {
+    with_state(status, states).any(|path| names::same_disk(path, name))
 }
 
-fn is_in_use(status: &Status, name: &str) -> bool {
-    use MemberState::{Active, Rebuilding, Replacing, Spare};
-    status.members.iter().any(|member| {
-        matches!(member.state, Active | Rebuilding | Replacing | Spare)
-            && member.path.as_ref().is_some_and(|path| names::same_disk(path, name))
-    })
+fn with_state<'a>(status: &'a Status, states: &[MemberState]) -> impl Iterator<Item = &'a String> {
+    let members = status.members.iter().filter(|member| states.contains(&member.state));
+    members.filter_map(|member| member.path.as_ref())
 }

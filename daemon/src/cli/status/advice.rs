@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use raidcore::array::{Health, MemberState, MemberStatus, Status, Task};
+use raidcore::array::{Health, MemberState, MemberStatus, Status};
 use raidcore::layout::{Geometry, Level};
 use serde::Serialize;
 
@@ -108,7 +108,7 @@ fn survives_another_loss(status: &Status) -> bool {
 fn step_while_served(status: &Status, target: &str) -> Option<Step> {
     let command = |verb: &str| Some(format!("raidd {verb} {target}"));
     let dropped = paths(status, &[MemberState::Faulty, MemberState::Stale]).next();
-    let is_rebuilding = status.progress.is_some_and(|progress| progress.task == Task::Rebuild);
+    let is_rebuilding = with_state(status, &[MemberState::Rebuilding]).count() > 0;
     let has_damage = status
         .last_scrub
         .is_some_and(|scrub| scrub.mismatches > scrub.repaired.saturating_add(scrub.unrecoverable));

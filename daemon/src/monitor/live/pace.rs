@@ -7,7 +7,8 @@ use serde::Serialize;
 
 use super::reading::Window;
 
-const SLOW_RATIO: f64 = 1.75;
+/// Time on a shared bus counts too, so a mechanism that is three times slower shows as about two.
+const SLOW_RATIO: f64 = 1.5;
 /// Under a deep load, a slow disk collects the whole queue, and sorting it wins back half of the
 /// difference. A healthy disk with such a queue would be faster than its peers.
 const SLOW_RATIO_WHEN_BACKLOGGED: f64 = 1.25;
@@ -112,7 +113,7 @@ mod tests {
         assert_eq!(slow(&[(100, 3.0), (100, 1.0), (100, 1.1), (100, 3.0)]), [0, 3]);
         assert_eq!(slow(&[(100, 0.0), (100, 0.0), (100, 0.5)]), [2]);
         assert_eq!(slow(&[(100, 1.0), (100, 1.0), (0, 10.0)]), [2], "a hung member");
-        assert_eq!(slow(&[(700, 6.0), (700, 6.0), (700, 10.0)]), [2], "a backlogged one");
+        assert_eq!(slow(&[(700, 7.0), (700, 7.0), (700, 10.0)]), [2], "a backlogged one");
     }
 
     #[test]

@@ -18,7 +18,7 @@ use crate::monitor::{Monitor, metrics};
 use crate::nbd::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
 
 /// Clients that share two connections.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 struct Job {
     clients: u64,
     len: u64,
@@ -156,9 +156,10 @@ fn predicted_latency_is_within_15_percent() {
     for (job, missing) in [(READS, 0), (READS, 1), (mixed, 0), (deep, 0)] {
         let view = Scene::new("cheetah-ultra1", true, missing).run(job, 12);
         let errors = combined(&view).errors;
-        assert_near(errors.read_latency_seconds.unwrap(), 0.0, 0.15);
-        assert_near(errors.write_latency_seconds.unwrap_or(0.0), 0.0, 0.15);
-        assert_near(errors.bytes_per_second.unwrap(), 0.0, 0.15);
+        let of_writes = errors.write_latency_seconds.unwrap_or(0.0);
+        let all =
+            [errors.read_latency_seconds.unwrap(), of_writes, errors.bytes_per_second.unwrap()];
+        assert!(all.iter().all(|error| error.abs() <= 0.15), "{job:?}, {missing} missing: {all:?}");
     }
 }
 

@@ -19,7 +19,7 @@ fn shape(out: &mut Exposition, status: &Status, scheduler: Policy) {
         .label("level", u8::from(status.level))
         .label("layout", status.layout.map(word).unwrap_or_default())
         .label("consistency", status.consistency)
-        .label("scheduler", word(scheduler))
+        .label("scheduler", scheduler)
         .set(true);
     out.gauge("array_size_bytes", "The capacity that clients see.").set(status.size_bytes);
     out.gauge("array_chunk_bytes", "The striping unit.").set(status.chunk_bytes);

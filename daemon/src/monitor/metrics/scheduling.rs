@@ -1,11 +1,19 @@
-//! The scheduler's prefetches, and the emulator's buses and punctuality.
+//! The scheduler's choices and prefetches, and the emulator's buses and punctuality.
 
 use emudisk::timing::{Lateness, Stats};
+use raidcore::sched::Policy;
 
 use super::Exposition;
 use crate::monitor::Watched;
 
 pub fn collect(out: &mut Exposition, watched: &Watched) {
+    let buses = watched.array.scheduler().buses();
+    let disks =
+        |mode| buses.iter().filter(|bus| bus.mode == mode).map(|bus| bus.disks).sum::<usize>();
+    let modes = Policy::ALL.into_iter().filter(|&mode| mode != Policy::Auto);
+    out.gauge("scheduler_disks", "Disks that are being scheduled in each way.")
+        .each("mode", modes.map(|mode| (mode, disks(mode))));
+
     let counters = watched.array.scheduler().counters();
     out.counter("prefetches_issued_total", "Times that a disk was told to load data early.")
         .set(counters.prefetches_issued);

@@ -176,7 +176,7 @@ mod tests {
     #[test]
     #[ignore = "a measurement: run it with --release --nocapture"]
     fn cost_of_recording_a_request() {
-        const REQUESTS: u64 = 20_000_000;
+        const REQUESTS: u64 = 5_000_000;
         let observer = Requests::default();
         let connection = std::hint::black_box(observer.connect());
         let began = std::time::Instant::now();

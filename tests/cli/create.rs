@@ -53,18 +53,18 @@ fn a_refusal_leaves_no_file_behind() {
 
 #[test]
 fn what_a_member_holds_is_named_and_no_member_is_changed() {
-    let array = TempArray::create(2, &["--level=1"]);
+    let array = TempArray::create(2, &["--level=1", "--member-size=8M"]);
     let refused = |found: &str| {
         let before = array.fingerprint();
-        let mut create = raidd(&["create", "--member-size=64M"]);
+        let mut create = raidd(&["create", "--member-size=8M"]);
         let message = create.arg(array.path("new.img")).args(&array.members).fails();
         assert_mentions(&message, found);
         assert_mentions(&message, array.member(1));
         assert_eq!(array.fingerprint(), before, "{found}");
         assert!(!array.path("new.img").exists());
-        sparse_file(&array.members[1], 64 * MIB);
+        sparse_file(&array.members[1], 8 * MIB);
     };
-    sparse_file(&array.members[0], 64 * MIB);
+    sparse_file(&array.members[0], 8 * MIB);
     refused("md");
     overwrite(&array.members[1], 0, b"LUKS\xba\xbe\x00\x02");
     refused("LUKS");

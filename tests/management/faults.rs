@@ -76,6 +76,17 @@ fn a_power_cut_keeps_what_was_flushed_and_loses_some_of_the_rest() {
 }
 
 #[test]
+fn an_emulated_disk_that_has_been_replaced_is_let_go() {
+    let array = TempArray::create(2, &["--level=1", "--member-size=16M"]);
+    let daemon = array.serve(&[EMULATE]);
+    let new = blank_disk(&array, "new.img", 16 * MIB);
+    daemon.command(&["replace", array.member(0), &new, "--wait"]).succeeds();
+    let old = std::fs::File::open(array.member(0)).unwrap();
+    wait_until("the old disk's lock", || old.try_lock().is_ok());
+    daemon.command(&["remove", array.member(0)]).succeeds();
+}
+
+#[test]
 fn wait_fails_when_the_new_disk_does() {
     let (array, _) = filled_array(&[]);
     let spare = blank_disk(&array, "spare.img", 64 * MIB);

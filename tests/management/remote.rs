@@ -95,7 +95,7 @@ fn a_member_that_was_replaced_stays_out() {
     let (other_spelling, new) = (uri(&array).replace("///", "//"), beside(&array, "new.img"));
     daemon.command(&["replace", &other_spelling, &new, "--member-size=64M", "--wait"]).succeeds();
     std::thread::sleep(SEVERAL_RETRIES);
-    assert_eq!(state(&daemon.status(), &uri(&array)), "faulty");
+    assert_eq!(state(&daemon.status(), &uri(&array)), "unlisted");
 }
 
 #[test]

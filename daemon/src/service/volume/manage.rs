@@ -19,14 +19,14 @@ impl Volume {
 
     pub async fn remove(&self, members: &[String]) -> anyhow::Result<()> {
         let _changing = self.changing.lock().await;
-        // A remote member that was never reached is known to us, and not to the array.
-        let (unreached, held): (Vec<_>, Vec<_>) = members.iter().cloned().partition(|member| {
+        // The array lists neither a remote member that was never reached, nor one that was replaced.
+        let (unlisted, held): (Vec<_>, Vec<_>) = members.iter().cloned().partition(|member| {
             self.find(member).is_none() && self.shelf.holds(member, &Identity::of(member))
         });
         for name in self.resolve(&held)? {
             self.remove_one(&name).await?;
         }
-        unreached.iter().for_each(|name| self.shelf.release(name));
+        unlisted.iter().for_each(|name| self.shelf.release(name));
         Ok(())
     }
 
@@ -78,6 +78,7 @@ impl Volume {
         use MemberState::{Faulty, Foreign, Stale};
 
         ensure!(!self.array.status().read_only, IoError::ReadOnly);
+        self.close_departed();
         let name = match self.find(spelling) {
             None => spelling.to_owned(),
             Some((name, member)) if !matches!(member.state, Faulty | Stale | Foreign) => {
@@ -87,7 +88,7 @@ impl Volume {
                 if let Some(disk) = self.shelf.emulated(&name).filter(|_| member.state != Foreign) {
                     return Ok(self.array.add(disk, existing).await?);
                 }
-                self.shelf.close_emulated(&name);
+                self.shelf.close_emulated(|held| held == name);
                 if names::same_disk(&name, spelling) { name } else { spelling.to_owned() }
             }
         };
@@ -95,6 +96,15 @@ impl Volume {
         self.array.add(disk, existing).await?;
         self.shelf.keep(&name, slot);
         Ok(())
+    }
+
+    /// Frees the lock and the bay of each emulated disk that the array no longer lists, as after
+    /// a replacement. The caller holds `changing`.
+    pub(super) fn close_departed(&self) {
+        if self.emulator().is_some() {
+            let listed = self.member_names();
+            self.shelf.close_emulated(|name| !listed.iter().any(|listed| listed == name));
+        }
     }
 
     async fn remove_one(&self, name: &str) -> Result<(), ManageError> {

@@ -109,8 +109,8 @@ impl Shelf {
     }
 
     /// The array lets go of a disk that it drops, but an emulated one is held for its faults.
-    pub fn close_emulated(&self, name: &str) {
-        if let Some(slot) = self.slots.lock().get_mut(name) {
+    pub fn close_emulated(&self, is_chosen: impl Fn(&str) -> bool) {
+        for (_, slot) in self.slots.lock().iter_mut().filter(|(name, _)| is_chosen(name)) {
             slot.emulated = None;
         }
     }

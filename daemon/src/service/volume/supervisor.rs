@@ -54,10 +54,13 @@ impl History {
 }
 
 impl Volume {
-    /// Reconnects lost remote members, until `stop`.
+    /// Reconnects lost remote members and lets go of departed ones, until `stop`.
     pub async fn supervise(self: Arc<Self>, stop: CancellationToken) {
         let mut histories: HashMap<String, History> = HashMap::new();
         while stop.run_until_cancelled(tokio::time::sleep(RETRY_INTERVAL)).await.is_some() {
+            if let Ok(_changing) = self.changing.try_lock() {
+                self.close_departed();
+            }
             let mut lost = self.lost_remotes();
             lost.retain(|name| !histories.get(name).is_some_and(History::is_held));
             let outcomes = join_all(lost.iter().map(|name| self.reconnect(name))).await;

@@ -7,13 +7,14 @@ use raidcore::buffer::Buffer;
 use raidcore::disk::{Completion, DiskInfo, Durability, Prefetch, Provision, Run};
 use raidcore::{Disk, Payload};
 
-use super::backing::{Backing, Outcome};
+use super::backing::Backing;
 use super::claims::Claim;
 use super::command::{Command, Ticket};
 use super::lock::LockedFile;
 use super::pool::Pool;
 use super::probe::{Facts, SECTOR_BYTES, Transport};
 use super::ring::Ring;
+use super::writer::Writer;
 use super::{Engine, space};
 
 const THREADS_MAX: usize = 16;
@@ -26,10 +27,7 @@ pub(super) struct LocalDisk {
     is_inline: bool,
     ring: Option<Ring>,
     pool: Pool,
-    /// Takes the writes into the page cache. Those can stall on write-back, so the caller must not
-    /// make them. File systems run them one at a time, so more threads would only contend, and
-    /// io_uring would pass them to a thread of its own, at the cost of two more hand-overs.
-    writer: Option<Pool>,
+    writer: Option<Writer>,
 }
 
 impl LocalDisk {
@@ -47,7 +45,7 @@ impl LocalDisk {
         };
         tracing::debug!(?member, ?transport, io_uring = ring.is_some(), "opened");
         let has_writer = transport == Transport::Buffered && engine != Engine::Uring;
-        let writer = has_writer.then(|| Pool::new("raidd-writer", 1));
+        let writer = has_writer.then(Writer::new);
         Self { backing: Arc::new(Backing::new(file, facts)), is_inline, ring, pool, writer }
     }
 
@@ -62,16 +60,6 @@ impl LocalDisk {
             Ok(()) => submit(),
             Err(error) => Completion::ready(Err(error)),
         }
-    }
-
-    fn on_thread<T: Send + 'static>(
-        &self,
-        pool: &Pool,
-        work: impl FnOnce(&Backing) -> Outcome<T> + Send + 'static,
-    ) -> Completion<T> {
-        let (ticket, completion) = Ticket::new(&self.backing);
-        pool.submit(|| ticket.redeem(work));
-        completion
     }
 
     /// Gives a command to the ring if there is one and it needs nothing but a system call.
@@ -127,7 +115,7 @@ impl Disk for LocalDisk {
         self.admitted(offset, data.len() as u64, || match &self.writer {
             _ if self.is_inline => Completion::ready(self.backing.write(offset, &data, durability)),
             Some(writer) if durability == Durability::Cached => {
-                self.on_thread(writer, move |backing| backing.write(offset, &data, durability))
+                writer.write(&self.backing, offset, data)
             }
             _ => self.dispatch(|ticket| Command::Write { offset, data, durability, ticket }),
         })
@@ -140,7 +128,7 @@ impl Disk for LocalDisk {
             if self.is_inline && len <= INLINE_ZERO_BYTES_MAX {
                 Completion::ready(zero(&self.backing))
             } else {
-                self.on_thread(&self.pool, zero)
+                self.pool.run(&self.backing, zero)
             }
         })
     }
@@ -159,7 +147,7 @@ impl Disk for LocalDisk {
         let len = len as u64;
         self.admitted(offset, len, || match self.info().prefetch {
             Prefetch::Advice => {
-                self.on_thread(&self.pool, move |backing| space::prefetch(backing, offset, len))
+                self.pool.run(&self.backing, move |backing| space::prefetch(backing, offset, len))
             }
             // Reading the sector before the range sets the drive reading on into it.
             Prefetch::ReadAhead => {
@@ -173,7 +161,7 @@ impl Disk for LocalDisk {
     fn allocation(&self, offset: u64, len: u64) -> Completion<Run> {
         // Even in memory, the search for the next hole can walk the whole file.
         self.admitted(offset, len, || {
-            self.on_thread(&self.pool, move |backing| space::allocation(backing, offset, len))
+            self.pool.run(&self.backing, move |backing| space::allocation(backing, offset, len))
         })
     }
 }

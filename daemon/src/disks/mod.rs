@@ -6,7 +6,7 @@
 //! | command | path |
 //! |---|---|
 //! | transfers on tmpfs, reads that hit the page cache | the caller's thread |
-//! | writes into the page cache | the member's one writer thread |
+//! | writes into the page cache | the member's one writer thread (`writer`) |
 //! | other transfers, and flushes | the member's io_uring (`ring`), or else its threads (`pool`) |
 //! | zeroing, holes, advice, parts of a 4096-byte sector | the member's threads |
 //!
@@ -24,6 +24,7 @@ mod ring;
 mod space;
 #[cfg(test)]
 mod tests;
+mod writer;
 
 use std::path::Path;
 use std::sync::Arc;

@@ -6,6 +6,10 @@ use std::thread;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use raidcore::disk::Completion;
+
+use super::backing::{Backing, Outcome};
+use super::command::Ticket;
 
 const IDLE_LIMIT: Duration = Duration::from_secs(5);
 const STACK_BYTES: usize = 256 << 10;
@@ -33,6 +37,17 @@ impl Pool {
     pub(super) fn new(name: &'static str, threads_max: usize) -> Self {
         let (state, work_arrived) = Default::default();
         Self(Arc::new(Shared { name, threads_max, state, work_arrived }))
+    }
+
+    /// Makes a command of `work`.
+    pub(super) fn run<T: Send + 'static>(
+        &self,
+        backing: &Arc<Backing>,
+        work: impl FnOnce(&Backing) -> Outcome<T> + Send + 'static,
+    ) -> Completion<T> {
+        let (ticket, completion) = Ticket::new(backing);
+        self.submit(|| ticket.redeem(work));
+        completion
     }
 
     /// Queues `job`. If the system will not give the pool even one thread, `job` is dropped.

@@ -19,7 +19,6 @@ for consistency in bitmap journal; do
   block_sizes=$(nbd_info block_size)
   attach -unix /run/nbd
   dd if=/scratch/data of=/dev/nbd0 bs=1M conv=fsync status=none
-  await raidd scrub --control /run/control
   manage replace --wait "${small[0]}" "$large"
   dd if=/dev/urandom of=/scratch/data seek=3 count=61 conv=notrunc status=none
   dd if=/scratch/data of=/dev/nbd0 skip=3 seek=3 count=61 oflag=direct conv=fsync status=none

@@ -9,7 +9,6 @@ head -c 3000001 /dev/urandom >/scratch/tree/random
 for consistency in bitmap journal; do
   step "$consistency: ext4 through nbd-client"
   disks_of "$consistency"
-  raidd create --level 5 --consistency "$consistency" "${disks[@]}"
   serve "${disks[@]}"
   attach -unix /run/nbd -connections 2
   mkfs.ext4 -q /dev/nbd0
@@ -18,7 +17,6 @@ for consistency in bitmap journal; do
   sync
 
   step "$consistency: the mount outlives the loss and rebuild of a member"
-  await raidd scrub --control /run/control
   manage fail "${disks[1]}"
   cp -r /scratch/tree /mnt/degraded
   sync

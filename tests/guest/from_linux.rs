@@ -33,7 +33,7 @@ const SERVED: [Plan; 17] = [
 
 /// Arrays of `create.sh` that raidd must refuse: name, member count, and a word of the reason.
 const REFUSED: [(&str, usize, &str); 3] =
-    [("reshaping", 4, "reshape"), ("md-journal", 4, "journal"), ("far", 2, "layout")];
+    [("reshaping", 4, "reshape"), ("md-journal", 4, "journal"), ("far", 2, "far or offset copies")];
 
 #[test]
 fn raidd_reads_writes_and_returns_what_linux_made() {

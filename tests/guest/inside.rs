@@ -5,7 +5,9 @@ use crate::harness::{CONSISTENCIES, Guest, TempArray, make_certificates, temp_di
 
 #[test]
 fn ext4_lives_on_nbd0_and_then_on_md0() {
-    let arrays = CONSISTENCIES.map(|consistency| (consistency, blank(&[40; 4])));
+    let arrays = CONSISTENCIES.map(|consistency| {
+        (consistency, TempArray::create(4, &["--consistency", consistency, "--member-size", "24M"]))
+    });
     let guest =
         arrays.iter().fold(Guest::new(), |guest, (name, array)| guest.disks(name, &array.members));
     guest.run("ext4.sh");

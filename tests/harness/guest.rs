@@ -1,6 +1,7 @@
 //! Scripts under a real Linux kernel, through `scripts/linux-guest`.
 
 use std::fs;
+use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::{Mutex, PoisonError};
@@ -55,8 +56,12 @@ impl Guest {
 
         let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
         let command = self.command.arg(file).current_dir(repository()).stdin(Stdio::null());
-        let output = command.output().unwrap();
-        println!("{}", String::from_utf8_lossy(&[output.stdout, output.stderr].concat()));
-        assert!(output.status.success(), "{script} failed in the guest: {}", output.status);
+        let mut guest = command.stdout(Stdio::piped()).spawn().unwrap();
+        // Line by line, so that `--nocapture` shows where a guest hangs.
+        for line in BufReader::new(guest.stdout.take().unwrap()).split(b'\n') {
+            println!("{}", String::from_utf8_lossy(&line.unwrap()));
+        }
+        let status = guest.wait().unwrap();
+        assert!(status.success(), "{script} failed in the guest: {status}");
     }
 }

@@ -66,6 +66,9 @@ assemble() {
   mdadm --assemble --quiet /dev/md0 "$@" || fail "Linux does not assemble $*"
   is_redundant || return 0
   holds /sys/block/md0/md/degraded 0 || fail "Linux left out one of $*"
+  # md may put off a resync until the first write.
+  if holds /sys/block/md0/md/array_state read-auto; then mdadm --readwrite /dev/md0; fi
+  await holds /sys/block/md0/md/resync_start none
   settle
 }
 

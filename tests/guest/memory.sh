@@ -10,7 +10,7 @@ overfill() {
   serve "$@"
   (($(cut -d' ' -f9 "/proc/$daemon/stat") & 0x80000)) || fail "raidd is no I/O flusher"
   attach -unix /run/nbd
-  mkfs.ext4 -q /dev/nbd0
+  mkfs.ext4 -q -b 4096 /dev/nbd0
   mount /dev/nbd0 /mnt
   data | dd of=/mnt/large bs=1M iflag=fullblock status=none
   umount /mnt

@@ -9,7 +9,8 @@ use super::client::{Uri, handshake};
 use super::protocol::option::{FIXED_NEWSTYLE, OptionCode};
 use super::protocol::request::{Command, Request, leads_to_disconnect};
 use super::server::check_request;
-use super::server::negotiation::{Availability, Negotiation, Offer, Security, Step, Terms};
+use super::server::negotiation::{Availability, Negotiation, Security, Step};
+use super::server::terms::{Offer, Terms};
 
 /// Gives `bytes` to every parser of both ends. It needs no runtime and does no I/O.
 pub fn parse_everything(bytes: &[u8]) {

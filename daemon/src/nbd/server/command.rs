@@ -6,7 +6,7 @@ use raidcore::disk::{Content, Durability, Provision, Run};
 use raidcore::{Array, ArrayOffset, Payload};
 
 use super::Outcome;
-use super::negotiation::{ALLOCATION_CONTEXT, ReplyStyle, Terms};
+use super::terms::{ALLOCATION_CONTEXT, ReplyStyle, Terms};
 use crate::nbd::protocol::MAX_PAYLOAD_BYTES;
 use crate::nbd::protocol::reply::{self, Errno, chunk, extent};
 use crate::nbd::protocol::request::{Command, Request, flag};

@@ -10,7 +10,8 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::negotiation::{Availability, Negotiation, Offer, Security, Step, Terms};
+use super::negotiation::{Availability, Negotiation, Security, Step};
+use super::terms::{Offer, Terms};
 use super::{Client, Server};
 use crate::nbd::protocol::MAX_PAYLOAD_BYTES;
 use crate::nbd::protocol::Violation;

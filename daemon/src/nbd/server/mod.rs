@@ -8,6 +8,7 @@ pub(super) mod negotiation;
 mod observer;
 mod session;
 mod settings;
+pub(super) mod terms;
 
 use std::io;
 use std::sync::Arc;

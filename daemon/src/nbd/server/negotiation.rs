@@ -1,52 +1,17 @@
 //! What the server answers to each option. Nothing here does I/O.
 
 use bytes::BufMut;
-use raidcore::array::Access;
 use raidcore::buffer::PAGE_BYTES;
 
-use super::Export;
+use super::terms::{ALLOCATION_CONTEXT, Offer, ReplyStyle, Terms};
 use crate::nbd::protocol::option::{
     BASE_ALLOCATION, ContextQuery, ExportQuery, FIXED_NEWSTYLE, NO_ZEROES, OptionCode,
     PADDING_BYTES, ReplyCode, info, put_reply, put_string,
 };
-use crate::nbd::protocol::{Features, MAX_PAYLOAD_BYTES, Violation};
-
-/// Our number for `base:allocation`.
-pub const ALLOCATION_CONTEXT: u32 = 1;
+use crate::nbd::protocol::{MAX_PAYLOAD_BYTES, Violation};
 
 /// nbd-client cannot take a long reply.
 const MAX_NAME_LIST_BYTES: usize = 900;
-
-/// An export as it is at this moment.
-pub struct Offer<'a> {
-    pub name: &'a str,
-    pub description: &'a str,
-    pub size_bytes: u64,
-    pub access: Access,
-}
-
-impl<'a> From<&'a Export> for Offer<'a> {
-    fn from(export: &'a Export) -> Self {
-        let Export { name, description, array, access, .. } = export;
-        Self { name, description, size_bytes: array.size_bytes(), access: *access }
-    }
-}
-
-/// What a session runs under.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Terms {
-    pub export_index: usize,
-    pub size_bytes: u64,
-    pub access: Access,
-    pub replies: ReplyStyle,
-    pub reports_allocation: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ReplyStyle {
-    Simple,
-    Structured,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Security {
@@ -274,21 +239,6 @@ impl Negotiation {
             replies: self.replies,
             reports_allocation: self.allocation_for == Some(export_index),
         })
-    }
-}
-
-impl Terms {
-    fn size_and_features(&self) -> Vec<u8> {
-        use Features as F;
-        let mut features = F::HAS_FLAGS | F::FLUSH | F::FUA | F::CACHE | F::MULTI_CONN;
-        features = match self.access {
-            Access::ReadOnly => features | F::READ_ONLY,
-            Access::ReadWrite => features | F::TRIM | F::WRITE_ZEROES | F::FAST_ZERO,
-        };
-        if self.replies == ReplyStyle::Structured {
-            features = features | F::DONT_FRAGMENT;
-        }
-        [&self.size_bytes.to_be_bytes()[..], &features.0.to_be_bytes()].concat()
     }
 }
 

@@ -11,7 +11,7 @@ use crate::nbd::protocol::request::{Command, Request, leads_to_disconnect};
 use crate::nbd::protocol::{MAX_PAYLOAD_BYTES, Violation};
 use crate::nbd::server::budget::{Account, Charge};
 use crate::nbd::server::command::{self, Failure};
-use crate::nbd::server::negotiation::Terms;
+use crate::nbd::server::terms::Terms;
 use crate::nbd::transport::{self, Stream};
 
 /// A WRITE up to this long is read and refused. A longer one costs its connection.

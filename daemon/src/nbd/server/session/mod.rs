@@ -4,6 +4,7 @@
 //! what the array has finished, start a batch of new requests, send the replies. No step waits for
 //! another, so a client that stops reading cannot keep a request from releasing its stripes.
 
+mod drain;
 mod inbox;
 mod intake;
 mod running;
@@ -11,22 +12,21 @@ mod watchdog;
 
 use std::future::poll_fn;
 use std::io;
-use std::pin::pin;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use futures_util::FutureExt;
+use drain::Drain;
 use intake::{Arrival, Intake, Job};
 use raidcore::Payload;
 use running::Running;
 use tokio::io::AsyncWriteExt;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tracing::{debug, warn};
 use watchdog::Watchdog;
 
 use super::budget::{Account, Charge};
 use super::command::{self, Failure};
-use super::negotiation::{ReplyStyle, Terms};
+use super::terms::{ReplyStyle, Terms};
 use super::{Client, ConnectionObserver, Export, Op, Outcome, RequestRecord, Server};
 use crate::nbd::protocol::request::Command;
 use crate::nbd::transport::{SendQueue, Stream};
@@ -80,6 +80,7 @@ struct Session<'a> {
     style: ReplyStyle,
     stream: Stream,
     phase: Phase,
+    drain: Drain,
     intake: Intake,
     running: Running<'a, Finished>,
     replies: SendQueue<Charge>,
@@ -100,6 +101,7 @@ pub async fn run(server: &Server, client: &Client, stream: Stream, terms: Terms)
         style: terms.replies,
         stream,
         phase: Phase::Serving,
+        drain: Drain::new(&server.stopping, server.limits.drain_timeout),
         intake: Intake::new(terms),
         running: Running::new(),
         replies: SendQueue::new(),
@@ -108,7 +110,7 @@ pub async fn run(server: &Server, client: &Client, stream: Stream, terms: Terms)
         sent_bytes: 0,
         has_unflushed_changes: false,
     };
-    match session.serve(server).await {
+    match session.serve().await {
         Ok(()) => debug!(peer, export = name, "a client disconnected"),
         // Many clients just close.
         Err(Break::Io(error)) if error.kind() != io::ErrorKind::InvalidData => {
@@ -120,43 +122,30 @@ pub async fn run(server: &Server, client: &Client, stream: Stream, terms: Terms)
 }
 
 impl Session<'_> {
-    async fn serve(&mut self, server: &Server) -> Result<(), Break> {
-        // A token of its own, because each poll of one takes its lock.
-        let mut stopping = pin!(server.stopping.child_token().cancelled_owned().fuse());
-        let mut drain_overdue = pin!(async { sleep(server.limits.drain_timeout).await }.fuse());
-        let mut is_stopping = false;
-        let mut is_overdue = false;
-        loop {
-            let turn = poll_fn(|cx| {
-                if stopping.poll_unpin(cx).is_ready() {
-                    is_stopping = true;
-                    self.begin_draining();
-                }
-                is_overdue |= is_stopping && drain_overdue.poll_unpin(cx).is_ready();
-                match self.poll_turn(cx) {
-                    Poll::Pending | Poll::Ready(Ok(Turn::UsedUp))
-                        if is_overdue && self.running.is_empty() =>
-                    {
-                        Poll::Ready(Err(Break::DrainTimedOut))
-                    }
-                    turn => turn,
-                }
-            });
-            match turn.await? {
-                Turn::UsedUp => tokio::task::yield_now().await,
-                Turn::AllAnswered => return Ok(()),
-            }
+    async fn serve(&mut self) -> Result<(), Break> {
+        while let Turn::UsedUp = poll_fn(|cx| self.poll_serve(cx)).await? {
+            tokio::task::yield_now().await;
         }
+        Ok(())
     }
 
-    fn begin_draining(&mut self) {
-        if self.phase == Phase::Serving {
+    fn poll_serve(&mut self, cx: &mut Context<'_>) -> Poll<Result<Turn, Break>> {
+        self.drain.update(cx);
+        if self.phase == Phase::Serving && !matches!(self.drain, Drain::NotBegun { .. }) {
             self.phase = Phase::Draining;
             self.intake.stop(&mut self.account);
         }
+        match self.poll_turn(cx)? {
+            Poll::Ready(Turn::AllAnswered) => Poll::Ready(Ok(Turn::AllAnswered)),
+            _ if matches!(self.drain, Drain::Overdue) && self.running.is_empty() => {
+                Poll::Ready(Err(Break::DrainTimedOut))
+            }
+            Poll::Pending if self.is_hoarding(cx) => Poll::Ready(Err(Break::Stalled)),
+            turn => turn.map(Ok),
+        }
     }
 
-    fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<Result<Turn, Break>> {
+    fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Turn>> {
         let mut turn_ends = None;
         loop {
             let mut has_moved = self.collect_finished(cx);
@@ -168,11 +157,7 @@ impl Session<'_> {
                 return Poll::Ready(Ok(Turn::AllAnswered));
             }
             if !has_moved && self.sent_bytes == sent_before {
-                return if self.is_hoarding(cx) {
-                    Poll::Ready(Err(Break::Stalled))
-                } else {
-                    Poll::Pending
-                };
+                return Poll::Pending;
             }
             let now = Instant::now();
             if now > *turn_ends.get_or_insert(now + TURN) {

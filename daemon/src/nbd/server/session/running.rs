@@ -11,20 +11,23 @@ use tokio_util::sync::ReusableBoxFuture;
 pub struct Running<'a, T> {
     /// The memory of a future that has finished.
     spare: Option<ReusableBoxFuture<'a, T>>,
+    /// One of these never finishes. Whenever the set has polled all its members it wakes its own
+    /// task, which would cost every lone request a trip through the scheduler.
     parked: FuturesUnordered<ReusableBoxFuture<'a, T>>,
 }
 
-impl<'a, T> Running<'a, T> {
+impl<'a, T: 'a> Running<'a, T> {
     pub fn new() -> Self {
-        Self { spare: None, parked: FuturesUnordered::new() }
+        let endless = ReusableBoxFuture::new(std::future::pending());
+        Self { spare: None, parked: [endless].into_iter().collect() }
     }
 
     pub fn len(&self) -> usize {
-        self.parked.len()
+        self.parked.len() - 1
     }
 
     pub fn is_empty(&self) -> bool {
-        self.parked.is_empty()
+        self.len() == 0
     }
 
     /// Polls `future` once. If that gives nothing, [`poll_next`](Self::poll_next) must follow.

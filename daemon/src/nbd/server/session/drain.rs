@@ -1,0 +1,36 @@
+//! How far a server's shutdown has come, as one session sees it.
+
+use std::pin::Pin;
+use std::task::Context;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use tokio::time::{Sleep, sleep};
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+
+pub enum Drain {
+    NotBegun { stopping: Pin<Box<WaitForCancellationFutureOwned>>, timeout: Duration },
+    UnderWay(Pin<Box<Sleep>>),
+    Overdue,
+}
+
+impl Drain {
+    pub fn new(stopping: &CancellationToken, timeout: Duration) -> Self {
+        // A token of its own, because each poll of one takes its lock.
+        Self::NotBegun { stopping: Box::pin(stopping.child_token().cancelled_owned()), timeout }
+    }
+
+    /// Catches up with events. The task is woken for the next one.
+    pub fn update(&mut self, cx: &mut Context<'_>) {
+        if let Self::NotBegun { stopping, timeout } = self
+            && stopping.poll_unpin(cx).is_ready()
+        {
+            *self = Self::UnderWay(Box::pin(sleep(*timeout)));
+        }
+        if let Self::UnderWay(deadline) = self
+            && deadline.poll_unpin(cx).is_ready()
+        {
+            *self = Self::Overdue;
+        }
+    }
+}

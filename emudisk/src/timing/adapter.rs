@@ -61,8 +61,9 @@ impl HostAdapter {
 
     /// Takes the command to send next, with its drive.
     pub fn take(&mut self, now: Nanos) -> Option<(usize, Command)> {
-        let mut in_turn = (self.turn..self.queues.len()).chain(0..self.turn);
-        let drive = in_turn.find(|&drive| self.sendable_at(&self.queues[drive]) <= now)?;
+        let is_sendable = |&drive: &usize| self.sendable_at(&self.queues[drive]) <= now;
+        let earlier = (0..self.turn).find(is_sendable);
+        let drive = (self.turn..self.queues.len()).find(is_sendable).or(earlier)?;
         self.turn = drive + 1;
         let queue = &mut self.queues[drive];
         queue.at_drive += 1;

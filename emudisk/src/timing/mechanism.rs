@@ -93,8 +93,11 @@ impl Mechanism {
 
     /// The first moment from `earliest` on at which `place` reaches the head.
     pub fn arrival(&self, place: &Place, earliest: Nanos) -> Nanos {
+        self.turns_to(self.angle(place), earliest)
+    }
+
+    fn turns_to(&self, angle: Nanos, earliest: Nanos) -> Nanos {
         let now = (earliest + self.lead) % self.revolution;
-        let angle = self.angle(place);
         earliest + if angle >= now { angle - now } else { angle + self.revolution - now }
     }
 
@@ -105,7 +108,8 @@ impl Mechanism {
 
     /// The first pass from `earliest` on over `start..end`, which begins at `place`.
     pub fn pass(&self, place: &Place, start: u64, end: u64, earliest: Nanos) -> Pass {
-        let starts_at = self.arrival(place, earliest);
+        let angle = self.angle(place);
+        let starts_at = self.turns_to(angle, earliest);
         let mut pass = Pass {
             start,
             end,
@@ -114,7 +118,7 @@ impl Mechanism {
             slot: place.slot,
             slots_per_track: place.slots_per_track,
             revolution: self.revolution,
-            angle: self.angle(place),
+            angle,
         };
         pass.cut(end);
         pass

@@ -18,7 +18,10 @@ pub(super) struct Parser {
     /// The second request of a line that holds two.
     pub follow_up: Option<Record>,
     line: u64,
+    /// The first timestamp of the present run, and when the previous run's last request came.
     first_time: Option<Duration>,
+    run_start: Duration,
+    latest: Duration,
     /// The pause before the next request of a closed loop.
     idle: Duration,
     fio_version: Option<u8>,
@@ -94,6 +97,7 @@ impl Parser {
         // fio appends to an existing log, so a header may come again, and time starts over.
         if let Some(version) = fio_header(text) {
             self.fio_version = Some(version?);
+            (self.first_time, self.run_start) = (None, self.latest);
             return Ok(None);
         }
         let version =
@@ -119,13 +123,7 @@ impl Parser {
             }
             other => return Err(wrong(other, "the action", "read, write, trim, sync or wait")),
         };
-        let first = fields.word("the file")?;
-        let device = match fields.peek() {
-            None => self.device(first)?,
-            Some(_) => {
-                self.device(&fields.rest().fold(first.to_owned(), |name, word| name + " " + word))?
-            }
-        };
+        let device = self.device(fields.rest("the file")?)?;
         let timing = match time {
             Some(time) => self.at(time),
             None => Timing::AfterPrevious(mem::take(&mut self.idle)),
@@ -176,7 +174,9 @@ impl Parser {
     }
 
     fn at(&mut self, time: Duration) -> Timing {
-        Timing::At(time.saturating_sub(*self.first_time.get_or_insert(time)))
+        let in_run = time.saturating_sub(*self.first_time.get_or_insert(time));
+        self.latest = self.run_start.saturating_add(in_run);
+        Timing::At(self.latest)
     }
 
     fn device(&mut self, name: &str) -> Parsed<u32> {

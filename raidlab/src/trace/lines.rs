@@ -49,7 +49,7 @@ impl Lines {
             if bytes.is_empty() {
                 break;
             }
-            let end = bytes.iter().position(|&byte| byte == b'\n' || byte == b'\r');
+            let end = memchr::memchr2(b'\n', b'\r', bytes);
             let len = end.unwrap_or(bytes.len());
             self.line.extend_from_slice(&bytes[..len]);
             self.after_cr = bytes.get(len) == Some(&b'\r');

@@ -63,6 +63,24 @@ fn each_format_is_recognised_and_read() {
 }
 
 #[test]
+fn times_may_be_long_or_in_any_notation() {
+    let epoch = "1700000000000000001 0 0 8 1\n1700000000000002001 0 0 8 1";
+    for text in [
+        epoch,
+        "1e3 0 0 8 1\n3000.0 0 0 8 1",
+        "8,0 0 1 99.000000000 1 Q R 0 + 8\n8,0 0 1 99.000002000 1 Q R 0 + 8",
+    ] {
+        assert_eq!(read(text).unwrap()[1].0, at(2));
+    }
+}
+
+#[test]
+fn a_run_that_fio_appended_follows_the_one_before() {
+    let records = read(FIO_3.repeat(2)).unwrap();
+    assert_eq!(records.iter().map(|record| record.0).collect::<Vec<_>>(), [0, 40, 40, 80].map(at));
+}
+
+#[test]
 fn the_way_it_was_saved_makes_no_difference() {
     for text in [DISKSIM, MQSIM, FIO_2, FIO_3, BLKPARSE] {
         let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));

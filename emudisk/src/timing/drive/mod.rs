@@ -135,7 +135,9 @@ impl Drive {
 
     /// Starts whatever the last change has made possible.
     fn react(&mut self, now: Nanos) {
-        self.admit(now);
+        if !self.tasks.is_empty() {
+            self.admit(now);
+        }
         self.direct_arm(now);
         self.wants_bus_at = NEVER;
         self.next_event_at = self.stroke.as_ref().map_or(NEVER, |stroke| stroke.pass.ends_at);

@@ -4,6 +4,7 @@ mod assembly;
 mod config;
 mod create;
 mod demo;
+mod readme;
 mod serve;
 mod status;
 mod systemd;

@@ -8,9 +8,10 @@ import os
 import shlex
 import signal
 import subprocess
+import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -204,3 +205,13 @@ def argument_parser(description: str | None) -> argparse.ArgumentParser:
     parser.add_argument("--job", action="append", choices=JOBS, help="race only this job")
     parser.add_argument("--json", action="store_true", help="print JSON")
     return parser
+
+
+def run_program(main: Callable[[], int | None]) -> None:
+    """Runs `main` so that a signal, too, stops the servers and removes their gigabytes."""
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, lambda received, _: sys.exit(128 + received))
+    try:
+        sys.exit(main())
+    except (Failure, OSError) as failure:
+        sys.exit(f"{sys.argv[0]}: {failure}")

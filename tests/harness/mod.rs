@@ -7,7 +7,6 @@
 //! daemon.stop();
 //! Fio::mixed(8 * MIB).verify(&array.serve_without(&[2], &[]).uri());
 //! ```
-#![allow(dead_code, unused_imports)]
 
 mod array;
 mod certificates;

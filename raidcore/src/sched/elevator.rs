@@ -40,6 +40,16 @@ impl Elevator {
         self.arrivals += 1;
     }
 
+    /// What [`pop`](Self::pop) would start with.
+    pub fn peek(&self) -> Option<&Request> {
+        self.ahead.values().next().or_else(|| self.behind.values().next())
+    }
+
+    /// Whether `request` starts where the last command ended.
+    pub fn is_continued_by(&self, request: &Request) -> bool {
+        request.range.start == self.position
+    }
+
     /// The next request, merged with those that continue it.
     pub fn pop(&mut self) -> Option<Command> {
         if self.ahead.is_empty() {

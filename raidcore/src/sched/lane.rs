@@ -10,7 +10,7 @@ use super::command::{Command, Op, Outcome, Request};
 use super::counters::Tally;
 use super::foresight::Foresight;
 use super::ledger::Ledger;
-use super::queue::{AtDrive, Class, Queue};
+use super::queue::{AtDrive, BUSY_COMMANDS, Class, Queue};
 use super::tactic::Tactic;
 use crate::Disk;
 use crate::disk::Prefetch;
@@ -71,6 +71,9 @@ pub(super) struct Lane {
 impl Lane {
     pub fn new(disk: &Arc<dyn Disk>, policy: Policy, tally: Arc<Tally>) -> Self {
         let info = disk.info();
+        // A drive that queues commands has a cache in segments, and reads ahead in each of them.
+        // A guess of ours would only take a segment from another stream.
+        let follows_streams_itself = info.prefetch == Prefetch::ReadAhead && info.queue_depth > 1;
         Self {
             disk: Arc::downgrade(disk),
             size_bytes: info.size_bytes,
@@ -85,7 +88,7 @@ impl Lane {
             bytes_at_drive: 0,
             loading: None,
             quiet_since: Duration::ZERO,
-            foresight: Foresight::default(),
+            foresight: Foresight::new(policy == Policy::Pipeline || !follows_streams_itself),
             ledger: Ledger::new(PREFETCH_LIFETIME, tally.clone()),
             tally,
         }
@@ -143,7 +146,7 @@ impl Lane {
     pub fn release(&mut self, now: Duration) -> Option<Dispatch> {
         let (command, class) = self.staged.take()?;
         self.tally.merged_requests.add(command.passengers());
-        *self.count_of(class) += 1;
+        self.at_drive.counts(&command, class).for_each(|count| *count += 1);
         self.bytes_at_drive += command.bus_bytes();
         self.loading = None;
         if command.op == Op::Read {
@@ -158,7 +161,7 @@ impl Lane {
         self.quiet_since = now;
         // A prefetch that failed is no news: the read will meet the fault, if it is in its range.
         if let Work::Command(command, class) = dispatch.work {
-            *self.count_of(class) -= 1;
+            self.at_drive.counts(&command, class).for_each(|count| *count -= 1);
             self.bytes_at_drive -= command.bus_bytes();
             self.queue.retry(command.finish(outcome));
         }
@@ -176,7 +179,7 @@ impl Lane {
 
     fn has_room(&self, rules: Rules, now: Duration) -> bool {
         let is_overdue = self.sent.values().next().is_some_and(|&at| now >= at + DRIVE_DEADLINE);
-        let fits = self.sent.len() < 2 || self.bytes_at_drive < rules.window_bytes;
+        let fits = self.sent.len() < BUSY_COMMANDS || self.bytes_at_drive < rules.window_bytes;
         let depth = if rules.tactic == Tactic::Queued { self.queue_depth } else { 1 };
         self.sent.len() < depth && fits && !is_overdue
     }
@@ -184,6 +187,7 @@ impl Lane {
     fn load(&mut self, range: Range<u64>, now: Duration) -> Option<Dispatch> {
         let disk = self.disk.upgrade()?;
         self.loading = Some(range.start);
+        self.foresight.loaded(range.start);
         self.ledger.prefetched(range.clone());
         Some(self.send(Work::Prefetch(disk, range), now))
     }
@@ -195,12 +199,5 @@ impl Lane {
         self.tickets += 1;
         self.sent.insert(self.tickets, now);
         Dispatch { work, ticket: self.tickets }
-    }
-
-    fn count_of(&mut self, class: Class) -> &mut usize {
-        match class {
-            Class::Prompt => &mut self.at_drive.prompt,
-            Class::Bulk => &mut self.at_drive.bulk,
-        }
     }
 }

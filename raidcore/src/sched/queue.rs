@@ -15,6 +15,9 @@ const BULK_TURN: usize = 16;
 /// Bulk work gets a turn at least this often.
 const BULK_PATIENCE: Duration = Duration::from_millis(100);
 
+/// A drive with this many commands has the next at hand when it ends one.
+pub(super) const BUSY_COMMANDS: usize = 2;
+
 /// Whether somebody is likely to be waiting for this very command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Class {
@@ -28,6 +31,19 @@ pub(super) enum Class {
 pub(super) struct AtDrive {
     pub prompt: usize,
     pub bulk: usize,
+    /// Those of either class that are not reads.
+    pub changes: usize,
+}
+
+impl AtDrive {
+    /// The counts that `command` is part of.
+    pub fn counts(&mut self, command: &Command, class: Class) -> impl Iterator<Item = &mut usize> {
+        let of_class = match class {
+            Class::Prompt => &mut self.prompt,
+            Class::Bulk => &mut self.bulk,
+        };
+        [of_class].into_iter().chain((command.op != Op::Read).then_some(&mut self.changes))
+    }
 }
 
 #[derive(Default)]
@@ -101,6 +117,16 @@ impl Queue {
             self.bulk_served_at = now;
             return Some((self.bulk.pop()?, Class::Bulk));
         }
+        if self.is_better_kept(self.prompt.peek()?, at_drive) {
+            return None;
+        }
         Some((self.prompt.pop()?, Class::Prompt))
+    }
+
+    /// Whether a drive that has enough to do would do worse with `next` than this queue does. It
+    /// cannot merge commands, and its write cache takes writes in the order in which they come.
+    fn is_better_kept(&self, next: &Request, at_drive: AtDrive) -> bool {
+        let could_grow = self.prompt.is_continued_by(next) && at_drive.prompt >= BUSY_COMMANDS;
+        could_grow || (next.op != Op::Read && at_drive.changes >= BUSY_COMMANDS)
     }
 }

@@ -1,0 +1,7 @@
+//! The scheduler and collective I/O, in virtual time.
+
+mod bench;
+mod collective;
+mod contract;
+mod fairness;
+mod prefetching;

@@ -14,6 +14,8 @@ use super::tuner::Tuner;
 const WINDOW_BYTES: u64 = 8 << 20;
 /// A drive that is silent for this long may be losing every arbitration for the bus.
 const STARVED_AFTER: Duration = Duration::from_secs(1);
+/// With the bus to itself, a drive that is well answers within this time.
+const QUIET_BUS: Duration = Duration::from_millis(50);
 
 /// A pipelined read keeps its turn for a seek, and for its data at 1 MB/s, which any bus beats.
 fn turn_limit(bytes: u64) -> Duration {
@@ -36,11 +38,15 @@ pub(super) struct Bus {
     policy: Policy,
     seats: BTreeMap<LaneId, Seat>,
     tuner: Tuner,
+    /// While nothing is sent for a starved drive's sake: when that began, or the last answer came.
+    making_way_since: Option<Duration>,
 }
 
 struct Seat {
     lane: Lane,
     standing: Standing,
+    /// The silence after which the others make way for it.
+    patience: Duration,
     is_detached: bool,
 }
 
@@ -52,14 +58,14 @@ enum Standing {
         since: Duration,
         limit: Duration,
     },
-    /// The others waited this long for it in vain. It may be slow or hung, so none waits for it
-    /// again until it has answered something sooner.
+    /// It overran a turn of this length. It may be slow or hung, so it stays out of the pipeline
+    /// until it has answered something sooner.
     Laggard(Duration),
 }
 
 impl Bus {
     pub fn new(policy: Policy) -> Self {
-        Self { policy, seats: BTreeMap::new(), tuner: Tuner::new() }
+        Self { policy, seats: BTreeMap::new(), tuner: Tuner::new(), making_way_since: None }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -78,8 +84,8 @@ impl Bus {
     pub fn apply(&mut self, id: LaneId, event: Event, now: Duration) {
         match event {
             Event::Attach(lane) => {
-                let seat = Seat { lane: *lane, standing: Standing::Normal, is_detached: false };
-                self.seats.insert(id, seat);
+                let (standing, patience) = (Standing::Normal, STARVED_AFTER);
+                self.seats.insert(id, Seat { lane: *lane, standing, patience, is_detached: false });
             }
             Event::Request(request) => {
                 self.tuner.arrived(now);
@@ -124,9 +130,10 @@ impl Bus {
     pub fn next_deadline(&self, now: Duration) -> Option<Duration> {
         let deadlines = self.seats.values().filter_map(|seat| match seat.standing {
             Standing::HasTurn { since, limit } => Some(since + limit),
-            _ => seat.lane.guess(now).map(|(_, due)| due).or(self.starves_at(seat)),
+            _ => seat.lane.guess(now).map(|(_, due)| due),
         });
-        deadlines.filter(|&due| due > now).min()
+        let way_made = self.making_way_since.map(|_| now + QUIET_BUS);
+        deadlines.chain(way_made).filter(|&due| due > now).min()
     }
 
     fn tactic(&self) -> Tactic {
@@ -148,10 +155,14 @@ impl Bus {
                 self.tuner.answered(command.bus_bytes() / requests, read_bytes / requests, now);
             }
         }
+        self.making_way_since = self.making_way_since.and(Some(now));
         let seat = self.seat(id);
         let took = seat.lane.silent_since().map_or(Duration::ZERO, |at| now.saturating_sub(at));
         if !matches!(seat.standing, Standing::Laggard(limit) if took >= limit) {
             seat.standing = Standing::Normal;
+        }
+        if took < STARVED_AFTER {
+            seat.patience = STARVED_AFTER;
         }
         seat.lane.finish(dispatch, outcome, now);
     }
@@ -180,26 +191,24 @@ impl Bus {
         }
     }
 
-    /// When a drive will count as starved, unless it answers first.
-    fn starves_at(&self, seat: &Seat) -> Option<Duration> {
-        let is_watched = self.policy.sorts() && self.seats.len() > 1;
-        let since = seat.lane.silent_since().filter(|_| seat.standing == Standing::Normal);
-        since.filter(|_| is_watched).map(|since| since + STARVED_AFTER)
-    }
-
-    /// Whether to send nothing, so that a starved drive gets the bus. One that is still silent
-    /// when the others have drained was not starved, and is waited for no longer.
+    /// Whether to send nothing, so that a starved drive gets the bus. One that stays silent on
+    /// a quiet bus was not starved, and is waited for only half as often from then on.
     fn makes_way(&mut self, now: Duration) -> bool {
-        let is_starved = |seat: &Seat| self.starves_at(seat).is_some_and(|at| at <= now);
-        let starved: Vec<_> =
-            self.seats.iter().filter(|(_, seat)| is_starved(seat)).map(|(&id, _)| id).collect();
-        let is_draining = |seat: &Seat| self.starves_at(seat).is_some_and(|at| at > now);
-        if !starved.is_empty() && self.seats.values().any(is_draining) {
+        let silence = |seat: &Seat| seat.lane.silent_since().map(|at| now.saturating_sub(at));
+        let is_starved = |seat: &Seat| silence(seat).is_some_and(|time| time >= seat.patience);
+        let is_draining = |seat: &Seat| silence(seat).is_some_and(|time| time < STARVED_AFTER);
+        if !self.policy.sorts() || self.seats.len() < 2 || !self.seats.values().any(is_starved) {
+            self.making_way_since = None;
+            return false;
+        }
+        let since = *self.making_way_since.get_or_insert(now);
+        if now < since + QUIET_BUS || self.seats.values().any(is_draining) {
             return true;
         }
-        for id in starved {
-            self.seat(id).standing = Standing::Laggard(STARVED_AFTER);
+        for seat in self.seats.values_mut().filter(|seat| is_starved(seat)) {
+            seat.patience = 2 * silence(seat).unwrap_or(STARVED_AFTER);
         }
+        self.making_way_since = None;
         false
     }
 }

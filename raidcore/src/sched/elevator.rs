@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::command::{Command, Request};
 
-/// Once a request has waited this long for the next sweep, the present one takes no more.
+/// A sweep that has lasted this long takes no more requests.
 const SWEEP_DEADLINE: Duration = Duration::from_millis(250);
 
 /// By offset, then by arrival.
@@ -17,7 +17,7 @@ type Sweep = BTreeMap<(u64, u64), Request>;
 pub(super) struct Elevator {
     ahead: Sweep,
     behind: Sweep,
-    behind_since: Duration,
+    sweep_began_at: Duration,
     /// Where the last command ended.
     position: u64,
     arrivals: u64,
@@ -29,10 +29,10 @@ impl Elevator {
     }
 
     pub fn push(&mut self, request: Request, now: Duration) {
-        if self.behind.is_empty() {
-            self.behind_since = now;
+        if self.is_empty() {
+            self.sweep_began_at = now;
         }
-        let is_open = now < self.behind_since + SWEEP_DEADLINE;
+        let is_open = now < self.sweep_began_at + SWEEP_DEADLINE;
         let offset = request.range.start;
         let sweep =
             if is_open && offset >= self.position { &mut self.ahead } else { &mut self.behind };
@@ -51,9 +51,10 @@ impl Elevator {
     }
 
     /// The next request, merged with those that continue it.
-    pub fn pop(&mut self) -> Option<Command> {
+    pub fn pop(&mut self, now: Duration) -> Option<Command> {
         if self.ahead.is_empty() {
             std::mem::swap(&mut self.ahead, &mut self.behind);
+            self.sweep_began_at = now;
         }
         let mut command = Command::from(self.ahead.pop_first()?.1);
         while let Some(next) = self.ahead.first_entry()

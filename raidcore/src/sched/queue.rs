@@ -115,12 +115,12 @@ impl Queue {
         if self.bulk_turn_left > 0 && at_drive.bulk < BULK_TURN {
             self.bulk_turn_left -= 1;
             self.bulk_served_at = now;
-            return Some((self.bulk.pop()?, Class::Bulk));
+            return Some((self.bulk.pop(now)?, Class::Bulk));
         }
         if self.is_better_kept(self.prompt.peek()?, at_drive) {
             return None;
         }
-        Some((self.prompt.pop()?, Class::Prompt))
+        Some((self.prompt.pop(now)?, Class::Prompt))
     }
 
     /// Whether a drive that has enough to do would do worse with `next` than this queue does. It

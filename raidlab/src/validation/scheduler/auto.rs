@@ -9,14 +9,14 @@ use crate::closed_loop::{Experiment, Load, SizeDistribution};
 use crate::validation::{Comparison, Table};
 
 const CHUNK_KIB: u64 = 128;
-const SIZES_KIB: [u64; 9] = [4, 8, 16, 32, 64, 128, 256, 512, 1024];
+pub(super) const SIZES_KIB: [u64; 9] = [4, 8, 16, 32, 64, 128, 256, 512, 1024];
 const DEPTHS: [usize; 7] = [1, 2, 4, 8, 16, 32, 64];
 const REQUESTS: u64 = 2000;
 
-pub(super) fn tables(seed: u64) -> Vec<Table> {
+pub(super) fn tables(sizes_kib: &[u64], seed: u64) -> Vec<Table> {
     let rig = rig("cheetah-ultra1");
     let (mut rows, mut saturated) = (Vec::new(), Vec::new());
-    for size_kib in SIZES_KIB {
+    for &size_kib in sizes_kib {
         let mut least = f64::MAX;
         for depth in DEPTHS {
             let rates = Policy::ALL.map(|policy| bytes_per_s(&rig, policy, size_kib, depth, seed));

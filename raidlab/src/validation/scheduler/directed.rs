@@ -28,9 +28,10 @@ const METHODS: [(Method, &str); 3] = [
     (Method::Presorted, "presorted"),
 ];
 
-pub(super) fn tables(seed: u64) -> Vec<Table> {
+/// Compares the patterns whose names are `wanted`.
+pub(super) fn tables(wanted: fn(&str) -> bool, seed: u64) -> Vec<Table> {
     let (mut random, mut contiguous) = (Vec::new(), Vec::new());
-    for (pattern, on_random, on_contiguous) in PUBLISHED {
+    for (pattern, on_random, on_contiguous) in PUBLISHED.into_iter().filter(|row| wanted(row.0)) {
         random.extend(rows(pattern, Placement::Random, &on_random, seed));
         contiguous.extend(rows(pattern, Placement::Contiguous, &on_contiguous, seed));
     }

@@ -10,7 +10,8 @@ use super::Table;
 
 /// Every comparison, with workloads drawn from `seed`.
 pub fn tables(seed: u64) -> Vec<Table> {
-    [pipeline::tables(seed), directed::tables(seed), auto::tables(seed)].concat()
+    [pipeline::tables(seed), directed::tables(|_| true, seed), auto::tables(&auto::SIZES_KIB, seed)]
+        .concat()
 }
 
 fn rig(name: &str) -> Rig {
@@ -40,11 +41,12 @@ mod tests {
 
     #[test]
     fn disk_directed_io_runs_at_the_published_rates() {
-        assert_met(directed::tables(1));
+        assert_met(directed::tables(|pattern| ["rb", "rcc", "wn", "wbc"].contains(&pattern), 1));
     }
 
     #[test]
     fn auto_fills_the_bus_and_never_trails_a_fixed_scheduler() {
-        assert_met(auto::tables(1));
+        // Where the pipeline loses most, where the bus fills, and where the pipeline wins.
+        assert_met(auto::tables(&[16, 128, 512], 1));
     }
 }

@@ -64,7 +64,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     for part in progress.wrap_iter(parts.into_iter()) {
         tables.extend(match part {
             Part::Emulator => validation::emulator::tables(args.seed),
-            Part::Scheduler => Vec::new(),
+            Part::Scheduler => validation::scheduler::tables(args.seed),
             Part::Models => Vec::new(),
         });
     }

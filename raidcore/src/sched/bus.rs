@@ -45,8 +45,9 @@ pub(super) struct Bus {
 struct Seat {
     lane: Lane,
     standing: Standing,
-    /// The silence after which the others make way for it.
+    /// The silence after which it counts as starved.
     patience: Duration,
+    is_starved: bool,
     is_detached: bool,
 }
 
@@ -61,6 +62,13 @@ enum Standing {
     /// It overran a turn of this length. It may be slow or hung, so it stays out of the pipeline
     /// until it has answered something sooner.
     Laggard(Duration),
+}
+
+impl Seat {
+    fn new(lane: Lane) -> Self {
+        let (standing, patience) = (Standing::Normal, STARVED_AFTER);
+        Self { lane, standing, patience, is_starved: false, is_detached: false }
+    }
 }
 
 impl Bus {
@@ -83,10 +91,7 @@ impl Bus {
 
     pub fn apply(&mut self, id: LaneId, event: Event, now: Duration) {
         match event {
-            Event::Attach(lane) => {
-                let (standing, patience) = (Standing::Normal, STARVED_AFTER);
-                self.seats.insert(id, Seat { lane: *lane, standing, patience, is_detached: false });
-            }
+            Event::Attach(lane) => drop(self.seats.insert(id, Seat::new(*lane))),
             Event::Request(request) => {
                 self.tuner.arrived(now);
                 self.seat(id).lane.push(request, now);
@@ -191,22 +196,28 @@ impl Bus {
         }
     }
 
-    /// Whether to send nothing, so that a starved drive gets the bus. One that stays silent on
-    /// a quiet bus was not starved, and is waited for only half as often from then on.
+    /// Whether to send nothing, so that a starved drive can finish what it holds. One that stays
+    /// silent on a quiet bus was not starved, and is waited for only half as often from then on.
     fn makes_way(&mut self, now: Duration) -> bool {
+        let is_watched = self.policy.sorts() && self.seats.len() > 1;
         let silence = |seat: &Seat| seat.lane.silent_since().map(|at| now.saturating_sub(at));
-        let is_starved = |seat: &Seat| silence(seat).is_some_and(|time| time >= seat.patience);
-        let is_draining = |seat: &Seat| silence(seat).is_some_and(|time| time < STARVED_AFTER);
-        if !self.policy.sorts() || self.seats.len() < 2 || !self.seats.values().any(is_starved) {
+        for seat in self.seats.values_mut() {
+            let stays_or_starts = |time| seat.is_starved || time >= seat.patience;
+            seat.is_starved = is_watched && silence(seat).is_some_and(stays_or_starts);
+        }
+        if !self.seats.values().any(|seat| seat.is_starved) {
             self.making_way_since = None;
             return false;
         }
+        let is_draining = |seat: &Seat| {
+            !seat.is_starved && silence(seat).is_some_and(|time| time < STARVED_AFTER)
+        };
         let since = *self.making_way_since.get_or_insert(now);
         if now < since + QUIET_BUS || self.seats.values().any(is_draining) {
             return true;
         }
-        for seat in self.seats.values_mut().filter(|seat| is_starved(seat)) {
-            seat.patience = 2 * silence(seat).unwrap_or(STARVED_AFTER);
+        for seat in self.seats.values_mut().filter(|seat| seat.is_starved) {
+            (seat.is_starved, seat.patience) = (false, 2 * seat.patience);
         }
         self.making_way_since = None;
         false

@@ -86,12 +86,14 @@ impl Results<'_> {
         let file = output::bytes(self.experiment.file_bytes);
         let record = output::bytes(self.experiment.record_bytes);
         let how = format!("{placement:?} placement, {method:?}").to_lowercase();
+        let some = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
+        let (disks, clients) = (some(disks, "disk"), some(processors, "processor"));
         let once = match pattern.copies(processors) {
             1 => String::new(),
             copies => format!(" ({copies} copies of {file_mib_per_s:.2} MiB/s)"),
         };
         format!(
-            "{rig}: {disks} disks, {processors} processors, {file} in records of {record}\n\
+            "{rig}: {disks}, {clients}, {file} in records of {record}\n\
              pattern {pattern}, {how}\n\n\
              throughput     {mib_per_s:.2} MiB/s{once}\n\
              time           {seconds:.3} s\n\

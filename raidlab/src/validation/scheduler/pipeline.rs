@@ -83,15 +83,19 @@ fn rows(rig: &Rig, columns: &[Column], seed: u64) -> Vec<Comparison> {
 /// The paper has no table for this machine, only the finding that pipelining gained nothing.
 fn slow_host(seed: u64) -> Table {
     let rig = rig("cheetah-sparc20");
-    let row = |disks| {
+    let rows = |disks| {
         let gains = SIZES_KIB.map(|size_kib| measure(&rig, disks, size_kib, seed).1);
+        let mean = gains.iter().sum::<f64>() / gains.len() as f64;
         let best = gains.into_iter().fold(f64::MIN, f64::max);
-        Comparison::new(format!("{disks} disks, best gain from 8 to 128 KiB, %"), best, None)
-            .judged("none, give or take 1", best <= 1.0)
+        let what = |which| format!("{disks} disks, {which} gain from 8 to 128 KiB, %");
+        [
+            Comparison::new(what("mean"), mean, None).judged("none", mean <= 0.0),
+            Comparison::new(what("best"), best, None),
+        ]
     };
     Table {
         title: "Bus model, section 5, Pipeline: cheetah-sparc20".into(),
-        rows: [2, 3, 4].map(row).into(),
+        rows: [2, 3, 4].map(rows).concat(),
     }
 }
 

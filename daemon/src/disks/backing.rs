@@ -28,9 +28,6 @@ use super::claims::{Claim, Claims};
 use super::lock::LockedFile;
 use super::probe::{Facts, SECTOR_BYTES, Transport};
 
-/// Linux's `IOV_MAX`.
-const SEGMENTS_MAX: usize = 1024;
-
 pub(super) type Outcome<T> = Result<T, DiskError>;
 
 /// An open member. Every command in flight holds it, and with it the lock.
@@ -125,7 +122,6 @@ impl Backing {
     pub(super) fn is_transferable(&self, offset: u64, data: &Payload) -> bool {
         let is_aligned = |bytes: &[u8]| self.is_whole_blocks(bytes.as_ptr() as u64, bytes.len());
         self.is_whole_blocks(offset, data.len())
-            && data.segments().len() <= SEGMENTS_MAX
             && data.segments().iter().all(|segment| is_aligned(segment))
     }
 

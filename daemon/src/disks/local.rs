@@ -14,10 +14,13 @@ use super::lock::LockedFile;
 use super::pool::Pool;
 use super::probe::{Facts, SECTOR_BYTES, Transport};
 use super::ring::Ring;
+use super::syncs::Syncs;
 use super::writer::Writer;
 use super::{Engine, space};
 
 const THREADS_MAX: usize = 16;
+/// Linux's `IOV_MAX`. A thread makes several calls for more.
+const SEGMENTS_MAX: usize = 1024;
 /// Freeing more memory than this takes long enough to delay the caller's other work.
 const INLINE_ZERO_BYTES_MAX: u64 = 1 << 20;
 
@@ -28,6 +31,7 @@ pub(super) struct LocalDisk {
     ring: Option<Ring>,
     pool: Pool,
     writer: Option<Writer>,
+    syncs: Syncs,
 }
 
 impl LocalDisk {
@@ -46,7 +50,14 @@ impl LocalDisk {
         tracing::debug!(?member, ?transport, io_uring = ring.is_some(), "opened");
         let has_writer = transport == Transport::Buffered && engine != Engine::Uring;
         let writer = has_writer.then(Writer::new);
-        Self { backing: Arc::new(Backing::new(file, facts)), is_inline, ring, pool, writer }
+        Self {
+            backing: Arc::new(Backing::new(file, facts)),
+            is_inline,
+            ring,
+            pool,
+            writer,
+            syncs: Syncs::default(),
+        }
     }
 
     /// Submits a command if its range is admitted.
@@ -84,6 +95,7 @@ impl LocalDisk {
             }
             Command::Write { offset, ref data, .. } => {
                 let is_plain = backing.is_transferable(offset, data)
+                    && data.segments().len() <= SEGMENTS_MAX
                     && !backing.reaches_end(offset, data.len());
                 is_plain.then(|| backing.try_claim(offset, data.len() as u64))?
             }
@@ -112,12 +124,13 @@ impl Disk for LocalDisk {
     }
 
     fn write(&self, offset: u64, data: Payload, durability: Durability) -> Completion<()> {
-        self.admitted(offset, data.len() as u64, || match &self.writer {
+        let dispatch =
+            |data| self.dispatch(|ticket| Command::Write { offset, data, durability, ticket });
+        self.admitted(offset, data.len() as u64, || match (durability, &self.writer) {
             _ if self.is_inline => Completion::ready(self.backing.write(offset, &data, durability)),
-            Some(writer) if durability == Durability::Cached => {
-                writer.write(&self.backing, offset, data)
-            }
-            _ => self.dispatch(|ticket| Command::Write { offset, data, durability, ticket }),
+            (Durability::Cached, Some(writer)) => writer.write(&self.backing, offset, data),
+            (Durability::Cached, None) => dispatch(data),
+            (Durability::Stable, _) => self.syncs.write(|| dispatch(data)),
         })
     }
 
@@ -138,7 +151,7 @@ impl Disk for LocalDisk {
             if self.is_inline {
                 Completion::ready(self.backing.flush())
             } else {
-                self.dispatch(|ticket| Command::Flush { ticket })
+                self.syncs.flush(|| self.dispatch(|ticket| Command::Flush { ticket }))
             }
         })
     }

@@ -22,6 +22,7 @@ mod pool;
 mod probe;
 mod ring;
 mod space;
+mod syncs;
 #[cfg(test)]
 mod tests;
 mod writer;

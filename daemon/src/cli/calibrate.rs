@@ -1,23 +1,20 @@
 //! `raidd calibrate`.
 
 use std::fmt::Write;
-use std::io::Write as _;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use raidcore::Disk;
-use raidcore::array::Access;
 use raidlab::advice::calibration::{Calibration, Source, calibrate};
 use raidlab::advice::hardware;
 use serde::Serialize;
 
 use super::advise::options::mib;
 use super::output::{self, Table};
-use crate::disks;
-use crate::nbd::client;
-use crate::service::runtime;
+use crate::disks::{self, Access};
+use crate::service::{member, runtime};
 
 /// Time reads of a file, device or NBD export, and write a rig that behaves like it
 ///
@@ -62,7 +59,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         ensure_replaceable(path, args.force)?;
     }
     let measured = runtime::block_on(async {
-        let disk = open(&args.target, Access::ReadOnly).await?;
+        let disk = open(&args.target, Access::Observe).await?;
         output::note(format_args!("timing reads of {}", output::printable(&args.target)));
         let bar = output::progress_bar("calibrating", 100);
         let progress = |share: f64| bar.set_position((100.0 * share) as u64);
@@ -85,7 +82,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         output::note(format_args!("warning: {warning}"));
     }
     if let Some(path) = &args.output {
-        save(path, &report.rig).with_context(|| format!("cannot write the rig to {path:?}"))?;
+        std::fs::write(path, &report.rig)
+            .with_context(|| format!("cannot write the rig to {path:?}"))?;
     }
     output::report(args.json, &report, || match &args.output {
         Some(path) => summary(&report, path),
@@ -96,16 +94,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 
 /// Opens a path or URI for timing: past the page cache where that can be done.
 pub(super) async fn open(target: &str, access: Access) -> anyhow::Result<Arc<dyn Disk>> {
-    if client::is_uri(target) {
-        let options = client::ClientOptions { access, ..Default::default() };
-        return Ok(client::connect(&target.parse()?, &options).await?);
-    }
-    let access = match access {
-        Access::ReadOnly => disks::Access::Observe,
-        Access::ReadWrite => disks::Access::ReadWrite,
-    };
     let options = disks::Options { caching: disks::Caching::Direct, ..disks::Options::new(access) };
-    Ok(disks::open(Path::new(target), options)?)
+    Ok(member::open(target, options).await?.disk)
 }
 
 fn rig_name(text: &str) -> Result<String, &'static str> {
@@ -128,10 +118,6 @@ fn ensure_replaceable(path: &Path, force: bool) -> anyhow::Result<()> {
         "{path:?} exists; choose another --output, or add --force"
     );
     Ok(())
-}
-
-fn save(path: &Path, text: &str) -> std::io::Result<()> {
-    std::fs::File::create(path)?.write_all(text.as_bytes())
 }
 
 fn warning(source: Source) -> Option<&'static str> {

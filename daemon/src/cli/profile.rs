@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use emudisk::rig::Rig;
-use raidcore::array::Access;
+
 use raidcore::layout::{Geometry, Layout, Level};
 use raidcore::sched::Policy;
 use raidlab::profile::{Analysis, Direction, Point, Shape, Sweep};
@@ -15,6 +15,7 @@ use raidlab::profile::{Analysis, Direction, Point, Shape, Sweep};
 use self::report::Report;
 use super::advise::options::{self, Op};
 use super::{calibrate, output, parse};
+use crate::disks::Access;
 use crate::service::runtime;
 
 /// Find an array's bottlenecks from outside, and what more disks or buses would bring
@@ -105,7 +106,7 @@ impl Args {
             self.op == Op::Read || self.destroy_data,
             "profiling writes overwrites {target:?}; add --destroy-data if all its data may be lost"
         );
-        let access = if self.op == Op::Read { Access::ReadOnly } else { Access::ReadWrite };
+        let access = if self.op == Op::Read { Access::Observe } else { Access::ReadWrite };
         runtime::block_on(async {
             let disk = calibrate::open(target, access).await?;
             let points = sweep.device(&disk, &runtime::current(), self.time, progress()).await;

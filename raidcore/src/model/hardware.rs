@@ -26,6 +26,8 @@ pub struct Drive {
     pub revolution_s: f64,
     /// The mean length of a track.
     pub track_bytes: f64,
+    /// The standard deviation of that length, as a share of it.
+    pub track_spread: f64,
     /// Tracks in a cylinder.
     pub heads: f64,
     /// The pause in a transfer between two tracks of a cylinder.
@@ -68,12 +70,20 @@ pub struct Bus {
     pub disks: usize,
     /// The host's own time for each command.
     pub host_s: f64,
-    /// The bus time of each command, apart from its data.
+    /// The same for a prefetch.
+    pub prefetch_s: f64,
+    /// The host splits longer requests into commands of this size.
+    pub transfer_bytes_max: f64,
+    /// The bus time to send a command.
     pub command_s: f64,
+    /// The bus time for a drive to let go of an unfinished command, and to take it up again.
+    pub reconnect_s: f64,
     /// A read asks for the bus once this many 256ths of it are in the drive's cache.
     pub fence: u8,
     /// The most that the fence waits for.
     pub fence_max_bytes: f64,
+    /// Whether a read keeps the bus, at the head's rate, once it has sent all that was cached.
+    pub follows_head: bool,
     /// Whether the adapter holds commands back while any disk wants the bus.
     pub forms_rounds: bool,
 }
@@ -81,7 +91,7 @@ pub struct Bus {
 impl Hardware {
     /// What host, bus and controller add to a read from the platter.
     pub(super) fn overhead_s(&self) -> f64 {
-        self.bus.host_s + self.bus.command_s + self.controller.read_miss_s
+        self.bus.host_s + self.bus.command_s + self.bus.reconnect_s + self.controller.read_miss_s
     }
 
     /// How much of a read is in the drive's cache when it asks for the bus.
@@ -135,6 +145,7 @@ pub(super) mod tests {
             cylinders: 6581.0,
             revolution_s: 5.98e-3,
             track_bytes: 170.0 * 512.0,
+            track_spread: 0.12,
             heads: 8.0,
             track_switch_s: 0.7e-3,
             cylinder_switch_s: 1.1e-3,
@@ -155,9 +166,13 @@ pub(super) mod tests {
             bytes_per_s: 18e6,
             disks: 15,
             host_s: 0.05e-3,
-            command_s: 0.1e-3,
+            prefetch_s: 0.5e-3,
+            transfer_bytes_max: f64::INFINITY,
+            command_s: 0.05e-3,
+            reconnect_s: 0.05e-3,
             fence: 0,
             fence_max_bytes: controller.segment_bytes,
+            follows_head: true,
             forms_rounds: true,
         };
         Hardware { drive, controller, bus }

@@ -155,12 +155,12 @@ impl Model {
         setup: &Setup,
         workload: &Workload,
     ) -> Option<Prediction> {
-        let layout = Layout::new(setup.geometry, setup.member_bytes).ok()?;
+        Layout::new(setup.geometry, setup.member_bytes).ok()?;
         if !workload.is_valid() || !setup.geometry.survives(|role| setup.is_present(role)) {
             return None;
         }
         let prediction = match self {
-            Self::Combined => combined::predict(hardware, setup, &layout, workload),
+            Self::Combined => combined::predict(hardware, setup, workload),
             _ if workload.read_share < 1.0 || !setup.missing.is_empty() => return None,
             Self::Lee | Self::Bus => self.published(hardware, &setup.geometry, workload),
         };

@@ -29,9 +29,13 @@ pub fn hardware(rig: &Rig, span_bytes: Range<u64>) -> Hardware {
             bytes_per_s: rig.bus.bytes_per_s(),
             disks: rig.bus.disks_per_bus as usize,
             host_s: rig.host.request_ms * S_PER_MS,
-            command_s: (rig.bus.command_ms + rig.bus.reconnect_ms) * S_PER_MS,
+            prefetch_s: rig.host.prefetch_ms * S_PER_MS,
+            transfer_bytes_max: rig.host.max_transfer_sectors.map_or(f64::INFINITY, sector_bytes),
+            command_s: rig.bus.command_ms * S_PER_MS,
+            reconnect_s: (rig.bus.disconnect_ms + rig.bus.reconnect_ms) * S_PER_MS,
             fence: controller.fence,
             fence_max_bytes: sector_bytes(fence_max),
+            follows_head: controller.follows_head,
             forms_rounds: rig.host.adapter == Adapter::Polite,
         },
     }
@@ -50,13 +54,16 @@ fn drive(drive: &rig::Drive, span_bytes: Range<u64>) -> Drive {
         let turns = f64::from(skew) / f64::from(zone.sectors_per_track);
         (turns + (move_ms / drive.revolution_ms() - turns - 1e-6).ceil()) * revolution_s
     };
+    let track = mean(&|zone| f64::from(zone.sectors_per_track));
     let next_cylinder_ms = drive.seek_ms(1.0).max(drive.head_switch_ms);
     Drive {
         seek: SeekCurve::sample(drive.cylinders(), |d| drive.seek_ms(f64::from(d)) * S_PER_MS),
         first_cylinder: touched.first().map_or(0.0, |(_, part)| part.start),
         cylinders,
         revolution_s,
-        track_bytes: mean(&|zone| f64::from(zone.sectors_per_track)) * SECTOR_BYTES as f64,
+        track_bytes: track * SECTOR_BYTES as f64,
+        track_spread: mean(&|zone| (f64::from(zone.sectors_per_track) / track - 1.0).powi(2))
+            .sqrt(),
         heads: f64::from(drive.heads),
         track_switch_s: mean(&|zone| pause_s(zone, zone.track_skew, drive.head_switch_ms)),
         cylinder_switch_s: mean(&|zone| pause_s(zone, zone.cylinder_skew, next_cylinder_ms)),

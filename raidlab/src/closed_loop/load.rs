@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
 use raidcore::SECTOR_BYTES;
+use raidcore::buffer::Buffer;
 use raidcore::layout::Geometry;
 use raidcore::model::{Alignment, Sizes, Workload};
 use rand::{Rng, SeedableRng};
@@ -42,6 +44,10 @@ impl SizeDistribution {
         let grid = (0..256).map(|step| (f64::from(step) + 0.5) / 32.0);
         Sizes::weighted(grid.map(|x| (whole_sectors(x * scale as f64), density(x))))
             .expect("the densities are positive")
+    }
+
+    pub(super) fn largest_bytes(self) -> u64 {
+        if let Self::Fixed(bytes) = self { whole_sectors(bytes as f64) } else { REQUEST_BYTES_MAX }
     }
 
     fn draw(self, random: &mut impl Rng) -> u64 {
@@ -138,6 +144,16 @@ impl Load {
             Request { is_read, offset, len: len as usize }
         })
     }
+}
+
+/// Bytes to write, which nothing can compress or take for a hole.
+pub(crate) fn noise(len: u64, seed: u64) -> Bytes {
+    const PERIOD_BYTES: usize = 1 << 20;
+    let mut period = vec![0; PERIOD_BYTES.min(len as usize)];
+    ChaCha8Rng::seed_from_u64(seed).fill(&mut period[..]);
+    let mut noise = Buffer::scratch(len as usize);
+    noise.chunks_mut(PERIOD_BYTES).for_each(|part| part.copy_from_slice(&period[..part.len()]));
+    noise.freeze()
 }
 
 /// One read or write.

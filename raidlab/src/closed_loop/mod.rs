@@ -10,8 +10,9 @@ use emudisk::rig::Rig;
 use emudisk::store::{MemoryDisk, NullDisk};
 use emudisk::timing::{Emulator, Stats};
 use emudisk::virtual_time::Simulation;
-pub(crate) use load::Request;
+use futures_util::future::try_join_all;
 pub use load::{Load, REQUEST_BYTES_MAX, SizeDistribution};
+pub(crate) use load::{Request, noise};
 use raidcore::array::{Consistency, CreateError, CreateOptions, IoError, OpenError, OpenOptions};
 use raidcore::disk::Durability;
 use raidcore::layout::{Geometry, Layout, LayoutError};
@@ -21,6 +22,8 @@ use uuid::Uuid;
 
 use self::clients::{Measured, Window};
 use crate::advice;
+
+const WRITTEN_BYTES_MAX: f64 = (192 << 20) as f64;
 
 /// Why an experiment could not be run.
 #[derive(Debug, thiserror::Error)]
@@ -159,13 +162,17 @@ impl Experiment {
         emulator: &Emulator,
         runtime: &Runtime,
     ) -> Result<Measured<Stats>, ExperimentError> {
-        let issue = async |Request { is_read, offset, len }| {
-            if is_read {
-                array.read(ArrayOffset(offset), len).await.map(drop)
-            } else {
-                array.write(ArrayOffset(offset), buffer::zeros(len), Durability::Cached).await
-            }
+        // Zeros are cheapest to simulate, but leave checksums as they were, and so unwritten.
+        let has_journal = self.setup.consistency == Consistency::Journal;
+        let noise = has_journal.then(|| noise(self.load.sizes.largest_bytes(), self.seed));
+        let data = |len| noise.as_ref().map_or_else(|| buffer::zeros(len), |all| all.slice(..len));
+        let issue = async |Request { is_read, offset, len }| match is_read {
+            true => array.read(ArrayOffset(offset), len).await.map(drop),
+            false => array.write(ArrayOffset(offset), data(len), Durability::Cached).await,
         };
+        if has_journal {
+            self.load_checksums(array).await?;
+        }
         let window = self.window();
         let requests = self.load.requests(self.setup.geometry, array.size_bytes(), self.seed);
         let requests = requests.take(4 * (window.warm_up + window.requests) as usize);
@@ -175,19 +182,54 @@ impl Experiment {
         measured.await?.ok_or(ExperimentError::Instant)
     }
 
-    /// Long enough for the queues to settle, and for the write cache to turn over a few times.
-    fn window(&self) -> Window {
-        let written_bytes = (1.0 - self.load.read_share) * self.load.sizes.sizes().mean_bytes();
-        let cached = match self.setup.consistency {
-            Consistency::Journal if written_bytes > 0.0 => {
-                (self.setup.write_cache_bytes as f64 / written_bytes).min(32_768.0) as u64
-            }
-            _ => 0,
+    /// A server that has run for a while has all the checksums cached, if there is room for them.
+    async fn load_checksums(&self, array: &Array) -> Result<(), IoError> {
+        const PAGE_DATA_BYTES: u64 = 4 << 20;
+        let layout = array.layout();
+        let (members, chunk_bytes) =
+            (layout.geometry().members as u64, layout.geometry().chunk_bytes);
+        let cached_bytes = self.setup.checksum_cache_bytes as u64 / 4096 * PAGE_DATA_BYTES;
+        let covered = (cached_bytes as f64 / (members * layout.member_bytes()) as f64).min(1.0);
+        let rows = (PAGE_DATA_BYTES / chunk_bytes).max(1);
+        let pages = if covered < 0.02 {
+            0
+        } else {
+            (covered * layout.member_bytes() as f64) as u64 / PAGE_DATA_BYTES
         };
+        let row_bytes = layout.size_bytes() / (layout.member_bytes() / chunk_bytes);
+        for page in 0..pages {
+            // Two rows of chunks reach every member, whichever hold their parity.
+            let starts =
+                (0..2 * members).map(|chunk| page * rows * row_bytes + chunk * chunk_bytes);
+            let starts = starts.filter(|&start| start < layout.size_bytes());
+            try_join_all(starts.map(|start| array.read(ArrayOffset(start), 512))).await?;
+        }
+        Ok(())
+    }
+
+    /// Long enough for the queues to settle, and for a write cache to turn over a few times.
+    fn window(&self) -> Window {
         let clients = self.load.concurrency as u64;
+        let (warm_up, requests) =
+            (self.requests / 20 + 4 * clients, self.requests.max(8 * clients));
+        let (write_share, size_bytes) =
+            (1.0 - self.load.read_share, self.load.sizes.sizes().mean_bytes());
+        if self.setup.consistency != Consistency::Journal || write_share == 0.0 {
+            // Drives have write caches too.
+            let segments =
+                u64::from(self.rig.cache.write_segments) * self.setup.geometry.members as u64;
+            let cached = if write_share > 0.0 { 2 * segments } else { 0 };
+            return Window { warm_up: warm_up + cached, requests, duration: Duration::ZERO };
+        }
+        // The cache charges each write for its seeks, about as for 32 KiB.
+        let cached = self.setup.write_cache_bytes as f64
+            / (size_bytes + 28_672.0 * (1.0 - self.load.sequential_share));
+        let cached = (cached / write_share.max(0.25)) as u64;
+        // The members hold what is written, in memory.
+        let affordable = (WRITTEN_BYTES_MAX / write_share / size_bytes) as u64;
         Window {
-            warm_up: self.requests / 20 + 4 * clients + 2 * cached,
-            requests: self.requests.max(2 * cached).max(8 * clients),
+            warm_up: 4 * clients + 2 * cached,
+            requests: requests.min(affordable).max(4 * cached).max(1),
             duration: Duration::ZERO,
         }
     }

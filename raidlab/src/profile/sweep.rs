@@ -5,17 +5,15 @@ use std::time::Duration;
 
 use emudisk::rig::Rig;
 use futures_util::FutureExt;
-use raidcore::buffer::Buffer;
 use raidcore::disk::{DiskError, Durability};
 use raidcore::layout::{Geometry, Level, MAX_MEMBERS};
 use raidcore::model::profile::AccessMode;
 use raidcore::sched::Policy;
 use raidcore::{Disk, Runtime};
-use rand::{RngCore, SeedableRng};
 
 use super::{Point, Shape};
 use crate::closed_loop::clients::{self, Window};
-use crate::closed_loop::{Experiment, ExperimentError, Load, Request, SizeDistribution};
+use crate::closed_loop::{Experiment, ExperimentError, Load, Request, SizeDistribution, noise};
 
 const SMALLEST_BYTES: u64 = 4 << 10;
 const LARGEST_BYTES: u64 = 4 << 20;
@@ -88,9 +86,7 @@ impl Sweep {
         mut progress: impl FnMut(f64),
     ) -> Result<Vec<Point>, DiskError> {
         let size_bytes = disk.info().size_bytes;
-        let mut noise = Buffer::scratch(LARGEST_BYTES as usize);
-        rand_chacha::ChaCha8Rng::seed_from_u64(self.seed).fill_bytes(&mut noise);
-        let noise = noise.freeze();
+        let noise = noise(LARGEST_BYTES, self.seed);
         let issue = async |Request { is_read, offset, len }| match is_read {
             true => disk.read(offset, len).await.map(drop),
             // A write cache would hide what the write costs.

@@ -2,6 +2,8 @@
 
 mod probe;
 mod rig;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

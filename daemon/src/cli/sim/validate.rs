@@ -65,7 +65,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         tables.extend(match part {
             Part::Emulator => validation::emulator::tables(args.seed),
             Part::Scheduler => validation::scheduler::tables(args.seed),
-            Part::Models => Vec::new(),
+            Part::Models => validation::models::tables(args.seed),
         });
     }
     let verdicts = || tables.iter().flat_map(|table| &table.rows).filter_map(|row| row.met);

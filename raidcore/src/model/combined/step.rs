@@ -40,6 +40,8 @@ pub(super) struct Crowd {
     /// The shares of all accesses that are reads, and that are cached writes.
     pub reads: f64,
     pub cached_writes: f64,
+    /// The commands of the mean access.
+    pub commands: f64,
 }
 
 /// One step in one crowd. Each time is that of one access.
@@ -74,6 +76,7 @@ impl Crowd {
             busy_on_bus: 1.0,
             reads: total(&|step| f64::from(step.phase.access.kind == Kind::Read)) / total(&|_| 1.0),
             cached_writes: total(&|step| step.cached_share(disks)) / total(&|_| 1.0),
+            commands: total(&|step| step.phase.access.commands) / total(&|_| 1.0),
             ..Self::default()
         }
     }
@@ -94,7 +97,7 @@ impl Crowd {
     fn choices(&self, disks: &Disks, waiting: f64) -> f64 {
         let controller = &disks.hardware.controller;
         let read_slots = match disks.order {
-            Order::Nearest => controller.queue_depth as f64,
+            Order::Nearest => (controller.queue_depth as f64 / self.commands).max(1.0),
             _ if controller.write_segments == 0 => return 0.0,
             _ => 1.0,
         };
@@ -172,6 +175,13 @@ impl Step {
             (_, Order::Elevator) => arm.elevator_s(1.0 + crowd.waiting),
             _ => arm.nearest_s(1.0 + crowd.choices(disks, crowd.waiting)),
         };
+        // The host sorts the writes that a drive's cache has no room for.
+        let is_held_back = disks.order == Order::Nearest
+            && matches!(self.purpose, Purpose::Write { .. })
+            && phase.access.kind != Kind::Read;
+        let held_back = (crowd.waiting * (1.0 - crowd.reads) - disks.write_slots()).max(0.0);
+        let mean_s =
+            if is_held_back { mean_s.min(arm.elevator_s(1.0 + held_back)) } else { mean_s };
         let join_s = disks.join_s(phase) * (mean_s / arm.random_s()).min(1.0);
         let (mean_s, last_s) = match phase.access.kind {
             Kind::Read => {

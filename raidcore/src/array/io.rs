@@ -81,7 +81,6 @@ impl Array {
     }
 
     /// Writes sorted, disjoint pieces that lie close together, with one access per member.
-    #[allow(dead_code)]
     pub(crate) async fn write_pieces(
         &self,
         pieces: Vec<(ArrayOffset, Bytes)>,

@@ -21,9 +21,14 @@ pub(super) async fn load_bitmap(
     };
     let room_bytes = members.iter().map(room).min().unwrap_or(0);
     let (mut fresh, mut stale): (Option<Bitmap>, _) = (None, None);
+    let mut refusal = None;
     for (disk, superblock) in members.iter().filter(|_| room_bytes >= SECTOR_BYTES) {
-        let Some(mut bitmap) = read_one(disk, superblock, covered_bytes, room_bytes).await? else {
-            continue;
+        let mut bitmap = match read_one(disk, superblock, covered_bytes, room_bytes).await {
+            Ok(Some(bitmap)) => bitmap,
+            outcome => {
+                refusal = refusal.or(outcome.err());
+                continue;
+            }
         };
         if bitmap.header.is_stale || bitmap.header.events < superblock.events {
             (bitmap.header.is_stale, bitmap.header.events_cleared) = (false, array.events);
@@ -38,7 +43,8 @@ pub(super) async fn load_bitmap(
             fresh = Some(bitmap);
         }
     }
-    Ok(fresh.or(stale))
+    // The header has no checksum, so an odd version on some members only is rot.
+    fresh.or(stale).map(Ok).or(refusal.map(Err)).transpose()
 }
 
 async fn read_one(

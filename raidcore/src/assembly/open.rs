@@ -12,7 +12,7 @@ use super::space::{has_room_for_area, room_bytes};
 use super::verdict::{self, Claim};
 use crate::array::{Access, Assembly, Consistency, Health, IoError, OpenError, OpenOptions, Risk};
 use crate::consistency::journal::{Journal, WriteCache};
-use crate::consistency::{Metadata, State, Volume};
+use crate::consistency::{Barrier, Metadata, State, Volume};
 use crate::disk::{Durability, Medium};
 use crate::format::BLOCK_BYTES;
 use crate::format::area::{self, Area};
@@ -99,6 +99,9 @@ pub(crate) async fn assemble(
         runtime: &runtime,
     };
     let roster = seating.roster(&outfitter);
+    if trust.suspect().is_some() {
+        restart_replacements(&roster);
+    }
     let exposed_bytes = trust.exposed_bytes(&layout);
     if exposed_bytes > 0 && roster.health() != Health::Healthy {
         risks.push(Risk::WriteHole { suspect_bytes: exposed_bytes });
@@ -117,7 +120,10 @@ pub(crate) async fn assemble(
     let cache = || WriteCache::new(options.write_cache_bytes, has_seeks);
     let journal = area.filter(|_| has_journal).map(|area| Journal::new(&area, cache()));
     let mut state = State::new(superblock.clone(), bitmap, area, has_journal);
-    state.is_unlisted_vacancy = roster.seats.iter().any(|seat| seat.holder.is_none());
+    // An absent replacement leaves no seat empty, but must be written off all the same.
+    let listed = superblock.roles.iter().filter(|&&entry| usize::from(entry) < roster.seats.len());
+    state.is_unlisted_vacancy = listed.count() > roster.seated().count()
+        || roster.seats.iter().any(|seat| seat.holder.is_none());
     let is_lagging = seated.iter().any(|one| one.probe.superblock.events != superblock.events);
     let volume = Volume {
         metadata: is_redundant.then(|| Metadata::new(state)),
@@ -134,6 +140,17 @@ pub(crate) async fn assemble(
         is_journal_valid,
         has_rescued,
     })
+}
+
+/// A crash may have left a replacement unlike the member that it copies, and a resync reads only
+/// that member.
+fn restart_replacements(roster: &Roster) {
+    for (role, seat) in roster.seats.iter().enumerate() {
+        if let Some(replacement) = &seat.replacement {
+            replacement.set_filled_stripes(0);
+            replacement.label.lock().set_filled(roster, crate::Role(role), 0);
+        }
+    }
 }
 
 fn claims<'a>(disks: &'a [Candidate], probes: &'a [Result<Probe, String>]) -> Vec<Claim<'a>> {
@@ -232,6 +249,9 @@ impl Assembled {
             self.volume.metadata.as_ref().filter(|_| members.options.access == Access::ReadWrite)
         {
             let mut state = metadata.lock().await;
+            if Barrier::Inherited.is_kept(&members.options) {
+                members.flush(&members.roster().working().collect::<Vec<_>>()).await?;
+            }
             if self.has_rescued {
                 state.list_roles(&members.roster());
             }

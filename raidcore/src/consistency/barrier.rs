@@ -18,6 +18,8 @@ pub enum Barrier {
     Logged,
     /// A batch's writes in place, before the next records or an acknowledged flush.
     InPlace,
+    /// What a killed process has left in volatile caches, before assembly builds on it.
+    Inherited,
     /// A replayed batch, before its records are wiped.
     Replayed,
     /// Wiped records, before the array serves anyone.
@@ -31,13 +33,14 @@ pub enum Barrier {
 impl Barrier {
     /// Every barrier.
     #[cfg(feature = "sabotage")]
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::Client,
         Self::Intent,
         Self::Superblock,
         Self::Idle,
         Self::Logged,
         Self::InPlace,
+        Self::Inherited,
         Self::Replayed,
         Self::Wiped,
         Self::Rebuilt,

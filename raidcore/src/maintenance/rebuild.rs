@@ -74,7 +74,11 @@ impl Rebuild<'_> {
         let holder = roster.seats[self.role.0].holder.as_ref();
         let outgoing =
             holder.filter(|holder| !Arc::ptr_eq(holder, self.target) && holder.is_working());
-        outgoing.inspect(|outgoing| members.fail(outgoing, "it has been replaced"));
+        if let Some(outgoing) = outgoing {
+            // Its own superblock must say that it is complete before any other drops the old holder.
+            self.target.label.lock().is_newcomer = true;
+            members.fail(outgoing, "it has been replaced");
+        }
         state.commit(members).await?;
         if let Some(outgoing) = outgoing {
             let mut roster = Roster::clone(&members.roster());

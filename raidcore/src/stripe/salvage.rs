@@ -110,9 +110,12 @@ impl Stripes {
         if let Some(pinned) = pinned.as_ref().filter(|pinned| !pinned.is_loaded()) {
             self.members.load_checksums(vec![(member, pinned)]).await;
         }
+        if !member.is_working() {
+            // A replacement may have just taken over from it.
+            return Box::pin(self.inspect_unit(roster, stripe, unit, blocks, avoids_stalled)).await;
+        }
         let judge =
             |(range, result): (&Range<u64>, Result<Bytes, DiskError>)| match (result, &pinned) {
-                _ if !member.is_working() => Finding::Absent,
                 _ if member.lists_as_bad(range) => Finding::Listed,
                 (Err(DiskError::TimedOut), _) => Finding::Silent,
                 (Err(_), _) => Finding::Damaged,

@@ -74,6 +74,8 @@ impl Volume {
         self.settle_losses().await?;
         let _intent = self.declare_intent(&roster, changes).await?;
         let update = self.plan(&roster, changes).await?;
+        // The plan leaves out members that have failed, so no replay may find one still counted.
+        self.settle_losses().await?;
         let touched = update.writes.members();
 
         turn.is_unsettled = true;

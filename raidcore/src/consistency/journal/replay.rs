@@ -15,7 +15,7 @@ use crate::format::{BLOCK_BYTES, area};
 use crate::member::checksums::{UNKNOWN, checksum, checksums};
 use crate::member::{Member, Roster, TableUpdate, Writes};
 use crate::overlay::Change;
-use crate::stripe::{Code, Units};
+use crate::stripe::{Code, Row, Units};
 use crate::{MemberOffset, Role};
 
 /// What one member's journal holds.
@@ -29,11 +29,12 @@ struct Found<'r> {
 }
 
 impl Found<'_> {
+    fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.record.iter().flat_map(|record| &record.entries)
+    }
+
     fn data_entries(&self) -> impl Iterator<Item = &Entry> {
-        self.record
-            .iter()
-            .flat_map(|record| &record.entries)
-            .filter(|entry| entry.kind == Kind::Data)
+        self.entries().filter(|entry| entry.kind == Kind::Data)
     }
 }
 
@@ -56,8 +57,7 @@ impl Volume {
             found.retain(|one| latest.members.contains(&one.member.number()));
             join_all(found.iter_mut().map(|one| self.read_blocks(journal, one, latest.sequence)))
                 .await;
-            // If only the process died, the records may still be in a volatile cache.
-            self.flush_members(Barrier::Logged).await?;
+            self.settle_losses().await?;
             found.retain(|one| one.member.is_working());
             self.replay(&roster, found).await?;
             self.flush_members(Barrier::Replayed).await?;
@@ -71,7 +71,10 @@ impl Volume {
             found.into_iter().partition(|one| one.blocks.is_some());
         // Usually a missing record means that the crash came while logging, and that nothing was
         // written in place. But a record can also rot.
-        let must_finish = lacking.is_empty() || self.has_begun_in_place(roster, &intact).await;
+        let roles: Vec<_> = lacking.iter().map(|one| one.role).collect();
+        let must_finish = lacking.is_empty()
+            || self.has_begun_in_place(roster, &intact, &roles).await
+            || self.has_begun_zeroing(roster, &intact, &roles).await;
         tracing::info!(
             records = intact.len(),
             is_replayed = must_finish,
@@ -88,7 +91,6 @@ impl Volume {
         if lacking.is_empty() {
             return Ok(());
         }
-        let roles: Vec<_> = lacking.iter().map(|one| one.role).collect();
         self.bring_into_line(roster, &intact, &roles).await
     }
 
@@ -141,7 +143,16 @@ impl Volume {
     }
 
     /// Whether any block or checksum of the batch has visibly reached its place.
-    async fn has_begun_in_place(&self, roster: &Roster, intact: &[Found<'_>]) -> bool {
+    async fn has_begun_in_place(
+        &self,
+        roster: &Roster,
+        intact: &[Found<'_>],
+        lacking: &[Role],
+    ) -> bool {
+        let is_kept = |role: Role| {
+            !lacking.contains(&role) && roster.seats[role.0].members().any(|m| m.is_complete())
+        };
+        let could_finish = roster.layout.geometry().survives(is_kept);
         let members = &self.stripes.members;
         for one in intact {
             let reads: Vec<_> =
@@ -157,14 +168,22 @@ impl Volume {
                 {
                     let stripe = roster.layout.stripe_at(one.role, MemberOffset(offset));
                     let is_telling = sums.old != sums.new
+                        && stripe < roster.layout.stripes()
                         && sums.old != UNKNOWN
                         && self.stripes.trust.checks_sums(stripe);
                     let block = content.as_ref().map(|all| {
                         &all[(offset - entry.range.start) as usize..][..BLOCK_BYTES as usize]
                     });
-                    let has_new_block = block.is_ok_and(|block| checksum(block) == sums.new);
+                    let sum = block.ok().map(checksum);
                     let has_new_entry = pinned.is_loaded() && pinned.get(offset) == sums.new;
-                    if is_telling && (has_new_block || has_new_entry) {
+                    // A block that is neither old nor new has been torn, or has rotted. Only after rot
+                    // do the other members still imply the old one.
+                    let is_torn = async || {
+                        could_finish
+                            && sum != Some(sums.old)
+                            && self.implied_sum(roster, one.role, offset).await != Some(sums.old)
+                    };
+                    if is_telling && (sum == Some(sums.new) || has_new_entry || is_torn().await) {
                         return true;
                     }
                 }
@@ -173,20 +192,56 @@ impl Volume {
         false
     }
 
-    /// In the rows of the batch, makes `roles` agree with the other members where those suffice.
-    async fn bring_into_line(
+    /// The checksum that a role's block has once any damage to it is reconstructed.
+    async fn implied_sum(&self, roster: &Roster, role: Role, offset: u64) -> Option<u32> {
+        let stripe = roster.layout.stripe_at(role, MemberOffset(offset));
+        let unit = roster.layout.unit_on(stripe, role)?;
+        let first_row = offset % roster.layout.geometry().chunk_bytes;
+        let rows =
+            self.stripes.inspect(roster, stripe, &(first_row..first_row + BLOCK_BYTES)).await;
+        self.stripes.resolve(roster, rows.first()?).get(unit).map(|block| checksum(block))
+    }
+
+    /// Zeros come with no checksums to look for. That they have begun shows in a row that no
+    /// longer adds up.
+    async fn has_begun_zeroing(
         &self,
         roster: &Roster,
         intact: &[Found<'_>],
         roles: &[Role],
-    ) -> Result<(), IoError> {
+    ) -> bool {
+        for (stripe, rows, _) in
+            self.doubted_bands(roster, intact, roles, |kind| kind != Kind::Data)
+        {
+            let code = Code::new(&roster.layout, stripe);
+            let is_torn = |row: &Row| {
+                let checked = code.cross_check(&row.sound);
+                !row.damaged.is_empty()
+                    || checked.is_some_and(|(_, differing)| !differing.is_empty())
+            };
+            if self.stripes.inspect(roster, stripe, &rows).await.iter().any(is_torn) {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// The rows of the batch's entries of some kinds, each with the units that `roles` hold there,
+    /// where the other members suffice to work those out.
+    fn doubted_bands(
+        &self,
+        roster: &Roster,
+        intact: &[Found<'_>],
+        roles: &[Role],
+        is_wanted: fn(Kind) -> bool,
+    ) -> Vec<(u64, Range<u64>, Units)> {
         let layout = &roster.layout;
         let chunk_bytes = layout.geometry().chunk_bytes;
         let mut bands = BTreeSet::new();
         for one in intact {
-            for part in one
-                .data_entries()
-                .flat_map(|entry| crate::overlay::cut(entry.range.clone(), chunk_bytes))
+            let entries = one.entries().filter(|entry| is_wanted(entry.kind));
+            for part in
+                entries.flat_map(|entry| crate::overlay::cut(entry.range.clone(), chunk_bytes))
             {
                 let first_row = part.start % chunk_bytes;
                 let stripe = layout.stripe_at(one.role, MemberOffset(part.start));
@@ -196,18 +251,34 @@ impl Volume {
         bands.retain(|&(stripe, ..)| {
             stripe < layout.stripes() && self.stripes.trust.checks_sums(stripe)
         });
-        for (stripe, first_row, end_row) in bands {
+        let doubt = |(stripe, first_row, end_row)| {
             let code = Code::new(layout, stripe);
             let doubted: Units =
                 roles.iter().filter_map(|&role| layout.unit_on(stripe, role)).collect();
-            if doubted.is_empty() || (code.all() - doubted).len() < code.data.len() {
-                continue;
-            }
+            let can_tell = !doubted.is_empty() && (code.all() - doubted).len() >= code.data.len();
+            can_tell.then_some((stripe, first_row..end_row, doubted))
+        };
+        bands.into_iter().filter_map(doubt).collect()
+    }
+
+    /// In the rows of the batch, makes `roles` agree with the other members where those suffice.
+    async fn bring_into_line(
+        &self,
+        roster: &Roster,
+        intact: &[Found<'_>],
+        roles: &[Role],
+    ) -> Result<(), IoError> {
+        for (stripe, rows, doubted) in self.doubted_bands(roster, intact, roles, |_| true) {
+            let code = Code::new(&roster.layout, stripe);
+            // A replacement is not read, so it may be wrong where the holder is right.
+            let has_copy =
+                |unit| roster.writers(roster.layout.locate(stripe, unit).role, stripe).count() > 1;
             let mut cures = Vec::new();
-            for row in self.stripes.inspect(roster, stripe, &(first_row..end_row)).await {
+            for row in self.stripes.inspect(roster, stripe, &rows).await {
                 let mut right = row.sound.only(code.all() - doubted);
                 if code.decode(&mut right, doubted) {
-                    let wrong = doubted.filter(|unit| row.sound.get(unit) != right.get(unit));
+                    let wrong = doubted
+                        .filter(|unit| has_copy(unit) || row.sound.get(unit) != right.get(unit));
                     cures.push(row.with(right.only(wrong)));
                 }
             }
@@ -220,12 +291,10 @@ impl Volume {
 /// The writes of an intact record.
 fn changes<'a>(found: &'a Found<'_>) -> impl Iterator<Item = Change> + 'a {
     let mut blocks = found.blocks.clone().unwrap_or_default();
-    found.record.iter().flat_map(|record| &record.entries).map(move |Entry { range, kind }| {
-        match kind {
-            Kind::Data => {
-                Change::data(range.start, blocks.split_to((range.end - range.start) as usize))
-            }
-            Kind::Zeros(provision) => Change::zeros(range.clone(), *provision),
+    found.entries().map(move |Entry { range, kind }| match kind {
+        Kind::Data => {
+            Change::data(range.start, blocks.split_to((range.end - range.start) as usize))
         }
+        Kind::Zeros(provision) => Change::zeros(range.clone(), *provision),
     })
 }

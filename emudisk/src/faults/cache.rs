@@ -107,6 +107,12 @@ impl VolatileCache {
         }
     }
 
+    /// Gives all the writes to `disk`, which must take them at once: the page cache after a
+    /// process has been killed.
+    pub fn hand_over(&self, disk: &dyn Disk) {
+        self.entries.iter().for_each(|entry| drop(entry.change.submit(disk, Durability::Cached)));
+    }
+
     /// Keeps only what one power cut, picked by `rng`, lets through.
     pub(super) fn cut(&mut self, rng: &mut impl Rng) {
         self.replace(self.survivors(rng));

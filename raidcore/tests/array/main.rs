@@ -1,0 +1,12 @@
+//! The array through its public interface, on faulty disks in virtual time.
+
+mod assembly;
+mod compatibility;
+mod failing_members;
+mod forged_metadata;
+mod forgery;
+mod healing;
+mod lab;
+mod random_io;
+mod rebuild;
+mod write_methods;

@@ -18,6 +18,8 @@ const SETTLING_EPOCHS: f64 = 3.0;
 const MEMORY: f64 = 0.998;
 /// The standard errors by which a record gets the benefit of the doubt.
 const OPTIMISM: f64 = 1.5;
+/// A tactic that costs no more than this times another's is close to it.
+const CLOSE_FACTOR: f64 = 1.03;
 /// A workload has changed once its request size or its backlog has, by this factor.
 const CHANGE_FACTOR: f64 = 1.75;
 
@@ -129,10 +131,12 @@ impl Tuner {
         if pairs.epochs == 0.0 && queued.epochs < SETTLING_EPOCHS || queued.epochs == 0.0 {
             return Tactic::Queued;
         }
-        // The last two tactics win only where the drives' queues do badly, which pairs will show.
-        let is_queue_beaten = pairs.epochs > SETTLING_EPOCHS && pairs.mean() < queued.mean();
-        let candidates = &Tactic::ALL[..if is_queue_beaten { 4 } else { 2 }];
+        // Each further tactic wins only where the one before it does well, so it is tried only there.
         let doubt = OPTIMISM * self.deviation();
+        let is_close = pairs.epochs > 0.0 && pairs.at_best(doubt) < CLOSE_FACTOR * queued.mean();
+        let beats_queued = |it: &Record| it.epochs > SETTLING_EPOCHS && it.mean() < queued.mean();
+        let is_beaten = self.records[1..].iter().any(beats_queued);
+        let candidates = &Tactic::ALL[..if is_beaten { 4 } else { 2 + usize::from(is_close) }];
         let hope = |tactic: &Tactic| self.records[*tactic as usize].at_best(doubt);
         *candidates.iter().min_by(|a, b| hope(a).total_cmp(&hope(b))).expect("there are two")
     }

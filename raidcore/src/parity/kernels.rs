@@ -7,8 +7,8 @@ use super::portable::Portable;
 use super::vector::Vectors;
 
 pub(super) trait Kernel: Sized {
-    /// Whether a step takes four vectors or two. More hide latency, while the registers last.
-    const IS_WIDE: bool = true;
+    /// Whether a step takes four vectors or two. Four pay where each source has a factor to load.
+    const IS_WIDE: bool = false;
 
     /// The length of every slice.
     fn len(&self) -> usize;
@@ -33,15 +33,17 @@ pub(super) trait Kernel: Sized {
         }
         at
     }
-}
 
-#[inline(always)]
-fn load<V: Vectors, const N: usize>(ops: V, source: &[u8], at: usize) -> [V::Vector; N] {
-    let (block, mut vectors) = (&source[at..at + N * V::BYTES], [ops.zero(); N]);
-    for (i, vector) in vectors.iter_mut().enumerate() {
-        *vector = ops.load(&block[i * V::BYTES..]);
+    #[inline(always)]
+    fn load<V: Vectors, const N: usize>(&self, ops: V, source: &[u8], at: usize) -> [V::Vector; N] {
+        // Cutting to the common length first lets all sources share one bounds check in the loop.
+        let block = &source[..self.len()][at..at + N * V::BYTES];
+        let mut vectors = [ops.zero(); N];
+        for (i, vector) in vectors.iter_mut().enumerate() {
+            *vector = ops.load(&block[i * V::BYTES..]);
+        }
+        vectors
     }
-    vectors
 }
 
 #[inline(always)]
@@ -79,7 +81,7 @@ impl<'a, S: AsRef<[&'a [u8]]>> Kernel for Xor<'a, S> {
     fn step<V: Vectors, const N: usize>(&mut self, ops: V, at: usize) {
         let mut sum = [ops.zero(); N];
         for source in self.sources.as_ref() {
-            let data = load::<V, N>(ops, source, at);
+            let data = self.load::<V, N>(ops, source, at);
             for i in 0..N {
                 sum[i] = ops.xor(sum[i], data[i]);
             }
@@ -103,8 +105,6 @@ impl<'a, S: AsRef<[&'a [u8]]>> Pq<'a, S> {
 }
 
 impl<'a, S: AsRef<[&'a [u8]]>> Kernel for Pq<'a, S> {
-    const IS_WIDE: bool = false;
-
     #[inline(always)]
     fn len(&self) -> usize {
         self.p.len()
@@ -114,10 +114,10 @@ impl<'a, S: AsRef<[&'a [u8]]>> Kernel for Pq<'a, S> {
     #[inline(always)]
     fn step<V: Vectors, const N: usize>(&mut self, ops: V, at: usize) {
         let (last, others) = self.data.as_ref().split_last().expect("at least one source");
-        let mut p = load::<V, N>(ops, last, at);
+        let mut p = self.load::<V, N>(ops, last, at);
         let mut q = p;
         for source in others.iter().rev() {
-            let data = load::<V, N>(ops, source, at);
+            let data = self.load::<V, N>(ops, source, at);
             for i in 0..N {
                 p[i] = ops.xor(p[i], data[i]);
                 q[i] = ops.xor(ops.double(q[i]), data[i]);
@@ -148,6 +148,8 @@ impl<'a, const OUTPUTS: usize> Combine<'a, OUTPUTS> {
 }
 
 impl<const OUTPUTS: usize> Kernel for Combine<'_, OUTPUTS> {
+    const IS_WIDE: bool = true;
+
     #[inline(always)]
     fn len(&self) -> usize {
         self.out[0].len()
@@ -157,7 +159,7 @@ impl<const OUTPUTS: usize> Kernel for Combine<'_, OUTPUTS> {
     fn step<V: Vectors, const N: usize>(&mut self, ops: V, at: usize) {
         let mut sums = [[ops.zero(); N]; OUTPUTS];
         for (index, source) in self.sources.iter().enumerate() {
-            let data = load::<V, N>(ops, source, at);
+            let data = self.load::<V, N>(ops, source, at);
             for (sum, weights) in sums.iter_mut().zip(self.weights) {
                 let factor = ops.factor(weights[index]);
                 for i in 0..N {

@@ -1,6 +1,7 @@
 //! Throughput against chunk size, as a picture.
 
 use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::ChunkComparison;
 
@@ -53,9 +54,13 @@ impl ChunkComparison {
         let recommended = [("recommended", self.recommended().chunk_bytes as f64)];
         for (row, &(name, bytes)) in recommended.iter().chain(rules).enumerate() {
             let (x, shade) = (bytes.log2().clamp(left, right), if row == 0 { 0.9 } else { 0.5 });
-            let at = (x + 0.05, top * (1.0 - 0.035 * row as f64));
+            // A name goes on the side that is away from the recommendation, so no line crosses it.
+            let (side, gap) =
+                if bytes < recommended[0].1 { (HPos::Right, -0.05) } else { (HPos::Left, 0.05) };
+            let at = (x + gap, top * (1.0 - 0.035 * row as f64));
+            let style = TextStyle::from((FONT, 15)).pos(Pos::new(side, VPos::Top));
             chart.draw_series(LineSeries::new([(x, 0.0), (x, at.1)], BLACK.mix(shade)))?;
-            chart.draw_series([Text::new(name.to_owned(), at, (FONT, 15))])?;
+            chart.draw_series([Text::new(name.to_owned(), at, style)])?;
         }
         for (index, (line, label)) in lines.into_iter().zip(labels).enumerate() {
             let (color, is_thin) = (COLORS[index % COLORS.len()], index >= COLORS.len());

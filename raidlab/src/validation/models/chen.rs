@@ -10,8 +10,9 @@ use crate::closed_loop::{Experiment, Load, SizeDistribution};
 
 const CONCURRENCIES: [usize; 9] = [1, 2, 3, 4, 6, 8, 12, 16, 20];
 
-/// The paper averages five runs of 1,000.
-const REQUESTS: u64 = 5000;
+/// By size distribution. Small requests get the paper's 5,000, since their curves are nearly flat
+/// where they cross 95%. Large ones reach many disks each, and need fewer.
+const REQUESTS: [u64; 4] = [5000, 5000, 500, 500];
 
 const NORM_400K: usize = 2;
 
@@ -43,7 +44,7 @@ impl Curve {
 pub(super) fn table(seed: u64) -> Table {
     let workloads =
         CONCURRENCIES.iter().flat_map(|&clients| (0..4).map(move |sizes| (sizes, clients)));
-    let curves = measure(seed, &workloads.collect::<Vec<_>>(), REQUESTS);
+    let curves = measure(seed, &workloads.collect::<Vec<_>>());
     let positioning_kib =
         hardware(&rig("amdahl-6380a"), 0..u64::MAX).drive.positioning_bytes() / 1024.0;
 
@@ -82,7 +83,7 @@ fn compromise(curves: &[Curve], is_considered: impl Fn(&Curve) -> bool) -> (f64,
     first_best((2..=450).map(f64::from), guaranteed)
 }
 
-fn measure(seed: u64, workloads: &[(usize, usize)], requests: u64) -> Vec<Curve> {
+fn measure(seed: u64, workloads: &[(usize, usize)]) -> Vec<Curve> {
     let (rig, slice) = (rig("amdahl-6380a"), Slice { seed, cases: usize::MAX });
     slice.run(workloads, |&(sizes, clients)| {
         let rates = CHUNKS_KIB.map(|kib| {
@@ -90,7 +91,7 @@ fn measure(seed: u64, workloads: &[(usize, usize)], requests: u64) -> Vec<Curve>
             let mut experiment =
                 Experiment::new(&rig, Geometry::new(Level::Raid0, 16, kib << 10), load);
             experiment.setup.scheduler = Policy::Fifo;
-            slice.measure(experiment, requests).bytes_per_s
+            slice.measure(experiment, REQUESTS[sizes]).bytes_per_s
         });
         let best = rates.into_iter().fold(0.0, f64::max);
         Curve { sizes, clients, shares: rates.map(|rate| rate / best).into() }
@@ -109,7 +110,7 @@ mod tests {
 
     #[test]
     fn norm400k_has_the_papers_compromise() {
-        let curves = measure(1, &[(NORM_400K, 1), (NORM_400K, 20)], 400);
+        let curves = measure(1, &[(NORM_400K, 1), (NORM_400K, 20)]);
         let (kib, share) = compromise(&curves, |_| true);
         assert!((32.0..=50.0).contains(&kib) && (0.7..0.8).contains(&share), "{kib} KiB, {share}");
     }

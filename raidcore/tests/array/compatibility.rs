@@ -96,10 +96,10 @@ fn the_clean_array_opens_whole_and_degraded() {
 #[test]
 fn the_crashed_array_replays_its_journal_whole_and_degraded() {
     let lab = load(CRASHED, Vec::new());
-let data = |lab: &Lab, disk: usize| lab.media[disk].peek(lab.data_offset(), MEMBER_BYTES);
-let clean = load(CLEAN, Vec::new());
-let is_unwritten = |disk| data(&lab, disk) == data(&clean, disk);
-assert!((0..MEMBERS).all(is_unwritten), "the write is only in the journal");
+    let data = |lab: &Lab, disk: usize| lab.media[disk].peek(lab.data_offset(), MEMBER_BYTES);
+    let clean = load(CLEAN, Vec::new());
+    let is_unwritten = |disk| data(&lab, disk) == data(&clean, disk);
+    assert!((0..MEMBERS).all(is_unwritten), "the write is only in the journal");
     assert_opens(CRASHED, &crashed_contents());
 }
 

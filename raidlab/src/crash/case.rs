@@ -201,7 +201,6 @@ fn damage(medium: &MemoryDisk, rng: &mut impl Rng) -> Vec<Fault> {
         let reach = if rng.random() { page.len() } else { 64 };
         let at = rng.random_range(0..reach);
         let offset = start + at as u64;
-        if DEBUG.get() { println!("    damage {} at {offset} area{:+} data{:+}", raidcore::Disk::info(medium).name, offset as i64 - (4<<20), offset as i64 - (5<<20)); } //DEBUG
         if rng.random() {
             medium.poke(offset, &[page[at] ^ 1 << rng.random_range(0..8)]);
         } else {
@@ -212,38 +211,4 @@ fn damage(medium: &MemoryDisk, rng: &mut impl Rng) -> Vec<Fault> {
         }
     }
     unreadable
-}
-//DEBUGTAIL
-thread_local! { static DEBUG: std::cell::Cell<bool> = const { std::cell::Cell::new(false) }; }
-impl Case<'_> {
-    pub fn debug(&self) {
-        use bytes::Buf;
-        use raidcore::Disk;
-        DEBUG.set(true);
-        let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
-        let platters = self.crash(&mut rng);
-        println!("    sound {:?}", self.point.sound);
-        for p in &platters {
-            let m = p.medium.snapshot(); p.cache.hand_over(&m);
-            let q = |o: u64| m.peek(o, 8).get_u64_le(); let d = |o: u64| m.peek(o, 4).get_u32_le();
-            let roles: Vec<_> = (0..8).map(|i| m.peek(4096 + 256 + 2 * i, 2).get_i16_le()).collect();
-            let j = (4 << 20) + 65536; let n = (d(j + 32) as u64).min(9);
-            let list: Vec<_> = (0..n).map(|i| m.peek(j + 40 + 2 * i, 2).get_i16_le()).collect();
-            let ents: Vec<_> = (0..(d(j + 36) as u64).min(5)).map(|i| { let e = j + 40 + 2 * n + 20 * i; (q(e) / 4096, q(e + 8) / 4096, d(e + 16)) }).collect();
-            let blocks: String = (0..(self.scenario.layout.member_bytes() / 4096).min(12)).map(|b| { let x = m.peek((5 << 20) + b * 4096, 4096); let h = x.iter().fold(0u32, |h, &b| h.wrapping_mul(31).wrapping_add(b as u32)); format!("{:02x}/{:02x} ", h % 251, d(j + self.scenario.journal() + 4 * b) as u8) }).collect();
-            println!("    {} {:?} n{} ev{} feat{:x} rebuilt{} resync{} {roles:?} seq{} {list:?} {ents:?} | {blocks}", m.info().name, p.role.map(|r| r.0), d(4096 + 160), q(4096 + 200), d(4096 + 8), q(4096 + 152), q(4096 + 208) as i64, q(j + 24));
-        }
-        let machine = self.boot(platters, Pace::Instant, &mut rng);
-        let _ = machine.run(async {
-            let array = self.open(&machine, Access::ReadWrite, Assembly::Safe).await?;
-            let show = || println!("    {:?}", array.status().members.iter().map(|m| format!("{}:{:?}:{:?}:ce{}:re{}:bad{}", m.path.clone().unwrap_or_default(), m.role.map(|r| r.0), m.state, m.counters.checksum_errors, m.counters.read_errors, m.bad_block_bytes)).collect::<Vec<_>>());
-            show();
-            for at in (0..array.size_bytes()).step_by(4096) { if let Err(e) = array.read(ArrayOffset(at), 4096).await { println!("    block {} {e:?}", at / 4096); } }
-            array.settled().await;
-            println!("    {:?}", array.scrub(ScrubMode::Repair).await);
-            show();
-            Ok(())
-        });
-        DEBUG.set(false);
-    }
 }

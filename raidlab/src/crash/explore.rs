@@ -126,7 +126,7 @@ impl Explorer {
         let case = Case { scenario, point, mishap, seed: self.rng.random() };
         self.cuts.push(Cut { time: point.time, phase: point.phase, mishap });
         self.count(&case);
-        let outcome = case.check().inspect_err(|_| case.debug())?; //DEBUG
+        let outcome = case.check()?;
         self.report.forced += u64::from(outcome != Outcome::Intact);
         self.report.write_holes += u64::from(outcome == Outcome::WriteHole);
         let may_carry_on = outcome == Outcome::Intact && self.cuts.len() < MOST_CUTS;

@@ -183,5 +183,3 @@ impl fmt::Display for Scenario {
         )
     }
 }
-//DEBUGTAIL
-impl Scenario { pub fn journal(&self) -> u64 { self.create.journal_bytes.unwrap_or(0) } }

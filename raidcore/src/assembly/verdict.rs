@@ -66,7 +66,9 @@ pub(super) fn judge(claims: &[Claim<'_>]) -> Result<Verdict, OpenError> {
         .iter()
         .filter_map(|m| Some((m.superblock.number, m.superblock.own_role()?)))
         .collect();
-    if let Some(rival) = others.iter().find(|other| has_run_apart(other.superblock, &current)) {
+    if let Some(rival) =
+        others.iter().find(|other| has_run_apart(other.superblock, array, &current))
+    {
         return Err(OpenError::SplitBrain(reference.name.to_owned(), rival.name.to_owned()));
     }
     Ok(Verdict { reference: reference.index, geometry, standings })
@@ -137,14 +139,22 @@ fn standing(member: &Superblock, array: &Superblock) -> Standing {
 
 /// Whether a member was last written by an array that had written off the `current` members, given
 /// by number and role. Event counts cannot tell: each side counts on its own.
-pub(crate) fn has_run_apart(member: &Superblock, current: &[(u32, Role)]) -> bool {
-    let counts_on = |&(number, role): &(u32, Role)| member.role_of(number) == Some(role);
+pub(crate) fn has_run_apart(
+    member: &Superblock,
+    array: &Superblock,
+    current: &[(u32, Role)],
+) -> bool {
+    // A third member that both count on, even an absent one, has seen the writes of both.
+    let is_shared = |number: u32| {
+        number != member.number
+            && array.role_of(number).is_some_and(|role| member.role_of(number) == Some(role))
+    };
     let has_written_off = |&(number, role): &(u32, Role)| {
         member.roles.get(number as usize) == Some(&FAULTY)
             || !member.roles.contains(&(role.0 as u16))
     };
     member.own_role().is_some()
-        && !current.iter().any(counts_on)
+        && !(0..array.roles.len() as u32).any(is_shared)
         && current.iter().any(has_written_off)
 }
 
@@ -192,6 +202,15 @@ mod tests {
             &mirror_member(2, 8, &[0, FAULTY, SPARE]),
         );
         assert_eq!(standings.unwrap()[1], Standing::Spare);
+    }
+
+    #[test]
+    fn a_member_that_left_before_another_came_is_only_stale() {
+        let mut three_way =
+            [mirror_member(3, 11, &[FAULTY, 1, FAULTY, 0]), mirror_member(2, 6, &[FAULTY, 1, 2])];
+        three_way.iter_mut().for_each(|superblock| superblock.raid_disks = 3);
+        let standings = judge_pair(&three_way[0], &three_way[1]).unwrap();
+        assert!(matches!(standings[1], Standing::Stale { .. }));
     }
 
     #[test]

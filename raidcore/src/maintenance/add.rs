@@ -129,7 +129,7 @@ impl Keeper {
 fn has_diverged(former: &Superblock, state: &State, roster: &Roster) -> bool {
     let current: Vec<_> =
         roster.seated().map(|(role, member)| (member.number().into(), role)).collect();
-    former.events > state.superblock.events || has_run_apart(former, &current)
+    former.events > state.superblock.events || has_run_apart(former, &state.superblock, &current)
 }
 
 /// The empty role that a former member held, if the bitmap marks all that it lacks.

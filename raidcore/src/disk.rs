@@ -87,9 +87,12 @@ impl DiskInfo {
 
 /// What a disk's timing is like.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Medium {
-    /// Memory or the page cache.
+    /// Memory: nothing ever waits, not even a flush.
     Memory,
+    /// The page cache, which orders what leaves it. Flushes wait for the disk behind it.
+    PageCache,
     /// Position does not matter: flash, or a server that schedules for itself.
     Flash,
     /// Seeks and rotation dominate.

@@ -135,11 +135,10 @@ fn punches_holes(file: &File, end: u64) -> bool {
 fn describe_timing(info: &mut DiskInfo, transport: Transport, device: &Sysfs) {
     match transport {
         Transport::Memory => {}
-        // The kernel orders what leaves its cache, so ordering what enters it would gain nothing.
-        Transport::Buffered => info.prefetch = Prefetch::Advice,
+        Transport::Buffered => (info.medium, info.prefetch) = (Medium::PageCache, Prefetch::Advice),
         Transport::Direct { .. } => {
             (info.medium, info.prefetch) = match device.number("queue/rotational") {
-                Some(1) => (Medium::Rotating, Prefetch::ReadAhead),
+                Some(1) if !device.is_virtual() => (Medium::Rotating, Prefetch::ReadAhead),
                 _ => (Medium::Flash, Prefetch::None),
             };
             let depth = device.number("device/queue_depth").or(device.number("queue/nr_requests"));
@@ -160,5 +159,12 @@ impl Sysfs {
     fn number(&self, attribute: &str) -> Option<usize> {
         let read = |folder: &Path| fs::read_to_string(folder.join(attribute)).ok();
         read(&self.0).or_else(|| read(&self.0.join("..")))?.trim().parse().ok()
+    }
+
+    /// A hypervisor's disk claims to rotate whatever lies behind it, and its host does the sorting.
+    fn is_virtual(&self) -> bool {
+        let driver = |folder: &Path| fs::read_link(folder.join("device/driver")).ok();
+        let driver = driver(&self.0).or_else(|| driver(&self.0.join("..")));
+        driver.is_some_and(|path| path.ends_with("virtio_blk") || path.ends_with("vbd"))
     }
 }

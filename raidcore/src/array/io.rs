@@ -1,10 +1,14 @@
 //! The clients' requests: checked once here, then passed down.
+//!
+//! The async functions that every read or write passes, here and below, are `#[inline]`. Across
+//! crates the compiler would otherwise copy each one's whole future twice: 55 KB for a small write.
 
 use std::ops::Range;
 
 use bytes::Bytes;
 
 use super::{Access, Array, IoError};
+use crate::consistency::Start;
 use crate::disk::{Content, Durability, Provision, Run};
 use crate::overlay::{Change, widen};
 use crate::{ArrayOffset, Payload, SECTOR_BYTES};
@@ -29,6 +33,7 @@ impl Array {
     }
 
     /// Reads any range.
+    #[inline]
     pub async fn read(&self, offset: ArrayOffset, len: usize) -> Result<Payload, IoError> {
         let bytes = self.checked(offset, len as u64)?;
         if bytes.is_empty() {
@@ -69,15 +74,31 @@ impl Array {
     }
 
     /// Writes any range.
+    #[inline]
     pub async fn write(
         &self,
         offset: ArrayOffset,
         data: Bytes,
         durability: Durability,
     ) -> Result<(), IoError> {
+        self.change(self.checked_write(offset, data)?, durability, Start::AtOnce).await
+    }
+
+    /// The same, but the first poll does no more than fix the write's place among overlapping
+    /// ones. A server can thus keep the order of arrival and leave the work to another thread.
+    #[inline]
+    pub async fn write_on_next_poll(
+        &self,
+        offset: ArrayOffset,
+        data: Bytes,
+        durability: Durability,
+    ) -> Result<(), IoError> {
+        self.change(self.checked_write(offset, data)?, durability, Start::OnNextPoll).await
+    }
+
+    fn checked_write(&self, offset: ArrayOffset, data: Bytes) -> Result<Change, IoError> {
         self.0.keeper.check_writable()?;
-        let bytes = self.checked(offset, data.len() as u64)?;
-        self.change(Change::data(bytes.start, data), durability).await
+        Ok(Change::data(self.checked(offset, data.len() as u64)?.start, data))
     }
 
     /// Writes sorted, disjoint pieces that lie close together, with one access per member.
@@ -86,9 +107,7 @@ impl Array {
         pieces: Vec<(ArrayOffset, Bytes)>,
     ) -> Result<(), IoError> {
         self.0.keeper.check_writable()?;
-        let change = |(offset, data): (ArrayOffset, Bytes)| {
-            Ok(Change::data(self.checked(offset, data.len() as u64)?.start, data))
-        };
+        let change = |(offset, data)| self.checked_write(offset, data);
         let changes = pieces.into_iter().filter(|(_, data)| !data.is_empty()).map(change);
         let changes = changes.collect::<Result<Vec<_>, IoError>>()?;
         if self.volume().journal.is_none() {
@@ -96,16 +115,22 @@ impl Array {
         }
         // The committer gathers them.
         for change in changes {
-            self.change(change, Durability::Cached).await?;
+            self.change(change, Durability::Cached, Start::AtOnce).await?;
         }
         Ok(())
     }
 
-    async fn change(&self, change: Change, durability: Durability) -> Result<(), IoError> {
+    #[inline]
+    async fn change(
+        &self,
+        change: Change,
+        durability: Durability,
+        start: Start,
+    ) -> Result<(), IoError> {
         let volume = self.volume();
         match &volume.journal {
             _ if change.len() == 0 => Ok(()),
-            None => volume.write_through(change, durability).await,
+            None => volume.write_through(change, durability, start).await,
             Some(journal) => {
                 journal.cache.write(change).await?;
                 match durability {
@@ -129,7 +154,7 @@ impl Array {
         let is_long =
             self.volume().journal.is_some() && self.layout().whole_stripes_in(&bytes).is_some();
         let durability = if is_long { Durability::Stable } else { Durability::Cached };
-        Box::pin(self.change(Change::zeros(bytes, provision), durability)).await
+        Box::pin(self.change(Change::zeros(bytes, provision), durability, Start::AtOnce)).await
     }
 
     /// Gives back the space under the whole stripes of a range, where that is cheap.

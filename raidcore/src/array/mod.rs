@@ -149,6 +149,11 @@ impl Array {
         self.0.keeper.members().roster().layout.size_bytes()
     }
 
+    /// Whether writes are acknowledged from memory, and so cost their caller next to nothing.
+    pub fn caches_writes(&self) -> bool {
+        self.volume().journal.is_some()
+    }
+
     /// The scheduler of its disks.
     pub fn scheduler(&self) -> &Scheduler {
         &self.0.keeper.members().scheduler

@@ -18,6 +18,7 @@ impl Volume {
     }
 
     /// Unlists whatever finished `writes` have covered.
+    #[inline]
     pub async fn unlist_rewritten(&self, writes: &Writes<'_>) -> Result<(), IoError> {
         let written = writes.0.iter().map(|write| (write.member, write.change.range()));
         let places: Vec<_> = written.filter(|(member, range)| member.lists_as_bad(range)).collect();

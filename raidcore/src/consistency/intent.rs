@@ -38,6 +38,7 @@ fn hull(sectors: Option<Range<u64>>, more: Range<u64>) -> Option<Range<u64>> {
 
 impl Volume {
     /// Returns once the disks say that the stripes of sorted `changes` may be inconsistent.
+    #[inline]
     pub(super) async fn declare_intent(
         &self,
         roster: &Roster,

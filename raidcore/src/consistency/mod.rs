@@ -25,6 +25,13 @@ use crate::stripe::{Mode, Span, Stripes, Update, batches};
 /// Without a journal, long runs of zeros go out this much per member at a time.
 const ZERO_BATCH_BYTES: u64 = 8 << 20;
 
+/// When a write that has its rows begins to work on them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Start {
+    AtOnce,
+    OnNextPoll,
+}
+
 /// The stripes of an array, with whatever keeps them consistent.
 pub(crate) struct Volume {
     pub stripes: Stripes,
@@ -35,13 +42,18 @@ pub(crate) struct Volume {
 
 impl Volume {
     /// Writes one change in place, with no journal.
+    #[inline]
     pub async fn write_through(
         &self,
         change: Change,
         durability: Durability,
+        start: Start,
     ) -> Result<(), IoError> {
         let spans = self.spans_under(&change.range());
         let _locked = self.stripes.locks.lock(Mode::Exclusive, spans).await;
+        if start == Start::OnNextPoll {
+            self.stripes.members.runtime.yield_now().await;
+        }
         let roster = self.stripes.members.roster();
         if let Fill::Data(_) = change.fill {
             return self.write_batch(&roster, &[change], durability).await;
@@ -74,6 +86,7 @@ impl Volume {
         Span::under(&self.stripes.members.roster().layout, bytes)
     }
 
+    #[inline]
     async fn write_batch(
         &self,
         roster: &Roster,
@@ -93,6 +106,7 @@ impl Volume {
     }
 
     /// Plans locked changes, and records what has to be on disk before they are.
+    #[inline]
     async fn plan<'r>(
         &self,
         roster: &'r Roster,
@@ -135,6 +149,7 @@ impl Volume {
     }
 
     /// Returns once the metadata counts on no failed member. Every acknowledgement passes here.
+    #[inline]
     pub async fn settle_losses(&self) -> Result<(), IoError> {
         if !self.stripes.members.has_unrecorded_loss() {
             return Ok(());

@@ -47,6 +47,7 @@ impl Members {
     }
 
     /// The bytes of each read, or `None` where it failed or a checksum did not match.
+    #[inline]
     pub async fn read(&self, reads: &[Read<'_>]) -> SmallVec<[Option<Bytes>; 2]> {
         let mut order: SmallVec<[usize; 16]> = (0..reads.len()).collect();
         order.sort_unstable_by_key(|&i| (reads[i].range.start, i));

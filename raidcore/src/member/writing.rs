@@ -142,6 +142,7 @@ pub(crate) enum TableUpdate {
 
 impl Members {
     /// Sorts and merges `writes` and, where members keep checksums, works those out.
+    #[inline]
     pub async fn prepare(&self, writes: &mut Writes<'_>) -> Result<(), IoError> {
         writes.sort_and_merge();
         if writes.0.first().is_none_or(|write| write.member.checksums.is_none()) {
@@ -171,6 +172,7 @@ impl Members {
     }
 
     /// Carries out prepared `writes`.
+    #[inline]
     pub async fn write(
         &self,
         writes: &Writes<'_>,
@@ -251,6 +253,7 @@ impl Members {
 
     /// Writes ranges of the disks themselves. The only error is [`IoError::NoSpace`], and what did
     /// not fit is then held in memory until a flush finds room.
+    #[inline]
     pub async fn write_raw(
         &self,
         mut changes: RawWrites<'_>,

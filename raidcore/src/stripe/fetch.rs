@@ -28,6 +28,7 @@ pub(super) fn prompt_reader<'r>(
 
 impl Stripes {
     /// Reads any range of the array.
+    #[inline]
     pub async fn read(&self, bytes: Range<u64>) -> Result<Payload, IoError> {
         let aligned = widen(&bytes, self.granule_bytes());
         let data = match self.read_directly(&aligned).await {
@@ -38,6 +39,7 @@ impl Stripes {
     }
 
     /// Needs no lock: a racing write can at worst make a checksum fail, and then we take one.
+    #[inline]
     async fn read_directly(&self, bytes: &Range<u64>) -> Option<Payload> {
         let roster = self.members.roster();
         let mut reads: SmallVec<[Read<'_>; 2]> = SmallVec::new();
@@ -99,6 +101,7 @@ impl Stripes {
     ///
     /// A band that meets trouble comes back as several of one block each, and those lack whatever
     /// is lost for good. The order is kept.
+    #[inline]
     pub async fn fetch(&self, roster: &Roster, mut bands: Bands) -> Result<Bands, IoError> {
         self.read_units(roster, &mut bands, units_to_read).await;
         let mut is_complete = true;
@@ -110,6 +113,7 @@ impl Stripes {
     }
 
     /// Adds to each band those of the units that `pick` names that are read without trouble.
+    #[inline]
     pub(super) async fn read_units(
         &self,
         roster: &Roster,

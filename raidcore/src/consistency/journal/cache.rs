@@ -92,6 +92,7 @@ impl WriteCache {
     }
 
     /// Takes `change` at once, which fixes the order of writes, and returns when there is room.
+    #[inline]
     pub async fn write(&self, change: Change) -> Result<(), IoError> {
         let (round, is_full, refusal) = self.admit(change);
         match refusal {

@@ -8,12 +8,16 @@ use super::{Barrier, Journal, Volume};
 use crate::Payload;
 use crate::array::IoError;
 use crate::buffer::Buffer;
-use crate::disk::Durability;
+use crate::disk::{Durability, Medium};
 use crate::format::record::{self, Entry, Kind, Record, Sums};
 use crate::format::{BLOCK_BYTES, area};
 use crate::member::{RawWrites, TableUpdate, Write, Writes};
 use crate::overlay::{Change, Fill};
 use crate::stripe::{Mode, batches};
+
+/// Where flushes are free, large batches gain nothing. One of this much for each member stays in
+/// the processor's cache from its parity to its last copy.
+const MEMORY_BATCH_BYTES: u64 = 512 << 10;
 
 impl Volume {
     /// Commits rounds until the cache is closed.
@@ -34,7 +38,10 @@ impl Volume {
     async fn commit_round(&self, journal: &Journal, round: &mut Round) -> Result<(), IoError> {
         let batches = {
             let roster = self.stripes.members.roster();
-            let capacity_bytes = record::capacity_bytes(journal.journal_bytes);
+            let mut capacity_bytes = record::capacity_bytes(journal.journal_bytes);
+            if roster.working().all(|member| member.disk().info().medium == Medium::Memory) {
+                capacity_bytes = capacity_bytes.min(MEMORY_BATCH_BYTES);
+            }
             batches(
                 &roster.layout,
                 std::mem::take(&mut round.changes),

@@ -145,7 +145,9 @@ async fn source(
     let run = disk.allocation(middle, middle).await?;
     Ok(if run.content == Content::Hole && run.len >= middle / 2 {
         Source::Holes
-    } else if info.medium == Medium::Memory || median(random) < MEMORY_S_MAX {
+    } else if matches!(info.medium, Medium::Memory | Medium::PageCache)
+        || median(random) < MEMORY_S_MAX
+    {
         Source::PageCache
     } else {
         Source::Flash

@@ -7,7 +7,7 @@
 //!
 //! - A write checks first only if it reaches the last sector. No other write can restore the size.
 //! - A gap ends where a write began, so each sector in it ends in a zero. A read checks afterwards
-//!   if one of its sectors does.
+//!   if one of its sectors does, or if it is long.
 //! - Everything slow, and everything that failed, checks afterwards.
 
 use std::fs::File;
@@ -27,6 +27,9 @@ use smallvec::SmallVec;
 use super::claims::{Claim, Claims};
 use super::lock::LockedFile;
 use super::probe::{Facts, SECTOR_BYTES, Transport};
+
+/// Looking at the sectors of a longer read costs more than asking for the size.
+const SCANNED_BYTES_MAX: usize = 16 << 10;
 
 pub(super) type Outcome<T> = Result<T, DiskError>;
 
@@ -141,7 +144,8 @@ impl Backing {
 
     pub(super) fn conclude_read(&self, result: io::Result<()>, data: &[u8]) -> Outcome<()> {
         result.map_err(|error| self.explain(error))?;
-        let may_be_gap = data.chunks(SECTOR_BYTES).any(|sector| sector.last() == Some(&0));
+        let may_be_gap = data.len() > SCANNED_BYTES_MAX
+            || data.chunks(SECTOR_BYTES).any(|sector| sector.last() == Some(&0));
         if may_be_gap { self.check_size() } else { Ok(()) }
     }
 

@@ -4,7 +4,6 @@
 //! at a time, so more threads would only contend. io_uring would pass them to a thread of its own,
 //! at the cost of two more hand-overs.
 
-use std::ffi::{c_int, c_uint};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -17,13 +16,6 @@ use super::pool::Pool;
 
 /// Left to itself the kernel lets gigabytes gather, and the next flush then misses its deadline.
 const WRITE_BACK_EVERY_BYTES: usize = 64 << 20;
-const SYNC_FILE_RANGE_WRITE: c_uint = 2;
-
-// SAFETY: this is the C library's signature on 64-bit offsets. The call takes no pointer.
-#[allow(unsafe_code)]
-unsafe extern "C" {
-    safe fn sync_file_range(fd: c_int, offset: i64, len: i64, flags: c_uint) -> c_int;
-}
 
 pub(super) struct Writer {
     writes: Pool,
@@ -54,9 +46,12 @@ impl Writer {
     }
 
     /// Without waiting for it, which leaves any error for the next flush to report.
+    #[allow(unsafe_code)]
     fn start_write_back(&self, backing: &Arc<Backing>) {
         drop(self.write_back.run(backing, |backing| {
-            sync_file_range(backing.file().as_raw_fd(), 0, 0, SYNC_FILE_RANGE_WRITE);
+            let fd = backing.file().as_raw_fd();
+            // SAFETY: the call takes no pointer, and `backing` keeps the descriptor open.
+            unsafe { libc::sync_file_range(fd, 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
             Ok(())
         }));
     }

@@ -109,18 +109,22 @@ pub fn is_too_slow(request: &Request, array: &Array) -> bool {
 
 /// Carries out a valid request and returns the data of its reply. The first poll reaches the
 /// array, which fixes the request's place among overlapping ones.
+#[inline]
 pub async fn execute(array: &Array, request: &Request, payload: Bytes) -> Result<Payload, IoError> {
     let offset = ArrayOffset(request.offset);
     match request.command {
         Command::Read if request.len > 0 => array.read(offset, request.len as usize).await,
         Command::Write if request.len > 0 => {
-            let durability =
-                if request.has(flag::FUA) { Durability::Stable } else { Durability::Cached };
-            array.write(offset, payload, durability).await.map(|()| Payload::default())
+            array.write(offset, payload, durability(request)).await.map(|()| Payload::default())
         }
         // Boxed, so that the future of every read and write need not be as large as these.
         _ => Box::pin(execute_rare(array, request)).await,
     }
+}
+
+/// What a write's flags ask for.
+pub fn durability(request: &Request) -> Durability {
+    if request.has(flag::FUA) { Durability::Stable } else { Durability::Cached }
 }
 
 async fn execute_rare(array: &Array, request: &Request) -> Result<Payload, IoError> {

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use tokio::net::{TcpListener, UnixListener};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 
 use crate::nbd::ServerTls;
 use crate::nbd::transport::Socket;
@@ -18,6 +18,22 @@ enum Door {
     Unix(UnixListener),
 }
 
+/// A connection that has yet to move to its own thread.
+pub(super) enum Accepted {
+    Tcp(TcpStream),
+    Unix(UnixStream),
+}
+
+impl Accepted {
+    /// Registers it with the caller's runtime.
+    pub(super) fn into_socket(self) -> io::Result<Socket> {
+        match self {
+            Self::Tcp(stream) => Socket::tcp(stream),
+            Self::Unix(stream) => Socket::unix(stream),
+        }
+    }
+}
+
 impl Listener {
     /// Refuses every client that does not start TLS.
     pub fn with_tls(self, tls: ServerTls) -> Self {
@@ -25,17 +41,17 @@ impl Listener {
     }
 
     /// The next client, and what to call it in the log.
-    pub(super) async fn accept(&self) -> io::Result<(Socket, String)> {
+    pub(super) async fn accept(&self) -> io::Result<(Accepted, String)> {
         match &self.door {
             Door::Tcp(listener) => {
                 let (stream, address) = listener.accept().await?;
-                Ok((Socket::tcp(stream)?, address.to_string()))
+                Ok((Accepted::Tcp(stream), address.to_string()))
             }
             Door::Unix(listener) => {
                 let (stream, _) = listener.accept().await?;
                 let pid = stream.peer_cred().ok().and_then(|peer| peer.pid());
                 let peer = pid.map_or_else(|| "local".to_owned(), |pid| format!("pid {pid}"));
-                Ok((Socket::unix(stream)?, peer))
+                Ok((Accepted::Unix(stream), peer))
             }
         }
     }

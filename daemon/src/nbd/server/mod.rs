@@ -9,26 +9,28 @@ mod observer;
 mod session;
 mod settings;
 pub(super) mod terms;
+mod threads;
 
 use std::io;
 use std::sync::Arc;
-
 use std::time::Duration;
 
 use budget::Budget;
 pub(super) use command::check as check_request;
 use futures_util::future::join_all;
+use listener::Accepted;
 pub use listener::Listener;
 use negotiation::Availability;
 pub use observer::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
 pub use settings::{Export, Limits, ServerError};
+use threads::{Lodging, Threads};
+use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::{debug, warn};
 
 use super::ServerTls;
-use super::transport::Socket;
 
 /// How many clients beyond the limit are told why they are refused. Any more are just closed.
 const MAX_POLITE_REFUSALS: usize = 32;
@@ -43,7 +45,6 @@ pub struct Server {
     budget: Budget,
     seats: Arc<Semaphore>,
     refusals: Arc<Semaphore>,
-
     stopping: CancellationToken,
 }
 
@@ -52,6 +53,9 @@ struct Client {
     peer: String,
     tls: Option<ServerTls>,
     availability: Availability,
+    lodging: Lodging,
+    /// The runtime that the server was started on, which takes work off busy connections.
+    workers: Handle,
     /// Its seat, or its place among those being refused.
     _place: OwnedSemaphorePermit,
 }
@@ -67,7 +71,6 @@ impl Server {
             budget: Budget::new(&limits),
             seats: Arc::new(Semaphore::new(limits.max_connections.min(Semaphore::MAX_PERMITS))),
             refusals: Arc::new(Semaphore::new(MAX_POLITE_REFUSALS)),
-
             stopping: CancellationToken::new(),
         })
     }
@@ -76,9 +79,12 @@ impl Server {
     /// array has finished and every connection is closed.
     pub async fn run(self, listeners: Vec<Listener>, stop: impl Future<Output = ()>) {
         let server = Arc::new(self);
-        let tasks = TaskTracker::new();
+        let (threads, tasks) = (Threads::new(), TaskTracker::new());
         let accepting = async {
-            join_all(listeners.iter().map(|listener| server.accept_from(listener, &tasks))).await;
+            join_all(
+                listeners.iter().map(|listener| server.accept_from(listener, &threads, &tasks)),
+            )
+            .await;
             std::future::pending().await
         };
         tokio::select! {
@@ -91,12 +97,18 @@ impl Server {
         tasks.wait().await;
     }
 
-    async fn accept_from(self: &Arc<Self>, listener: &Listener, tasks: &TaskTracker) {
+    async fn accept_from(
+        self: &Arc<Self>,
+        listener: &Listener,
+        threads: &Threads,
+        tasks: &TaskTracker,
+    ) {
         loop {
-            match listener.accept().await {
-                Ok((socket, peer)) => {
-                    if let Some(client) = self.admit(peer, listener) {
-                        tasks.spawn(Arc::clone(self).serve(socket, client));
+            match listener.accept().await.and_then(|arrival| Ok((arrival, threads.lodge()?))) {
+                Ok(((accepted, peer), lodging)) => {
+                    let runtime = lodging.runtime().clone();
+                    if let Some(client) = self.admit(peer, listener, lodging) {
+                        tasks.spawn_on(Arc::clone(self).serve(accepted, client), &runtime);
                     }
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
@@ -108,16 +120,20 @@ impl Server {
         }
     }
 
-    fn admit(&self, peer: String, listener: &Listener) -> Option<Client> {
+    fn admit(&self, peer: String, listener: &Listener, lodging: Lodging) -> Option<Client> {
         let (availability, _place) = match Arc::clone(&self.seats).try_acquire_owned() {
             Ok(seat) => (Availability::Open, seat),
             Err(_) => (Availability::Full, Arc::clone(&self.refusals).try_acquire_owned().ok()?),
         };
-
-        Some(Client { peer, tls: listener.tls.clone(), availability, _place })
+        let (tls, workers) = (listener.tls.clone(), Handle::current());
+        Some(Client { peer, tls, availability, lodging, workers, _place })
     }
 
-    async fn serve(self: Arc<Self>, socket: Socket, client: Client) {
+    async fn serve(self: Arc<Self>, accepted: Accepted, client: Client) {
+        let socket = match accepted.into_socket() {
+            Ok(socket) => socket,
+            Err(error) => return warn!("cannot set up an NBD connection: {error}"),
+        };
         match handshake::run(&self, &client, socket).await {
             Ok(Some((stream, terms))) => session::run(&self, &client, stream, terms).await,
             Ok(None) => debug!(peer = client.peer, "a client left without opening an export"),

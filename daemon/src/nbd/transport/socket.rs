@@ -1,14 +1,14 @@
 //! A connected TCP or Unix socket.
 
 use std::io::{self, IoSlice};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::net::{RecvFlags, SendAncillaryBuffer, SendFlags, Shutdown, sockopt};
+use rustix::net::{AddressFamily, RecvFlags, SendAncillaryBuffer, SendFlags, Shutdown, sockopt};
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
@@ -30,6 +30,7 @@ pub struct Socket {
     /// A duplicate, because epoll takes each descriptor once.
     writer: Arc<OwnedFd>,
     awaiting_room: Option<AsyncFd<Arc<OwnedFd>>>,
+    family: AddressFamily,
 }
 
 impl Socket {
@@ -40,17 +41,22 @@ impl Socket {
         sockopt::set_tcp_keepidle(&stream, KEEPALIVE_IDLE)?;
         sockopt::set_tcp_keepintvl(&stream, KEEPALIVE_INTERVAL)?;
         sockopt::set_tcp_keepcnt(&stream, KEEPALIVE_PROBES)?;
-        Self::new(stream.into_std()?.into())
+        Self::new(stream.into_std()?.into(), AddressFamily::INET)
     }
 
     pub fn unix(stream: UnixStream) -> io::Result<Self> {
         sockopt::set_socket_send_buffer_size(&stream, UNIX_SEND_BUFFER_BYTES)?;
-        Self::new(stream.into_std()?.into())
+        Self::new(stream.into_std()?.into(), AddressFamily::UNIX)
     }
 
-    fn new(fd: OwnedFd) -> io::Result<Self> {
+    fn new(fd: OwnedFd, family: AddressFamily) -> io::Result<Self> {
         let writer = Arc::new(fd.try_clone()?);
-        Ok(Self { reader: watch(Arc::new(fd), Interest::READABLE)?, writer, awaiting_room: None })
+        Ok(Self {
+            reader: watch(Arc::new(fd), Interest::READABLE)?,
+            writer,
+            awaiting_room: None,
+            family,
+        })
     }
 
     /// Whether the peer has finished sending, even if some of what it sent is still unread.
@@ -58,6 +64,19 @@ impl Socket {
         let mut fds = [PollFd::new(&self.reader, PollFlags::RDHUP)];
         let at_once = Timespec::default();
         Ok(rustix::io::retry_on_intr(|| rustix::event::poll(&mut fds, Some(&at_once)))? > 0)
+    }
+
+    /// The kernel's memory for what we have sent and the peer has not read. TCP cannot tell.
+    #[allow(unsafe_code)]
+    pub fn unread_bytes(&self) -> Option<usize> {
+        if self.family != AddressFamily::UNIX {
+            return None;
+        }
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: this request stores one `int` through the pointer, and the descriptor is open.
+        let status =
+            unsafe { libc::ioctl(self.writer.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+        usize::try_from(bytes).ok().filter(|_| status == 0)
     }
 
     fn send(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {

@@ -5,6 +5,8 @@
 //! another, so a client that stops reading cannot keep a request from releasing its stripes.
 
 mod drain;
+mod gathering;
+mod handover;
 mod inbox;
 mod intake;
 mod running;
@@ -16,6 +18,8 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use drain::Drain;
+use gathering::Gathering;
+use handover::Handover;
 use intake::{Arrival, Intake, Job};
 use raidcore::Payload;
 use running::Running;
@@ -29,7 +33,7 @@ use super::command::{self, Failure};
 use super::terms::{ReplyStyle, Terms};
 use super::{Client, ConnectionObserver, Export, Op, Outcome, RequestRecord, Server};
 use crate::nbd::protocol::request::Command;
-use crate::nbd::transport::{SendQueue, Stream};
+use crate::nbd::transport::{self, SendQueue, Stream};
 
 /// Replies go out after this many requests or this much data, so that the client has work while
 /// we do the next batch.
@@ -75,6 +79,7 @@ enum Turn {
 type Finished = (Job, Result<Payload, Failure>);
 
 struct Session<'a> {
+    client: &'a Client,
     export: &'a Export,
     observer: Option<Box<dyn ConnectionObserver>>,
     style: ReplyStyle,
@@ -83,6 +88,8 @@ struct Session<'a> {
     drain: Drain,
     intake: Intake,
     running: Running<'a, Finished>,
+    handover: Handover,
+    gathering: Gathering,
     replies: SendQueue<Charge>,
     account: Account<'a>,
     watchdog: Watchdog,
@@ -96,6 +103,7 @@ pub async fn run(server: &Server, client: &Client, stream: Stream, terms: Terms)
     let (peer, name) = (&client.peer, &export.name);
     debug!(peer, export = name, "a client connected");
     let mut session = Session {
+        client,
         export,
         observer: export.observer.as_ref().map(|observer| observer.connect()),
         style: terms.replies,
@@ -104,6 +112,8 @@ pub async fn run(server: &Server, client: &Client, stream: Stream, terms: Terms)
         drain: Drain::new(&server.stopping, server.limits.drain_timeout),
         intake: Intake::new(terms),
         running: Running::new(),
+        handover: Handover::new(client.workers.clone()),
+        gathering: Gathering::new(),
         replies: SendQueue::new(),
         account: server.budget.open_account(),
         watchdog: Watchdog::new(server.limits.stall_timeout),
@@ -157,12 +167,23 @@ impl Session<'_> {
                 return Poll::Ready(Ok(Turn::AllAnswered));
             }
             if !has_moved && self.sent_bytes == sent_before {
+                if is_all_sent && self.running.is_empty() && !self.intake.awaits_payload() {
+                    self.rest();
+                }
                 return Poll::Pending;
             }
             let now = Instant::now();
             if now > *turn_ends.get_or_insert(now + TURN) {
                 return Poll::Ready(Ok(Turn::UsedUp));
             }
+        }
+    }
+
+    /// Every request has been answered, and no other has begun to arrive.
+    fn rest(&mut self) {
+        self.handover.has_client_waited = true;
+        if self.client.lodging.is_private() {
+            self.gathering.pause(transport::socket(&self.stream));
         }
     }
 
@@ -221,11 +242,16 @@ impl Session<'_> {
             observer.started(op, job.request.offset, job.request.len);
         }
         let array = &self.export.array;
-        let work = async move {
-            let result = command::execute(array, &job.request, payload).await;
-            (job, result.map_err(Failure::Array))
+        let finished = if self.handover.takes(&job.request, array) {
+            let write = self.handover.start(array.clone(), &job.request, payload);
+            self.running.start(async move { (job, write.await.map_err(Failure::Array)) })
+        } else {
+            self.running.start(async move {
+                let result = command::execute(array, &job.request, payload).await;
+                (job, result.map_err(Failure::Array))
+            })
         };
-        if let Some(finished) = self.running.start(work) {
+        if let Some(finished) = finished {
             self.answer(finished);
         }
     }
@@ -237,6 +263,7 @@ impl Session<'_> {
         if frame.data.is_empty() {
             self.account.refund(std::mem::take(&mut charge));
         }
+        self.gathering.note_reply(frame.data.len());
         self.replies.push(frame, charge);
     }
 

@@ -31,6 +31,7 @@ impl<'a, T: 'a> Running<'a, T> {
     }
 
     /// Polls `future` once. If that gives nothing, [`poll_next`](Self::poll_next) must follow.
+    #[inline]
     pub fn start(&mut self, future: impl Future<Output = T> + Send + 'a) -> Option<T> {
         let pinned = match &mut self.spare {
             Some(spare) => {

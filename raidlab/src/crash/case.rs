@@ -131,7 +131,24 @@ impl Case<'_> {
         let mut disks = machine.attached();
         let turn = self.seed % disks.len() as u64;
         disks.rotate_left(turn as usize);
-        Array::open(disks, options, machine.runtime()).await
+        loop {
+            match Array::open(disks.clone(), options.clone(), machine.runtime()).await {
+                Err(OpenError::SplitBrain(current, stale))
+                    if self.are_strangers(&current, &stale) =>
+                {
+                    disks.retain(|disk| disk.info().name != stale);
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Once a mirror has lost every member that a stale one knew, no superblock can show that the
+    /// stale one took no writes of its own. The array must ask, and the operator leaves it out.
+    fn are_strangers(&self, current: &str, stale: &str) -> bool {
+        let geometry = self.scenario.geometry();
+        let number = |name| Scenario::disk_number(name);
+        geometry.check_units() > 1 && number(current) >= geometry.members.max(number(stale) + 1)
     }
 
     /// Only the bitmap may refuse to start, and only a parity array that has lost a member.
@@ -194,14 +211,16 @@ async fn read_and_check(array: &Array, machine: &Machine) -> Result<Bytes, Viola
 /// Rots a few sectors that hold anything, be it data, journal, checksums or metadata, and returns
 /// faults that make a few others unreadable.
 fn damage(medium: &MemoryDisk, rng: &mut impl Rng) -> Vec<Fault> {
-    let (pages, mut unreadable) = (medium.contents(), Vec::new());
+    let (pages, mut unreadable, mut rotted) = (medium.contents(), Vec::new(), Vec::new());
     for _ in 0..rng.random_range(1..=4) {
         let Some((start, page)) = pages.choose(rng) else { break };
         // Headers and the checksums of a tiny array lie at the start of their page.
         let reach = if rng.random() { page.len() } else { 64 };
         let at = rng.random_range(0..reach);
         let offset = start + at as u64;
-        if rng.random() {
+        // One bit a page: two can cancel in the plain sum that guards md's superblock.
+        if rng.random() && !rotted.contains(start) {
+            rotted.push(*start);
             medium.poke(offset, &[page[at] ^ 1 << rng.random_range(0..8)]);
         } else {
             unreadable.push(Fault::Unreadable {

@@ -99,6 +99,11 @@ impl Scenario {
             .with_info(|info| (info.medium, info.zeroes_fast) = (self.medium, self.zeroes_fast))
     }
 
+    /// The number that [`blank_disk`](Self::blank_disk) was given.
+    pub fn disk_number(name: &str) -> usize {
+        name.trim_start_matches("disk").parse().expect("every disk is named by its number")
+    }
+
     /// Creates the array on roomy disks, to see how much of them the metadata takes.
     fn measure_data_offset(&self) -> Result<u64, Violation> {
         let disks: Vec<_> =

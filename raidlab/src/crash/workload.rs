@@ -190,7 +190,8 @@ impl Operator<'_> {
                 self.fail(role, &name).await?;
                 self.rebuild().await?;
             }
-            (Incident::ReAdd, Some((role, name))) => {
+            // A quick re-add would not mend a member that has rotted.
+            (Incident::ReAdd, Some((role, name))) if self.machine.sound.get().contains(role) => {
                 self.fail(role, &name).await?;
                 let absence = Duration::from_millis(self.rng.random_range(0..300));
                 self.machine.runtime().sleep(absence).await;

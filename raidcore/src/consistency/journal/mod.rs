@@ -7,6 +7,7 @@
 
 mod cache;
 mod commit;
+mod incomplete;
 mod replay;
 
 use std::sync::Arc;

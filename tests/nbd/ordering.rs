@@ -34,6 +34,26 @@ fn a_stalled_write_of_a_dead_connection_lands_before_newer_ones() {
     assert_eq!(second.read(0, 4096), NEW);
 }
 
+/// Some of these are handed to other threads, and the small ones are not.
+#[test]
+fn overlapping_writes_take_effect_in_the_order_of_arrival() {
+    for consistency in ["bitmap", "journal"] {
+        let array = TempArray::create(4, &["--consistency", consistency]);
+        let daemon = array.serve(&[]);
+        let mut wire = Wire::unix(&daemon.socket).open("");
+        let mut expected = vec![0; MIB as usize];
+        for round in 0..8 {
+            for (index, kib) in [900, 700, 500, 4, 300, 200, 130, 2].into_iter().enumerate() {
+                let (tag, len) = (8 * round + index, kib << 10);
+                expected[..len].fill(tag as u8 + 1);
+                wire.submit_write(tag as u64, 0, &expected[..len]);
+            }
+            (0..8).for_each(|_| assert_eq!(wire.reply().1, 0));
+            assert!(wire.read(0, MIB) == expected, "{consistency}, round {round}");
+        }
+    }
+}
+
 /// Case 1, with the change stalled in a buffer behind replies that were not read.
 #[test]
 fn a_buffered_change_of_a_dead_connection_never_lands() {

@@ -19,9 +19,12 @@ impl Stripes {
         }
         let (mut roles, mut ranges) = (Vec::new(), Vec::new());
         for role in (0..roster.seats.len()).map(Role) {
-            let range = layout.member_range(role, stripes);
-            let complete = roster.seats[role.0].members().find(|member| member.is_complete());
-            if let Some(member) = complete.filter(|_| !range.is_empty()) {
+            // A half-rebuilt member counts as far as it is filled: a crash may have left data on it alone.
+            let mut members = roster.seats[role.0].members();
+            let Some(member) = members.find(|member| member.holds(stripes.start)) else { continue };
+            let filled = stripes.start..stripes.end.min(member.filled_stripes());
+            let range = layout.member_range(role, &filled);
+            if !range.is_empty() {
                 roles.push(role);
                 ranges.push((member, range));
             }

@@ -11,7 +11,7 @@ use super::reading::Window;
 const SLOW_RATIO: f64 = 1.5;
 /// Under a deep load, a slow disk collects the whole queue, and sorting it wins back half of the
 /// difference. A healthy disk with such a queue would be faster than its peers.
-const SLOW_RATIO_WHEN_BACKLOGGED: f64 = 1.25;
+const SLOW_RATIO_WHEN_BACKLOGGED: f64 = 1.15;
 const BACKLOGGED_UTILIZATION: f64 = 0.97;
 const SLACK_UTILIZATION: f64 = 0.85;
 /// Smaller differences come from caches and the host's scheduler.

@@ -31,7 +31,7 @@ impl Case<'_> {
         let joined = (run > 1.0).then(|| {
             let (sizes, alignment) =
                 (Sizes::fixed((run * write_bytes) as u64), Alignment::Bytes(write_bytes as u64));
-            Demand::of(self.setup, Op::Write, &sizes, alignment)
+            Demand::of(self.setup, Op::Write, &sizes, alignment, self.disks.hardware.bus.disks)
         });
         let rounds = Rounds {
             disks: &self.disks,
@@ -96,6 +96,6 @@ impl Case<'_> {
         let flushing_s = self.workload.flushes_per_write.min(1.0) * committing.elapsed_s;
         let taken_s = (reading.busy_s / self.disks.count).max(reading.bus_s * self.disks.bus_share);
         (self.hindered_s(reading, committing) + flushing_s)
-            .max(committing.elapsed_s + fitted::EXPOSED * taken_s)
+            .max(committing.elapsed_s + fitted::READS_EXPOSED * taken_s)
     }
 }

@@ -67,7 +67,7 @@ impl Cost {
 /// The geometry must be valid, and survive its missing members.
 pub(super) fn predict(hardware: &Hardware, setup: &Setup, workload: &Workload) -> Prediction {
     let demand = |op, sizes, share: f64| {
-        (share > 0.0).then(|| Demand::of(setup, op, sizes, workload.alignment))
+        (share > 0.0).then(|| Demand::of(setup, op, sizes, workload.alignment, hardware.bus.disks))
     };
     let reads = demand(Op::Read, &workload.read_sizes, workload.read_share);
     let writes = demand(Op::Write, &workload.write_sizes, 1.0 - workload.read_share);
@@ -187,7 +187,9 @@ impl Case<'_> {
             // One write of the bitmap serves all who wait for it.
             let frequency = marking / (1.0 + fitted::MARK_SHARED * marking * (self.clients - 1.0));
             let access = Access::plain(Kind::Write, BLOCK_BYTES as f64);
-            let phase = Phase { frequency, access, disks, arms: disks, excess_bytes: [0.0; 2] };
+            let on_one_bus = disks * self.disks.bus_share;
+            let phase =
+                Phase { frequency, access, disks, on_one_bus, arms: disks, excess_bytes: [0.0; 2] };
             steps.push(Step { phase, purpose: Purpose::Mark });
         }
         let copies = match self.setup.geometry.level {

@@ -45,6 +45,8 @@ pub(super) struct Phase {
     pub access: Access,
     /// The disks that it reaches.
     pub disks: f64,
+    /// How many of them share a bus with each other, at most.
+    pub on_one_bus: f64,
     /// How many of them are independent. Disks that are always used together have their arms in
     /// the same place and the same queue, and count once.
     pub arms: f64,
@@ -72,11 +74,22 @@ impl Sample {
     fn roles(&self) -> impl Iterator<Item = usize> + Clone {
         (0..self.extents.len()).filter(|&role| !self.extents[role].is_empty())
     }
+
+    fn on_one_bus(&self, disks_per_bus: usize) -> f64 {
+        let reached = |bus: &[Extent]| bus.iter().filter(|extent| !extent.is_empty()).count();
+        self.extents.chunks(disks_per_bus.max(1)).map(reached).max().unwrap_or(0) as f64
+    }
 }
 
 impl Demand {
     /// Averages over the sizes, and over the places in the layout where they may start.
-    pub fn of(setup: &Setup, op: Op, sizes: &Sizes, alignment: Alignment) -> Self {
+    pub fn of(
+        setup: &Setup,
+        op: Op,
+        sizes: &Sizes,
+        alignment: Alignment,
+        disks_per_bus: usize,
+    ) -> Self {
         let samples = samples(setup, op, sizes, alignment);
         let together = Together::count(&samples, setup.geometry.members);
         let mut groups = BTreeMap::<_, Vec<&Sample>>::new();
@@ -85,7 +98,8 @@ impl Demand {
             let width = (2.0 * (sample.roles().count() as f64).log2()) as u32;
             groups.entry((sample.kind, sample.size_bytes.ilog2(), width)).or_default().push(sample);
         }
-        let phases = groups.values().map(|samples| average(samples, &together)).collect();
+        let phases =
+            groups.values().map(|samples| average(samples, &together, disks_per_bus)).collect();
         let mut visits = [(); 2].map(|()| vec![0.0; setup.geometry.members]);
         for sample in &samples {
             let visits = &mut visits[usize::from(sample.kind != Kind::Read)];
@@ -147,7 +161,7 @@ fn samples(setup: &Setup, op: Op, sizes: &Sizes, alignment: Alignment) -> Vec<Sa
     samples
 }
 
-fn average(samples: &[&Sample], together: &Together) -> Phase {
+fn average(samples: &[&Sample], together: &Together, disks_per_bus: usize) -> Phase {
     let sum =
         |value: &dyn Fn(&Sample) -> f64| samples.iter().map(|s| s.weight * value(s)).sum::<f64>();
     let (frequency, accesses) = (sum(&|_| 1.0), sum(&|sample| sample.roles().count() as f64));
@@ -165,6 +179,7 @@ fn average(samples: &[&Sample], together: &Together) -> Phase {
         frequency,
         access,
         disks: accesses / frequency,
+        on_one_bus: sum(&|sample| sample.on_one_bus(disks_per_bus)) / frequency,
         arms: sum(&|sample| together.arms(sample)) / frequency,
         excess_bytes: [excess(|e| e.bytes), excess(|e| e.bytes + e.gap_bytes)],
     }

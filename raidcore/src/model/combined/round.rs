@@ -59,7 +59,8 @@ impl Rounds<'_> {
     fn slowest(&self, kind: Kind, writes: f64, each: f64) -> f64 {
         let busiest = Demand::busiest_share(&self.demand.visits[usize::from(kind != Kind::Read)]);
         let reach = (each / self.disks.count).min(1.0);
-        let deviations = fitted::EXPOSED * expected_max(self.disks.count / each.max(1.0).sqrt());
+        let deviations =
+            fitted::UNLUCKY_SHARE * expected_max(self.disks.count / each.max(1.0).sqrt());
         let unlucky = writes * reach + deviations * (writes * reach * (1.0 - reach)).sqrt();
         unlucky.max(writes * each * busiest).max((writes * each).min(1.0)).min(writes)
     }

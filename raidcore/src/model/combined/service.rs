@@ -119,7 +119,7 @@ impl<'a> Disks<'a> {
         let further_s = (access.commands - 1.0) * (command_s + controller.read_hit_s);
         if access.kind != Kind::Read {
             // The data arrives while the arm moves.
-            let late_s = wire_s - media_s - fitted::EXPOSED * self.arm.seek_s;
+            let late_s = wire_s - media_s - fitted::SEEK_COVER * self.arm.seek_s;
             return command_s + bus.reconnect_s + controller.write_s + late_s.max(0.0);
         }
         let fenced_s = self.hardware.fenced_bytes(access.bytes / access.commands);
@@ -160,9 +160,8 @@ impl<'a> Disks<'a> {
         let [data_bytes, extent_bytes] = phase.excess_bytes;
         let excess_s = (data_bytes + passed * (extent_bytes - data_bytes)) / drive.bytes_per_s();
         // The host prepares one command at a time.
-        let issuing_s = (phase.disks * self.bus_share - 1.0).max(0.0)
-            * self.hardware.bus.host_s
-            * fitted::EXPOSED;
+        let issuing_s =
+            (phase.on_one_bus - 1.0).max(0.0) * self.hardware.bus.host_s * fitted::ISSUING;
         [rotations_s, missed_s, excess_s, issuing_s].into_iter().fold(seeks_s, f64::hypot)
     }
 

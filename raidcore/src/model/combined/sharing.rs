@@ -52,7 +52,7 @@ impl Disks<'_> {
         if self.pipelines(access) {
             let turn_s = bus_s + bus.host_s + controller.read_hit_s + bus.prefetch_s / 2.0;
             let taken = (others * turn_s / alone_s).min(1.0);
-            return (alone_s + fitted::EXPOSED * taken * turn_s).max(sharing.busy * turn_s);
+            return (alone_s + fitted::PIPELINE_WAITS * taken * turn_s).max(sharing.busy * turn_s);
         }
         // A drive that holds further commands works on while its data waits.
         let queued = if self.order == Order::Nearest { sharing.waiting } else { 0.0 };

@@ -127,7 +127,7 @@ impl Step {
         let (media_s, overhead_s, bus_s) =
             (disks.media_s(access), disks.overhead_s(access), disks.bus_s(access));
         let alone_s = positioning_s + media_s + crowd.exposed(disks) * overhead_s;
-        let busy = crowd.busy_on_bus.max(phase.disks * disks.bus_share).max(1.0);
+        let busy = crowd.busy_on_bus.max(phase.on_one_bus).max(1.0);
         let sharing =
             Sharing { busy, arms: busy * phase.arms / phase.disks, waiting: crowd.waiting };
         let service_s = disks.shared_s(access, alone_s, sharing);
@@ -136,7 +136,7 @@ impl Step {
         let unsent_s = crowd.exposed(disks) * (bus.host_s + bus.command_s)
             + stretch_s.min((busy - 1.0) * bus_s / 2.0);
 
-        let acknowledged_s = overhead_s + fitted::EXPOSED * busy * bus_s;
+        let acknowledged_s = overhead_s + fitted::WRITE_BUS_WAITS * busy * bus_s;
         let cached = disks
             .write_slots()
             .min(1.0 + fitted::CACHED_PER_CHOICE * crowd.choices(disks, f64::MAX));
@@ -193,7 +193,7 @@ impl Step {
             Kind::Rewrite => {
                 // Unless another request has taken the arm, it is still on the track.
                 let stayed = (1.0 - crowd.utilization * crowd.issuing).powf(fitted::STAY_POWER);
-                let all_stayed = stayed.powf(phase.arms.powf(fitted::EXPOSED));
+                let all_stayed = stayed.powf(phase.arms.powf(fitted::ALL_STAY_POWER));
                 let ((turn_s, last_turn_s), last_s) = (disks.rewrite_s(phase), mean_s + join_s);
                 (mean_s + stayed * (turn_s - mean_s), last_s + all_stayed * (last_turn_s - last_s))
             }

@@ -9,6 +9,8 @@ use crate::closed_loop::SizeDistribution::{Exponential, Fixed, Normal};
 use crate::closed_loop::{Experiment, Load};
 
 const CHUNK_POWERS: std::ops::RangeInclusive<u32> = 12..=22;
+/// With fewer, chunks that are equally good differ by more than the target allows.
+const REQUESTS: u64 = 4000;
 
 pub(super) fn table(slice: Slice) -> Table {
     let rigs = ["amdahl-6380a", "fujitsu", "cheetah-ultra1", "sata-7200"].map(rig);
@@ -31,7 +33,7 @@ pub(super) fn table(slice: Slice) -> Table {
         let rate = |chunk_bytes| {
             let mut experiment = case.clone();
             experiment.setup.geometry.chunk_bytes = chunk_bytes;
-            slice.measure(experiment, 1000).bytes_per_s
+            slice.measure(experiment, REQUESTS).bytes_per_s
         };
         let advised = recommend_chunk(&case.rig, &case.setup, &case.load.workload());
         let advised = rate(advised.expect("the model covers the design"));

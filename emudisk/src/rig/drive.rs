@@ -98,28 +98,6 @@ impl Drive {
         weighted.sum::<f64>() / f64::from(STEPS)
     }
 
-    /// The mean length of a track.
-    pub fn mean_sectors_per_track(&self) -> f64 {
-        let sectors = self.zones.iter().map(|z| z.cylinders() * u64::from(z.sectors_per_track));
-        sectors.sum::<u64>() as f64 / self.zones.iter().map(Zone::cylinders).sum::<u64>() as f64
-    }
-
-    /// The zone and, to within a group of spares, the cylinder of a byte. Bytes past the end
-    /// are on the last cylinder.
-    pub fn cylinder_at(&self, offset: u64) -> (&Zone, u32) {
-        let mut sector = offset / SECTOR_BYTES;
-        for zone in &self.zones {
-            let sectors = self.data_sectors(zone, zone.cylinders());
-            if sector < sectors {
-                let share = sector as f64 / sectors as f64;
-                return (zone, zone.first_cylinder + (share * zone.cylinders() as f64) as u32);
-            }
-            sector -= sectors;
-        }
-        let last = self.zones.last().expect("a checked drive has a zone");
-        (last, last.last_cylinder)
-    }
-
     /// The data sectors of all zones.
     pub(crate) fn zoned_sectors(&self) -> u64 {
         self.zones.iter().map(|zone| self.data_sectors(zone, zone.cylinders())).sum()

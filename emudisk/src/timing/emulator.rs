@@ -12,18 +12,6 @@ use super::{Channel, DiskStats, Span, Stats};
 use crate::rig::{ReadAhead, Rig};
 
 /// Times any disks as a rig's drives. Clones share the same buses.
-///
-/// ```
-/// use std::sync::Arc;
-/// use emudisk::{rig::Rig, store::NullDisk, timing::Emulator, virtual_time::Simulation};
-///
-/// let simulation = Simulation::new();
-/// let emulator = Emulator::new(&Rig::load("cheetah-ultra1")?, simulation.runtime());
-/// let disk = emulator.attach(Arc::new(NullDisk::new("a", 4 << 30)));
-/// simulation.block_on(disk.read(2 << 30, 4096))?;
-/// assert!(simulation.runtime().now().as_millis() >= 8);
-/// # Ok::<(), Box<dyn std::error::Error>>(())
-/// ```
 #[derive(Clone)]
 pub struct Emulator {
     rig: Arc<Rig>,

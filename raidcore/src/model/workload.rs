@@ -50,7 +50,7 @@ impl Sizes {
     }
 
     /// The mean of `value` over the requests.
-    pub fn mean_of(&self, value: impl Fn(f64) -> f64) -> f64 {
+    pub(crate) fn mean_of(&self, value: impl Fn(f64) -> f64) -> f64 {
         self.shares().map(|(bytes, share)| share * value(bytes as f64)).sum()
     }
 

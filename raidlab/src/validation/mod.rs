@@ -22,12 +22,12 @@ pub struct Comparison {
 
 impl Comparison {
     /// A figure that is shown, but not judged alone.
-    pub fn new(what: impl Into<String>, ours: f64, reference: Option<f64>) -> Self {
+    pub(crate) fn new(what: impl Into<String>, ours: f64, reference: Option<f64>) -> Self {
         Self { what: what.into(), ours, reference, target: None, met: None }
     }
 
     /// Judges the figure against `target`.
-    pub fn judged(self, target: impl Into<String>, met: bool) -> Self {
+    pub(crate) fn judged(self, target: impl Into<String>, met: bool) -> Self {
         Self { target: Some(target.into()), met: Some(met), ..self }
     }
 }

@@ -120,11 +120,10 @@ impl Volume {
         }
         let (health, size) = (word(status.health), output::bytes(status.size_bytes));
         let condition = format!("{} of {size} is {health}", status.level);
+        let export = (!self.name.is_empty()).then(|| tracing::field::debug(&self.name));
         match status.health {
-            Health::Healthy => {
-                tracing::info!(export = ?self.name, uuid = %status.uuid, "{condition}")
-            }
-            _ => tracing::warn!(export = ?self.name, uuid = %status.uuid, "{condition}"),
+            Health::Healthy => tracing::info!(export, uuid = %status.uuid, "{condition}"),
+            _ => tracing::warn!(export, uuid = %status.uuid, "{condition}"),
         }
     }
 

@@ -26,8 +26,9 @@ fn an_unknown_load_gets_the_compromise() {
 #[test]
 fn more_clients_call_for_a_larger_chunk() {
     let chunk = |clients| {
-        let advice = command(&format!("{AMDAHL} --size 1M --concurrency {clients} --json")).json();
-        number(&advice, "chunk_bytes")
+        // In arrival order, as in the papers. Sorting makes small chunks as good for a few clients.
+        let load = format!("--size 1M --concurrency {clients} --scheduler fifo");
+        number(&command(&format!("{AMDAHL} {load} --json")).json(), "chunk_bytes")
     };
     assert!(chunk(1) < chunk(8) && chunk(8) < chunk(64));
 }

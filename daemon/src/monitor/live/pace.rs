@@ -77,11 +77,15 @@ fn compare(paces: &mut [Pace]) {
         let (Some(own), Some(usual)) = (pace.service_seconds, usual_seconds) else { continue };
         let is_backlogged = pace.utilization >= BACKLOGGED_UTILIZATION
             && usual_utilization.is_some_and(|usual| usual <= SLACK_UTILIZATION);
-        let limit = if is_backlogged { SLOW_RATIO_WHEN_BACKLOGGED } else { SLOW_RATIO };
+        let (ratio_min, excess_seconds_min) = if is_backlogged {
+            (SLOW_RATIO_WHEN_BACKLOGGED, SLOW_EXCESS_SECONDS / 2.0)
+        } else {
+            (SLOW_RATIO, SLOW_EXCESS_SECONDS)
+        };
         // Commands that finish at once count no busy time at all.
         let slowness = own.max(1e-6) / usual.max(1e-6);
         pace.slowness = Some(slowness);
-        pace.is_slow = slowness >= limit && own - usual >= SLOW_EXCESS_SECONDS;
+        pace.is_slow = slowness >= ratio_min && own - usual >= excess_seconds_min;
     }
 }
 

@@ -62,7 +62,9 @@ impl Volume {
                     entry.range.clone().step_by(BLOCK_BYTES as usize).zip(&mut sums)
                 {
                     let stripe = roster.layout.stripe_at(one.role, MemberOffset(offset));
+                    // Past a rebuild's recorded progress, even the old block may not have lasted.
                     let is_telling = sums.old != sums.new
+                        && one.member.holds(stripe)
                         && stripe < roster.layout.stripes()
                         && sums.old != UNKNOWN
                         && self.stripes.trust.checks_sums(stripe);

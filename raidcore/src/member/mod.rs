@@ -3,8 +3,10 @@
 pub(crate) mod checksums;
 mod commands;
 mod meter;
+mod raw_writing;
 mod reading;
 mod roster;
+mod write_list;
 mod writing;
 
 use std::ops::Range;
@@ -18,9 +20,11 @@ use checksums::ChecksumTable;
 use event_listener::Event;
 use meter::{Meter, Metered};
 use parking_lot::{Mutex, RwLock};
+pub(crate) use raw_writing::RawWrites;
 pub(crate) use reading::Read;
 pub(crate) use roster::{Roster, Seat};
-pub(crate) use writing::{RawWrites, TableUpdate, Write, Writes};
+pub(crate) use write_list::{Write, Writes};
+pub(crate) use writing::TableUpdate;
 
 use crate::array::{MemberState, MemberStatus, OpenOptions};
 use crate::disk::Completion;

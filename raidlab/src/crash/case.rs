@@ -148,7 +148,9 @@ impl Case<'_> {
     fn are_strangers(&self, current: &str, stale: &str) -> bool {
         let geometry = self.scenario.geometry();
         let number = |name| Scenario::disk_number(name);
-        geometry.check_units() > 1 && number(current) >= geometry.members.max(number(stale) + 1)
+        // With two copies it takes two newcomers: the first still knew the stale one.
+        let first_stranger = geometry.members + usize::from(geometry.check_units() == 1);
+        number(current) >= first_stranger.max(number(stale) + 1)
     }
 
     /// Only the bitmap may refuse to start, and only a parity array that has lost a member.

@@ -20,7 +20,7 @@ const ZERO_BLOCK_CRC: u32 = 0xc71c_0011;
 const PAGE_ENTRIES: u64 = BLOCK_BYTES / 4;
 /// The data that one page of the table covers.
 pub(super) const PAGE_DATA_BYTES: u64 = PAGE_ENTRIES * BLOCK_BYTES;
-/// Pages loaded together for a sequential reader, to spare it a seek every 4 MiB.
+/// Pages loaded together, to spare a seek for every 4 MiB of data.
 const READ_AHEAD_PAGES: u64 = 64;
 
 /// A block's entry. That of zeros is 0, so a blank table is right for a blank member.
@@ -147,14 +147,16 @@ impl ChecksumTable {
         Pinned(indexes.map(|index| cache.pin(index, self.most_pages)).collect())
     }
 
-    /// The uncached pages after `page`, if the two before it have been used.
+    /// The uncached pages after `page`, if the two before it have been used or the whole table
+    /// fits in the cache. Then no page is ever loaded twice, and a cold start is soon over.
     pub(super) fn read_ahead(&self, page: &Page) -> Vec<Arc<Page>> {
         let mut cache = self.cache.lock();
-        let before = page.index.saturating_sub(2)..page.index;
-        if !before.into_iter().all(|index| cache.pages.get(&index).is_some_and(|p| p.is_loaded())) {
+        let pages = (self.place.end - self.place.start) / BLOCK_BYTES;
+        let is_sequential = (page.index.saturating_sub(2)..page.index)
+            .all(|index| cache.pages.get(&index).is_some_and(|p| p.is_loaded()));
+        if !is_sequential && pages > self.most_pages as u64 {
             return Vec::new();
         }
-        let pages = (self.place.end - self.place.start) / BLOCK_BYTES;
         let end = pages.min(page.index + READ_AHEAD_PAGES.min(self.most_pages as u64 / 4));
         let end = (page.index + 1..end).find(|i| cache.pages.contains_key(i)).unwrap_or(end);
         (page.index + 1..end).map(|index| cache.pin(index, self.most_pages)).collect()
@@ -205,6 +207,16 @@ mod tests {
     #[test]
     fn a_blank_table_matches_a_blank_block() {
         assert_eq!(checksum(&[0; BLOCK_BYTES as usize]), 0);
+    }
+
+    #[test]
+    fn a_random_read_loads_ahead_only_in_a_table_that_fits_the_cache() {
+        let pages_ahead = |table_pages: u64| {
+            let table = ChecksumTable::new(0..table_pages * BLOCK_BYTES, 4 << 20);
+            let pinned = table.pin(&(100 * PAGE_DATA_BYTES..101 * PAGE_DATA_BYTES));
+            table.read_ahead(&pinned.0[0]).len() as u64
+        };
+        assert_eq!([110, 1024, 1025].map(pages_ahead), [9, READ_AHEAD_PAGES - 1, 0]);
     }
 
     #[test]

@@ -146,7 +146,7 @@ impl Volume {
     }
 
     /// The rows of the batch's entries of some kinds, each with the units that `roles` hold there,
-    /// where the other members suffice to work those out.
+    /// where the other members suffice to work those out. In RAID 10 they may hold none.
     fn doubted_bands(
         &self,
         roster: &Roster,
@@ -172,7 +172,7 @@ impl Volume {
             let code = Code::new(layout, stripe);
             let doubted: Units =
                 roles.iter().filter_map(|&role| layout.unit_on(stripe, role)).collect();
-            let can_tell = !doubted.is_empty() && (code.all() - doubted).len() >= code.data.len();
+            let can_tell = (code.all() - doubted).len() >= code.data.len();
             can_tell.then_some((stripe, first_row..end_row, doubted))
         };
         bands.into_iter().filter_map(doubt).collect()

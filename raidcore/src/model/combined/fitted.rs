@@ -87,4 +87,8 @@ pub const RAGGED_READS: f64 = 3.0;
 pub const READS_EXPOSED: f64 = 0.7;
 /// The share of a round's time that is lost to reads, in arrival order and when they go first.
 pub const HINDRANCE: f64 = 0.7;
-pub const HINDRANCE_SORTED: f64 = 0.3;
+pub const HINDRANCE_SORTED: f64 = 0.4;
+/// How busy reads and rounds together keep a bus that limits them.
+pub const MIXED_BUS_LOAD: f64 = 0.9;
+/// How many of a round's accesses a read finds ahead of it, though reads go first.
+pub const ACCESSES_AHEAD: f64 = 9.0;

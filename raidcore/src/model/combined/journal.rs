@@ -44,13 +44,14 @@ impl Case<'_> {
         let most = self.full_round(&rounds, run * write_bytes).min(unflushed).max(1.0);
         let runs_per_request = (1.0 - self.workload.read_share) / run;
         let (mut runs, mut marks, mut each) = (most, 0.0, Cost::default());
-        for _ in 0..8 {
+        for _ in 0..16 {
             let round = rounds.cost(runs, marks);
             each = round.times(runs_per_request / runs);
             let runs_per_s = runs_per_request / self.together_s(reading, &each);
             marks = 1.0 - (1.0 - self.metadata.unmarked(runs_per_s)).powf(runs);
             // Unless the cache is full, a round takes what arrived during the one before.
-            runs = (runs_per_s * round.elapsed_s.max(GATHER_S)).max(1.0).min(most);
+            let arrivals = self.rounds_s(reading, &each) / self.clients_s(reading, &each);
+            runs = (runs * arrivals).max(runs_per_s * GATHER_S).max(1.0).min(most);
         }
         each
     }
@@ -87,15 +88,32 @@ impl Case<'_> {
         let hindrance =
             if self.disks.order.sorts() { fitted::HINDRANCE_SORTED } else { fitted::HINDRANCE };
         let unflushed = (1.0 - self.workload.flushes_per_write).max(0.0);
-        let lost_s = unflushed * hindrance * committing.elapsed_s;
-        if self.reads.is_some() { reading.elapsed_s + lost_s } else { 0.0 }
+        // A shared bus cannot carry both at once.
+        let on_bus_s = (reading.bus_s + committing.bus_s) * self.disks.bus_share;
+        let mut lost_s = (hindrance * committing.elapsed_s)
+            .max(on_bus_s / fitted::MIXED_BUS_LOAD - reading.elapsed_s);
+        if self.disks.order.sorts() {
+            // Each read waits out only part of a turn of bulk work, and many wait together.
+            let wait_s = fitted::ACCESSES_AHEAD * committing.busy_s / committing.accesses;
+            lost_s = lost_s.min(self.workload.read_share * wait_s / self.clients);
+        }
+        if self.reads.is_some() { reading.elapsed_s + unflushed * lost_s } else { 0.0 }
     }
 
     /// The rounds run behind the reads, until the cache is full or a client waits for a flush.
     fn together_s(&self, reading: &Cost, committing: &Cost) -> f64 {
+        self.clients_s(reading, committing).max(self.rounds_s(reading, committing))
+    }
+
+    /// The time per request at which the clients would go if the cache never filled.
+    fn clients_s(&self, reading: &Cost, committing: &Cost) -> f64 {
         let flushing_s = self.workload.flushes_per_write.min(1.0) * committing.elapsed_s;
+        self.hindered_s(reading, committing) + flushing_s
+    }
+
+    /// The time per request of the rounds, with the reads in their way.
+    fn rounds_s(&self, reading: &Cost, committing: &Cost) -> f64 {
         let taken_s = (reading.busy_s / self.disks.count).max(reading.bus_s * self.disks.bus_share);
-        (self.hindered_s(reading, committing) + flushing_s)
-            .max(committing.elapsed_s + fitted::READS_EXPOSED * taken_s)
+        committing.elapsed_s + fitted::READS_EXPOSED * taken_s
     }
 }

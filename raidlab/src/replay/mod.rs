@@ -191,7 +191,7 @@ impl<'a, T: Target> Replay<'a, T> {
         let is_open_loop =
             self.options.concurrency.is_none() && matches!(record.timing, Timing::At(_));
         let origin = if is_open_loop { Duration::ZERO } else { self.outcome.elapsed };
-        let delay = Duration::from_nanos((delay.as_nanos() as f64 * self.options.stretch) as u64);
+        let delay = Duration::from_nanos((nanos(delay) * self.options.stretch) as u64);
         Some(origin + delay)
             .filter(|&due| due <= MAX_TIME)
             .ok_or(ReplayError::TooLate { line: record.line })
@@ -207,7 +207,7 @@ impl<'a, T: Target> Replay<'a, T> {
         outcome.reads += u64::from(record.op == Op::Read);
         outcome.bytes += record.len;
         outcome.measured_ms.extend(record.measured.map(|time| time.as_secs_f64() * 1e3));
-        outcome.service_ms.push(issued_at.as_nanos() as f64);
+        outcome.service_ms.push(nanos(issued_at));
         outcome.service_ms.len() as u64 - 1
     }
 
@@ -218,9 +218,14 @@ impl<'a, T: Target> Replay<'a, T> {
             self.outcome.elapsed = at;
             if tag != UNLISTED {
                 let entry = &mut self.outcome.service_ms[tag as usize];
-                *entry = (at.as_nanos() as f64 - *entry) / 1e6;
+                *entry = (nanos(at) - *entry) / 1e6;
             }
         }
         Ok(())
     }
+}
+
+/// Converting the 128 bits of [`Duration::as_nanos`] would be a library call.
+fn nanos(time: Duration) -> f64 {
+    time.as_secs() as f64 * 1e9 + f64::from(time.subsec_nanos())
 }

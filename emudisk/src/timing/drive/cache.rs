@@ -66,7 +66,10 @@ impl Cache {
     /// The segment to use next: an empty one, or else the least recently used.
     pub fn victim(&self) -> Option<usize> {
         let free = self.segments.iter().enumerate().filter(|(_, segment)| segment.is_free());
-        let oldest = free.min_by_key(|(_, segment)| (segment.role != Role::Empty, segment.used_at));
+        // One number, so that finding the least needs no branch.
+        let rank =
+            |segment: &Segment| Nanos::from(segment.role != Role::Empty) << 63 | segment.used_at;
+        let oldest = free.min_by_key(|(_, segment)| rank(segment));
         oldest.map(|(index, _)| index)
     }
 

@@ -165,14 +165,16 @@ impl Case<'_> {
     /// Linux knows nothing of the journal, so flushed data must be in place before any recovery.
     fn check_in_place(&self, platters: &[Platter]) -> Result<(), Violation> {
         let layout = &self.scenario.layout;
-        let is_original = platters.len() == layout.geometry().members;
+        // A member that is added again may be rebuilt into another vacant role.
+        let first_roles = (0..layout.geometry().members).map(|role| Some(Role(role)));
+        let is_original = platters.iter().map(|platter| platter.role).eq(first_roles);
         if !is_original || self.mishap.lost != Roles::default() {
             return Ok(());
         }
         for piece in layout.pieces(ArrayOffset(0), layout.size_bytes()) {
             let location = layout.locate(piece.stripe, piece.unit);
             let platter = &platters[location.role.0];
-            if self.point.sound.contains(location.role) && platter.role == Some(location.role) {
+            if self.point.sound.contains(location.role) {
                 let offset = self.scenario.data_offset + location.offset.0;
                 let bytes = platter.medium.peek(offset, piece.rows.end as usize);
                 let first = piece.start.0 as usize / SECTOR;

@@ -219,6 +219,11 @@ impl Member {
         self.filled_stripes.load(Acquire)
     }
 
+    /// Those of `stripes` that a rebuild has reached.
+    pub fn filled_part(&self, stripes: &Range<u64>) -> Range<u64> {
+        stripes.start..stripes.end.min(self.filled_stripes())
+    }
+
     pub fn set_filled_stripes(&self, stripes: u64) {
         self.filled_stripes.store(stripes, Release);
     }

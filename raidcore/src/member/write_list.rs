@@ -44,8 +44,7 @@ impl<'m> Writes<'m> {
     /// Adds zeros for whole `stripes`, on each member as far as it is filled.
     pub fn push_zeros(&mut self, roster: &'m Roster, stripes: &Range<u64>, provision: Provision) {
         for (role, member) in roster.seated().filter(|(_, member)| member.is_working()) {
-            let filled = stripes.start..stripes.end.min(member.filled_stripes());
-            let range = roster.layout.member_range(role, &filled);
+            let range = roster.layout.member_range(role, &member.filled_part(stripes));
             if !range.is_empty() {
                 let is_holder = roster.seats[role.0].holder.iter().any(|h| Arc::ptr_eq(h, member));
                 self.push_to(

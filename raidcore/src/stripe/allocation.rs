@@ -20,10 +20,8 @@ impl Stripes {
         let (mut roles, mut ranges) = (Vec::new(), Vec::new());
         for role in (0..roster.seats.len()).map(Role) {
             // A half-rebuilt member counts as far as it is filled: a crash may have left data on it alone.
-            let mut members = roster.seats[role.0].members();
-            let Some(member) = members.find(|member| member.holds(stripes.start)) else { continue };
-            let filled = stripes.start..stripes.end.min(member.filled_stripes());
-            let range = layout.member_range(role, &filled);
+            let Some(member) = roster.writers(role, stripes.start).next() else { continue };
+            let range = layout.member_range(role, &member.filled_part(stripes));
             if !range.is_empty() {
                 roles.push(role);
                 ranges.push((member, range));

@@ -149,6 +149,59 @@ fn unusable_files_are_named() {
     }
 }
 
+/// Gives the server a key whose secret is written as `$secret`, in the `$form` `sec1` or `pkcs8`.
+const REKEY_SERVER: &str = r#"
+    fields="[pkcs8]\nv=INTEGER:0\na=SEQUENCE:kind\nk=OCTWRAP,SEQUENCE:sec1
+        [kind]\na=OID:id-ecPublicKey\nc=OID:$curve
+        [sec1]\nv=INTEGER:1\ns=FORMAT:HEX,OCTETSTRING:$secret\nc=EXPLICIT:0,OID:$curve"
+    encode() { printf "asn1=SEQUENCE:$1\n$2\n" | openssl asn1parse -genconf /dev/stdin -noout -out key.der; }
+    encode sec1 "$fields"
+    openssl ec -inform DER -in key.der -out standard.pem
+    openssl req -x509 -key standard.pem -subj /CN=server -CA ca-cert.pem -CAkey ca-key.pem \
+        -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1 -out server-cert.pem
+    point=$(openssl ec -in standard.pem -text -noout | sed -n '/^pub:/,/^ASN1/{/^ /p}' | tr -d ' :\n')
+    encode $form "$fields\np=EXPLICIT:1,FORMAT:HEX,BITSTRING:$point"
+    { echo "-----BEGIN $label-----"; openssl base64 <key.der; echo "-----END $label-----"; } >server-key.pem"#;
+
+/// `certtool` writes each of these widths, by chance.
+#[test]
+fn a_secret_may_be_written_as_a_signed_integer() {
+    let pki = Pki::new();
+    for (curve, width_bytes) in [("prime256v1", 32), ("secp384r1", 48)] {
+        let (high, low) = ("c5".repeat(width_bytes), "35".repeat(width_bytes - 1));
+        for secret in [format!("00{high}"), high, format!("00{low}"), low] {
+            for (form, label) in [("sec1", "EC PRIVATE KEY"), ("pkcs8", "PRIVATE KEY")] {
+                let mut rekey = tool("sh", &["-ec", REKEY_SERVER]);
+                rekey.envs([
+                    ("curve", curve),
+                    ("secret", &secret),
+                    ("form", form),
+                    ("label", label),
+                ]);
+                rekey.current_dir(pki.folder()).succeeds();
+                tool("nbdinfo", &["--size", &pki.uri(strict_server(&pki).port)]).succeeds();
+            }
+        }
+    }
+}
+
+#[test]
+fn every_documented_kind_of_key_works_as_certtool_makes_it() {
+    let pki = Pki::new();
+    fs::write(pki.file("template"), "cn = server\nip_address = 127.0.0.1\nsigning_key\n").unwrap();
+    let certtool = |arguments: &str| {
+        tool("certtool", &[]).args(arguments.split(' ')).current_dir(pki.folder()).succeeds()
+    };
+    for kind in ["rsa --bits 2048", "rsa", "rsa --bits 4096", "ecdsa --bits 384", "ed25519"] {
+        certtool(&format!("--generate-privkey --outfile server-key.pem --key-type {kind}"));
+        certtool(
+            "--generate-certificate --load-privkey server-key.pem --template template \
+             --load-ca-certificate ca-cert.pem --load-ca-privkey ca-key.pem --outfile server-cert.pem",
+        );
+        tool("nbdinfo", &["--size", &pki.uri(strict_server(&pki).port)]).succeeds();
+    }
+}
+
 #[test]
 fn pem_files_survive_windows_editors() {
     let pki = Pki::new();

@@ -1,5 +1,6 @@
 //! Byte streams, for both ends.
 
+mod ec_key;
 mod send_queue;
 mod socket;
 pub mod tls;

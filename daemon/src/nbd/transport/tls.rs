@@ -15,7 +15,7 @@ use rustls::{
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::{Socket, Stream};
+use super::{Socket, Stream, ec_key};
 
 /// Several times a system's whole bundle of authorities.
 const MAX_PEM_BYTES: u64 = 4 << 20;
@@ -35,7 +35,8 @@ pub enum TlsError {
     #[error("{0} holds no usable private key; give a PEM file with a key that has no passphrase")]
     NoKey(PathBuf),
     #[error(
-        "{certificate} cannot be used with {key}: {cause}; give an X.509 version 3 certificate and its own key"
+        "{certificate} cannot be used with {key}: {cause}; give an X.509 version 3 certificate and its own key \
+         (RSA of 2048, 3072 or 4096 bits, ECDSA on P-256 or P-384, or Ed25519)"
     )]
     Unusable { certificate: PathBuf, key: PathBuf, cause: rustls::Error },
     #[error("this system lists no trusted authorities; add tls-certificates=DIRECTORY to the URI")]
@@ -128,6 +129,7 @@ fn with_identity<Config>(
     let chain = certificates(certificate)?;
     let secret = PrivateKeyDer::from_pem_slice(read_pem(key)?.as_bytes())
         .map_err(|_| TlsError::NoKey(key.into()))?;
+    let secret = ec_key::with_standard_width(&secret).unwrap_or(secret);
     build(chain, secret).map_err(|cause| TlsError::Unusable {
         certificate: certificate.into(),
         key: key.into(),

@@ -1,6 +1,6 @@
 //! fio checks its own data on every level: whole, after restarts, and with members missing.
 
-use crate::harness::{CONSISTENCIES, Fio, MIB, Run, Shape, TempArray, assert_same_bytes};
+use crate::harness::*;
 
 const PART_BYTES: u64 = 16 * MIB;
 
@@ -97,6 +97,28 @@ fn every_back_end_serves_the_same_data() {
             daemon.stop();
         }
         array.assert_consistent();
+    }
+}
+
+/// Runs a command under a seccomp filter that forbids one system call, as containers do.
+const FORBID_AND_RUN: &str = "
+import errno, os, seccomp, sys
+rules = seccomp.SyscallFilter(seccomp.ALLOW)
+rules.add_rule(seccomp.ERRNO(errno.EPERM), sys.argv[1])
+rules.load()
+os.execv(sys.argv[2], sys.argv[2:])";
+
+#[test]
+fn threads_take_over_where_the_kernel_refuses_io_uring() {
+    for forbidden in ["io_uring_setup", "io_uring_enter"] {
+        let array = TempArray::create(3, &[]);
+        let mut serve = tool("/usr/bin/python3", &["-c", FORBID_AND_RUN, forbidden, RAIDD]);
+        serve.args(["serve", "--io-engine", "uring", "--caching", "direct"]).args(&array.members);
+        let (daemon, job) = (Daemon::serve(&mut serve), Fio::mixed(2 * MIB));
+        job.write(&daemon.uri());
+        assert!(daemon.log().contains("io_uring is not available"), "{}", daemon.log());
+        daemon.stop();
+        job.verify(&array.serve_without(&[0], &[]).uri());
     }
 }
 

@@ -164,17 +164,13 @@ impl Case<'_> {
 
     /// Linux knows nothing of the journal, so flushed data must be in place before any recovery.
     fn check_in_place(&self, platters: &[Platter]) -> Result<(), Violation> {
-        let layout = &self.scenario.layout;
-        // A member that is added again may be rebuilt into another vacant role.
-        let first_roles = (0..layout.geometry().members).map(|role| Some(Role(role)));
-        let is_original = platters.iter().map(|platter| platter.role).eq(first_roles);
-        if !is_original || self.mishap.lost != Roles::default() {
+        if self.mishap.lost != Roles::default() {
             return Ok(());
         }
+        let layout = &self.scenario.layout;
         for piece in layout.pieces(ArrayOffset(0), layout.size_bytes()) {
             let location = layout.locate(piece.stripe, piece.unit);
-            let platter = &platters[location.role.0];
-            if self.point.sound.contains(location.role) {
+            if let Some(platter) = self.sound_holder(platters, location.role) {
                 let offset = self.scenario.data_offset + location.offset.0;
                 let bytes = platter.medium.peek(offset, piece.rows.end as usize);
                 let first = piece.start.0 as usize / SECTOR;
@@ -185,6 +181,12 @@ impl Case<'_> {
             }
         }
         Ok(())
+    }
+
+    /// The disk of a sound role, unless several have held it and some of them may be stale.
+    fn sound_holder<'p>(&self, platters: &'p [Platter], role: Role) -> Option<&'p Platter> {
+        let mut holders = platters.iter().filter(|platter| platter.role == Some(role));
+        holders.next().filter(|_| holders.next().is_none() && self.point.sound.contains(role))
     }
 
     async fn check_redundancy(&self, array: &Array, machine: &Machine) -> Result<(), Violation> {

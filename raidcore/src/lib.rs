@@ -42,6 +42,7 @@ pub mod buffer;
 pub mod collective;
 mod consistency;
 pub mod disk;
+mod fair_mutex;
 mod format;
 pub mod layout;
 mod maintenance;

@@ -23,6 +23,7 @@ use crate::assembly::probe::Candidate;
 #[cfg(feature = "sabotage")]
 pub use crate::consistency::Barrier;
 use crate::consistency::{Idle, Volume};
+use crate::fair_mutex::FairMutex;
 use crate::layout::{Geometry, Layout, LayoutError};
 use crate::maintenance::Keeper;
 use crate::member::ALL_STRIPES;
@@ -43,7 +44,7 @@ struct Shared {
     keeper: Arc<Keeper>,
     identity: Identity,
     /// Each is cancelled when its background task has ended and let go of the members.
-    tasks: async_lock::Mutex<Vec<oneshot::Receiver<()>>>,
+    tasks: FairMutex<Vec<oneshot::Receiver<()>>>,
 }
 
 impl Shared {

@@ -12,6 +12,7 @@ use bytes::Bytes;
 use super::{Barrier, Regions};
 use crate::array::{Access, Health, IoError};
 use crate::disk::Durability;
+use crate::fair_mutex::{FairGuard, FairMutex};
 use crate::format::area::{self, Area};
 use crate::format::bitmap::Bitmap;
 use crate::format::superblock::{FAULTY, SPARE, Superblock, feature};
@@ -20,13 +21,13 @@ use crate::overlay::Change;
 use crate::{Role, SECTOR_BYTES};
 
 pub(crate) struct Metadata {
-    state: async_lock::Mutex<State>,
+    state: FairMutex<State>,
     /// What the disks said after the last update, for readers that must not wait.
     recorded: Arc<parking_lot::Mutex<Recorded>>,
     pub(crate) regions: ArcSwap<Regions>,
     /// Regions whose writers wait for `state`.
     pub(super) wanted_regions: parking_lot::Mutex<Vec<usize>>,
-    pub(crate) sweep_turn: async_lock::Mutex<()>,
+    pub(crate) sweep_turn: FairMutex<()>,
 }
 
 #[derive(Clone, Copy)]
@@ -40,14 +41,14 @@ impl Metadata {
         Self {
             regions: ArcSwap::from_pointee(Regions::new(state.bitmap.as_ref().map(|b| &b.bits))),
             recorded: state.recorded.clone(),
-            state: async_lock::Mutex::new(state),
+            state: FairMutex::new(state),
             wanted_regions: parking_lot::Mutex::default(),
-            sweep_turn: async_lock::Mutex::new(()),
+            sweep_turn: FairMutex::new(()),
         }
     }
 
     /// Also the right to change the roster. Never wait for a stripe lock while holding it.
-    pub async fn lock(&self) -> async_lock::MutexGuard<'_, State> {
+    pub async fn lock(&self) -> FairGuard<'_, State> {
         self.state.lock().await
     }
 

@@ -18,6 +18,7 @@ use parking_lot::Mutex;
 
 use crate::array::{Access, Health, IoError, ManageError, Progress, ScrubReport};
 use crate::consistency::{Idle, Metadata, Volume};
+use crate::fair_mutex::{FairGuard, FairMutex};
 use crate::member::Members;
 
 /// How long a region must be idle before its bit is cleared: between one and two of these.
@@ -31,7 +32,7 @@ pub(crate) struct Keeper {
     pub progress: Mutex<Option<Progress>>,
     pub last_scrub: Mutex<Option<ScrubReport>>,
     /// Held by whichever sweep runs.
-    turn: async_lock::Mutex<()>,
+    turn: FairMutex<()>,
     is_scrubbing: AtomicBool,
     is_stopping: AtomicBool,
     has_clients: AtomicBool,
@@ -47,7 +48,7 @@ impl Keeper {
             ),
             volume,
             progress: Mutex::new(None),
-            turn: async_lock::Mutex::new(()),
+            turn: FairMutex::new(()),
             is_scrubbing: AtomicBool::new(false),
             is_stopping: AtomicBool::new(false),
             has_clients: AtomicBool::new(false),
@@ -177,7 +178,7 @@ impl Keeper {
     }
 
     /// After [`stop`](Self::stop): waits for any sweep to end, and lets no other start meanwhile.
-    pub async fn quiesce(&self) -> async_lock::MutexGuard<'_, ()> {
+    pub async fn quiesce(&self) -> FairGuard<'_, ()> {
         self.turn.lock().await
     }
 }

@@ -28,6 +28,7 @@ pub(crate) use writing::TableUpdate;
 
 use crate::array::{MemberState, MemberStatus, OpenOptions};
 use crate::disk::Completion;
+use crate::fair_mutex::FairMutex;
 use crate::format::bad_blocks::BadBlocks;
 use crate::format::superblock::Superblock;
 use crate::overlay::{Overlay, patch};
@@ -54,9 +55,9 @@ pub(crate) struct Members {
     failing: Mutex<()>,
     has_ever_held: AtomicBool,
     /// Held while checksum pages are being written, so that an older image never lands last.
-    table_turn: async_lock::Mutex<()>,
+    table_turn: FairMutex<()>,
     /// The same for writes that were held for want of space.
-    held_turn: async_lock::Mutex<()>,
+    held_turn: FairMutex<()>,
 }
 
 impl Members {
@@ -75,8 +76,8 @@ impl Members {
             may_have_loss: AtomicBool::new(false),
             failing: Mutex::new(()),
             has_ever_held: AtomicBool::new(false),
-            table_turn: async_lock::Mutex::new(()),
-            held_turn: async_lock::Mutex::new(()),
+            table_turn: FairMutex::new(()),
+            held_turn: FairMutex::new(()),
         }
     }
 

@@ -18,6 +18,7 @@ pub(crate) use cache::WriteCache;
 use super::{Barrier, Volume};
 use crate::Payload;
 use crate::array::IoError;
+use crate::fair_mutex::{FairGuard, FairMutex};
 use crate::format::{BLOCK_BYTES, area};
 use crate::member::Member;
 use crate::overlay::Change;
@@ -29,7 +30,7 @@ pub(crate) struct Journal {
     journal_bytes: u64,
     epoch: u64,
     /// Held from a batch's first read to its last flush. Taken before any stripe lock.
-    turn: async_lock::Mutex<Turn>,
+    turn: FairMutex<Turn>,
 }
 
 #[derive(Default)]
@@ -48,24 +49,21 @@ impl Journal {
             committed_bytes: AtomicU64::new(0),
             journal_bytes: area.journal_bytes,
             epoch: area.epoch,
-            turn: async_lock::Mutex::default(),
+            turn: FairMutex::default(),
         }
     }
 }
 
 impl Volume {
     /// Holds back the next batch, once the last one is durable in place and its records spent.
-    pub async fn pause_journal(&self) -> Result<Option<async_lock::MutexGuard<'_, Turn>>, IoError> {
+    pub async fn pause_journal(&self) -> Result<Option<FairGuard<'_, Turn>>, IoError> {
         match &self.journal {
             Some(journal) => self.take_turn(journal).await.map(Some),
             None => Ok(None),
         }
     }
 
-    async fn take_turn<'j>(
-        &self,
-        journal: &'j Journal,
-    ) -> Result<async_lock::MutexGuard<'j, Turn>, IoError> {
+    async fn take_turn<'j>(&self, journal: &'j Journal) -> Result<FairGuard<'j, Turn>, IoError> {
         let mut turn = journal.turn.lock().await;
         if turn.is_unsettled {
             self.flush_members(Barrier::InPlace).await?;

@@ -71,7 +71,8 @@ fn the_seed_of_a_failure_repeats_it_on_any_number_of_threads() {
 fn scenarios_that_once_broke_a_promise_keep_it() {
     let journal = [1422, 1439, 2060, 2142, 2383, 2580, 2948, 5463, 6053, 10277]
         .map(|seed| (Consistency::Journal, seed));
-    for (consistency, seed) in journal.into_iter().chain([(Consistency::Bitmap, 169)]) {
+    let bitmap = [169, 21001].map(|seed| (Consistency::Bitmap, seed));
+    for (consistency, seed) in journal.into_iter().chain(bitmap) {
         assert_eq!(simulate(consistency, 1, |config| config.seed = seed).failure, None);
     }
 }

@@ -1,9 +1,9 @@
-//! Waiting for a set of submitted commands, with deadlines.
+//! Waiting for a set of submitted commands, with deadlines, and dropping members that fail them.
 
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
-use std::task::Poll;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
 use futures_util::stream::FuturesUnordered;
@@ -35,40 +35,47 @@ struct Waiting<'m, T> {
     command: Completion<T>,
 }
 
-impl<T> Future for Waiting<'_, T> {
-    type Output = (usize, Result<T, DiskError>);
+impl<'m, T> Future for Waiting<'m, T> {
+    type Output = (usize, &'m Arc<Member>, Result<T, DiskError>);
 
     fn poll(
         mut self: std::pin::Pin<&mut Self>,
         cx: &mut std::task::Context<'_>,
     ) -> Poll<Self::Output> {
-        self.command.poll_unpin(cx).map(|result| (self.index, result))
+        self.command.poll_unpin(cx).map(|result| (self.index, self.member, result))
     }
 }
 
 /// Commands that have been submitted.
 pub(super) struct Commands<'m, T> {
+    members: &'m Members,
+    effect: Effect,
     results: Results<T>,
     waiting: Vec<Waiting<'m, T>>,
 }
 
 impl<'m, T: Send + 'static> Commands<'m, T> {
-    pub fn new() -> Self {
-        Self { results: SmallVec::new(), waiting: Vec::new() }
+    pub fn new(members: &'m Members, effect: Effect) -> Self {
+        Self { members, effect, results: SmallVec::new(), waiting: Vec::new() }
     }
 
     pub fn push(&mut self, member: &'m Arc<Member>, command: Completion<T>) {
-        let result = command.try_now().unwrap_or_else(|command| {
-            self.waiting.push(Waiting { index: self.results.len(), member, command });
-            Err(DiskError::TimedOut)
-        });
+        let result = match command.try_now() {
+            Ok(result) => {
+                result.inspect_err(|error| self.members.judge(member, self.effect, error))
+            }
+            Err(command) => {
+                self.waiting.push(Waiting { index: self.results.len(), member, command });
+                Err(DiskError::TimedOut)
+            }
+        };
         self.results.push(result);
     }
 
     /// The results in the order of submission. A command that was given up is `TimedOut`.
-    pub async fn finish(mut self, members: &Members, effect: Effect) -> Results<T> {
+    pub async fn finish(mut self) -> Results<T> {
         if !self.waiting.is_empty() {
-            Box::pin(wait(members, effect, self.waiting, &mut self.results)).await;
+            Box::pin(wait(self.members, self.effect, self.waiting, &mut self.results)).await;
         }
         self.results
     }
@@ -86,8 +93,8 @@ async fn wait<T: Send + 'static>(
     let mut quiet = Duration::ZERO;
     while !waiting.is_empty() {
         let drain = poll_fn(|cx| {
-            while let Some((index, result)) = std::task::ready!(waiting.poll_next_unpin(cx)) {
-                results[index] = result;
+            while let Some((index, member, result)) = ready!(waiting.poll_next_unpin(cx)) {
+                results[index] = result.inspect_err(|error| members.judge(member, effect, error));
                 quiet = Duration::ZERO;
             }
             Poll::Ready(())
@@ -102,13 +109,26 @@ async fn wait<T: Send + 'static>(
         };
         if waiting.iter().any(is_given_up) {
             let (given_up, kept): (Vec<_>, Vec<_>) = waiting.into_iter().partition(is_given_up);
-            given_up.into_iter().for_each(|one| members.abandon(one));
+            given_up.into_iter().for_each(|one| members.abandon(one, effect));
             waiting = kept.into_iter().collect();
         }
     }
 }
 
 impl Members {
+    /// Drops a member whose error calls for it. This cannot wait for the answers of its peers: it
+    /// may have lost its cache, and meanwhile other requests would read it and flush it.
+    #[cold]
+    fn judge(&self, member: &Member, effect: Effect, error: &DiskError) {
+        match (effect, error) {
+            (Effect::Reads, DiskError::Gone(_)) => self.fail(member, error),
+            (Effect::Reads, _) | (Effect::Writes, DiskError::NoSpace) => {}
+            (Effect::Writes, _) => self.fail(member, format_args!("a write failed: {error}")),
+            // Even for want of space: a failed flush may have thrown the data away.
+            (Effect::Flushes, _) => self.fail(member, format_args!("a flush failed: {error}")),
+        }
+    }
+
     fn deadline(&self, effect: Effect) -> Duration {
         let deadline = match effect {
             Effect::Reads => self.options.read_deadline,
@@ -141,12 +161,17 @@ impl Members {
         roster.working().chain(&roster.spares).filter(|member| is_late(member)).cloned().collect()
     }
 
-    fn abandon<T: Send + 'static>(&self, Waiting { member, command, .. }: Waiting<'_, T>) {
+    fn abandon<T: Send + 'static>(
+        &self,
+        Waiting { member, command, .. }: Waiting<'_, T>,
+        effect: Effect,
+    ) {
         if member.abandoned.fetch_add(1, AcqRel) == 0 && member.is_working() {
             member.meter.timeouts.fetch_add(1, Relaxed);
             tracing::warn!(member = ?member.name(), "a member missed its deadline");
             self.changed.notify(usize::MAX);
         }
+        self.judge(member, effect, &DiskError::TimedOut);
         let member = member.clone();
         self.runtime.spawn(async move {
             // Whoever submitted it has already acted on its failure.

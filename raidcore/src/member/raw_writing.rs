@@ -28,7 +28,7 @@ impl Members {
             changes.into_iter().for_each(|(member, change)| member.hold(change));
             return Ok(());
         }
-        let mut commands = Commands::new();
+        let mut commands = Commands::new(self, Effect::Writes);
         for (member, change) in &changes {
             // It must not pass an older write that is held for the same place.
             let must_queue =
@@ -39,17 +39,13 @@ impl Members {
                 if must_queue { queued() } else { member.submit(change, durability) },
             );
         }
-        let results = commands.finish(self, Effect::Writes).await;
+        let results = commands.finish().await;
         let mut outcome = Ok(());
         for ((member, change), result) in changes.into_iter().zip(results) {
-            match result {
-                Ok(()) => {}
-                Err(DiskError::NoSpace) => {
-                    self.has_ever_held.store(true, SeqCst);
-                    member.hold(change);
-                    outcome = Err(IoError::NoSpace);
-                }
-                Err(error) => self.fail(member, format_args!("a write failed: {error}")),
+            if let Err(DiskError::NoSpace) = result {
+                self.has_ever_held.store(true, SeqCst);
+                member.hold(change);
+                outcome = Err(IoError::NoSpace);
             }
         }
         outcome
@@ -64,17 +60,11 @@ impl Members {
         if members.iter().any(|member| member.has_held_writes()) {
             outcome = Box::pin(self.write_held(members)).await;
         }
-        let working: Vec<_> = members.iter().filter(|member| member.is_working()).collect();
-        let mut commands = Commands::new();
-        working.iter().for_each(|member| commands.push(member, member.disk.flush()));
-        for (member, result) in
-            working.into_iter().zip(commands.finish(self, Effect::Flushes).await)
-        {
-            // Even for want of space: a failed flush may have thrown the data away.
-            if let Err(error) = result {
-                self.fail(member, format_args!("a flush failed: {error}"));
-            }
+        let mut commands = Commands::new(self, Effect::Flushes);
+        for member in members.iter().filter(|member| member.is_working()) {
+            commands.push(member, member.disk.flush());
         }
+        commands.finish().await;
         outcome
     }
 
@@ -84,12 +74,11 @@ impl Members {
         let mut outcome = Ok(());
         for member in members.iter().filter(|member| member.is_working()) {
             let (changes, version) = member.held.lock().snapshot();
-            let mut commands = Commands::new();
+            let mut commands = Commands::new(self, Effect::Writes);
             changes
                 .iter()
                 .for_each(|c| commands.push(member, member.submit(c, Durability::Cached)));
-            for (change, result) in changes.iter().zip(commands.finish(self, Effect::Writes).await)
-            {
+            for (change, result) in changes.iter().zip(commands.finish().await) {
                 match result {
                     Ok(()) => {
                         let mut held = member.held.lock();
@@ -97,7 +86,8 @@ impl Members {
                         member.has_held.store(!held.is_empty(), SeqCst);
                     }
                     Err(DiskError::NoSpace) => outcome = Err(IoError::NoSpace),
-                    Err(error) => self.fail(member, format_args!("a write failed: {error}")),
+                    // The member has been dropped.
+                    Err(_) => {}
                 }
             }
         }

@@ -1,5 +1,6 @@
 //! Reading from members: merging neighbours and checking checksums.
 
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -30,20 +31,20 @@ impl Members {
         &self,
         reads: impl IntoIterator<Item = (&'m Arc<Member>, Range<u64>)>,
     ) -> Results<Bytes> {
-        let (mut commands, mut read) = (Commands::new(), SmallVec::<[_; 4]>::new());
+        let mut commands = Commands::new(self, Effect::Reads);
+        let mut read = SmallVec::<[_; 4]>::new();
         for (member, range) in reads {
             commands.push(member, member.read(&range));
             read.push(member);
         }
-        let results = commands.finish(self, Effect::Reads).await;
-        read.iter().zip(&results).for_each(|(member, result)| self.fail_if_gone(member, result));
-        results
-    }
-
-    fn fail_if_gone<T>(&self, member: &Member, result: &Result<T, DiskError>) {
-        if let Err(error @ DiskError::Gone(_)) = result {
-            self.fail(member, error);
+        let mut results = commands.finish().await;
+        for (member, result) in read.iter().zip(&mut results) {
+            // A member that has failed meanwhile may have answered without its unflushed writes.
+            if let Some(failure) = member.failure() {
+                *result = Err(DiskError::Gone(Arc::new(io::Error::other(failure))));
+            }
         }
+        results
     }
 
     /// The bytes of each read, or `None` where it failed or a checksum did not match.
@@ -140,14 +141,15 @@ impl Members {
 
     /// What the start of each range of a data area holds. In doubt, data.
     pub async fn allocation(&self, ranges: &[(&Arc<Member>, Range<u64>)]) -> Vec<Run> {
-        let mut commands = Commands::new();
+        let mut commands = Commands::new(self, Effect::Reads);
         for (member, range) in ranges {
             let len = range.end - range.start;
             commands.push(member, member.disk.allocation(member.data_offset + range.start, len));
         }
-        let results = commands.finish(self, Effect::Reads).await;
+        let results = commands.finish().await;
         let run = |((member, range), result): (&(&Arc<Member>, Range<u64>), Result<Run, _>)| {
-            let is_plain = !member.has_held_writes() && !member.lists_as_bad(range);
+            let is_plain =
+                member.is_working() && !member.has_held_writes() && !member.lists_as_bad(range);
             let all_data = Run { len: range.end - range.start, content: Content::Data };
             result.ok().filter(|_| is_plain).unwrap_or(all_data)
         };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use emudisk::faults::Fault;
-use futures_util::future::join3;
+use futures_util::future::{join, join3};
 use raidcore::ArrayOffset;
 use raidcore::array::{Consistency, Health, IoError, ManageError, MemberState};
 use raidcore::disk::Durability;
@@ -42,6 +42,60 @@ fn a_member_is_stale_from_its_first_failed_flush() {
         lab.verify();
         lab.add(0).unwrap();
         lab.verify_redundancy();
+    });
+}
+
+/// Runs `work` 10 ms into a flush that costs the first member its unflushed writes.
+fn during_a_failing_flush<T>(lab: &Lab, work: impl Future<Output = T>) -> T {
+    lab.disks[0].inject(Fault::FailFlush);
+    let later = async {
+        lab.simulation.runtime().sleep(Duration::from_millis(10)).await;
+        work.await
+    };
+    let (flushed, outcome) = lab.run(join(lab.array().flush(), later));
+    flushed.unwrap();
+    outcome
+}
+
+fn for_each_array_with_unflushed_writes(test: impl Fn(Lab)) {
+    for (level, members) in REDUNDANT_SHAPES {
+        // Under `journal` such writes would still be in the array's own memory.
+        let mut lab = Lab::filled(level, members, Consistency::Bitmap, 64 * KIB);
+        lab.write(0..lab.model.len()).unwrap();
+        test(lab);
+    }
+}
+
+#[test]
+fn a_member_that_lost_its_cache_is_not_read_while_its_peers_still_flush() {
+    for_each_array_with_unflushed_writes(|lab| {
+        lab.slow_down(1, Duration::from_millis(100));
+        let read = during_a_failing_flush(&lab, lab.array().read(ArrayOffset(0), lab.model.len()));
+        assert_same(&read.unwrap().into_bytes(), &lab.model, 0);
+    });
+}
+
+#[test]
+fn a_read_that_is_answered_after_its_member_failed_is_not_believed() {
+    for_each_array_with_unflushed_writes(|lab| {
+        (0..lab.disks.len()).for_each(|disk| lab.slow_down(disk, Duration::from_millis(15)));
+        let read = during_a_failing_flush(&lab, lab.array().read(ArrayOffset(0), lab.model.len()));
+        assert_same(&read.unwrap().into_bytes(), &lab.model, 0);
+    });
+}
+
+#[test]
+fn a_flush_that_overtakes_a_failing_one_records_the_loss() {
+    for_each_array_with_unflushed_writes(|lab| {
+        lab.slow_down(1, Duration::from_millis(100));
+        let mut durable = during_a_failing_flush(&lab, async {
+            lab.slow_down(1, Duration::ZERO);
+            lab.array().flush().await.unwrap();
+            lab.copy()
+        });
+        durable.options.assembly = raidcore::array::Assembly::Forced;
+        durable.open_without(&[]).unwrap();
+        durable.verify();
     });
 }
 

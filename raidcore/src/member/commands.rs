@@ -174,7 +174,7 @@ impl Members {
         self.judge(member, effect, &DiskError::TimedOut);
         let member = member.clone();
         self.runtime.spawn(async move {
-            // Whoever submitted it has already acted on its failure.
+            // It has been judged as timed out, so its late answer changes nothing.
             let _ = command.await;
             member.abandoned.fetch_sub(1, AcqRel);
         });

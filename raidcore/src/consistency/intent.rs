@@ -69,12 +69,12 @@ impl Volume {
         Intent { regions, entered }: &Intent,
     ) -> Result<(), IoError> {
         let unarmed = || entered.iter().copied().filter(|&region| !regions.is_armed(region));
-        metadata.wanted_regions.lock().extend(unarmed());
+        regions.wanted.lock().extend(unarmed());
         let mut state = metadata.lock().await;
         if unarmed().next().is_none() {
             return Ok(());
         }
-        let mut wanted = std::mem::take(&mut *metadata.wanted_regions.lock());
+        let mut wanted = std::mem::take(&mut *regions.wanted.lock());
         wanted.extend(unarmed());
         if let Some(bitmap) = &mut state.bitmap {
             let mut changed = None;

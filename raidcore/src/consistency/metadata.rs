@@ -25,8 +25,6 @@ pub(crate) struct Metadata {
     /// What the disks said after the last update, for readers that must not wait.
     recorded: Arc<parking_lot::Mutex<Recorded>>,
     pub(crate) regions: ArcSwap<Regions>,
-    /// Regions whose writers wait for `state`.
-    pub(super) wanted_regions: parking_lot::Mutex<Vec<usize>>,
     pub(crate) sweep_turn: FairMutex<()>,
 }
 
@@ -42,7 +40,6 @@ impl Metadata {
             regions: ArcSwap::from_pointee(Regions::new(state.bitmap.as_ref().map(|b| &b.bits))),
             recorded: state.recorded.clone(),
             state: FairMutex::new(state),
-            wanted_regions: parking_lot::Mutex::default(),
             sweep_turn: FairMutex::new(()),
         }
     }

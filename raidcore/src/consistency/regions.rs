@@ -4,6 +4,8 @@ use std::ops::Range;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
 
+use parking_lot::Mutex;
+
 use crate::format::bitmap::{Bits, regions_of};
 
 /// The region's bit and the array's dirty mark are on disk, so writes may go ahead.
@@ -25,13 +27,16 @@ pub(crate) enum Idle {
 pub(crate) struct Regions {
     region_bytes: u64,
     states: Box<[AtomicU32]>,
+    /// Regions whose writers wait for the metadata lock.
+    pub(super) wanted: Mutex<Vec<usize>>,
 }
 
 impl Regions {
     /// The regions of `bits`, or one for everything in an array with no bitmap.
     pub fn new(bits: Option<&Bits>) -> Self {
         let (region_bytes, count) = bits.map_or((u64::MAX, 1), |b| (b.region_bytes, b.regions()));
-        Self { region_bytes, states: (0..count).map(|_| AtomicU32::new(0)).collect() }
+        let states = (0..count).map(|_| AtomicU32::new(0)).collect();
+        Self { region_bytes, states, wanted: Mutex::default() }
     }
 
     pub fn under(&self, bytes: &Range<u64>) -> Range<usize> {

@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use emudisk::faults::Fault;
 use emudisk::store::MemoryDisk;
+use futures_util::future::try_join_all;
 use raidcore::array::{
     Consistency, Health, IoError, ManageError, MemberError, MemberState, ScrubMode,
 };
+use raidcore::disk::Durability;
 use raidcore::layout::{Geometry, Level};
-use raidcore::{Array, Disk};
+use raidcore::{Array, ArrayOffset, Disk};
 
 use crate::lab::*;
 
@@ -276,11 +278,32 @@ fn an_array_grows_once_every_member_has_been_replaced_by_a_larger_one() {
         let size = lab.run(lab.array().grow()).unwrap() as usize;
         assert!(size > 4 * old_size);
         lab.settle();
-        let added =
-            lab.run(lab.array().read(raidcore::ArrayOffset(old_size as u64), size - old_size));
+        let added = lab.run(lab.array().read(ArrayOffset(old_size as u64), size - old_size));
         lab.model.extend(added.unwrap().into_bytes());
         lab.write_and_flush(old_size - 5000..old_size + 5000);
         lab.verify_redundancy();
         assert_eq!(lab.array().size_bytes(), size as u64);
     });
+}
+
+#[test]
+fn writes_that_raced_to_mark_a_region_leave_nothing_behind_for_a_new_bitmap() {
+    // Growing makes the regions larger, so the last of the old ones has no counterpart.
+    let mut lab = Lab::filled(Level::Raid1, 2, Consistency::Bitmap, 8 * MIB);
+    for disk in 0..2 {
+        let larger = lab.new_disk(lab.media[0].info().size_bytes + 4 * MIB as u64);
+        replace(&mut lab, disk, larger);
+        lab.settle();
+        lab.slow_down(larger, Duration::from_millis(1));
+    }
+    lab.sleep(Duration::from_secs(60));
+    let writes = [1, 2].map(|blocks| {
+        let start = lab.model.len() - blocks * BLOCK;
+        (ArrayOffset(start as u64), lab.fresh_bytes(start..start + BLOCK))
+    });
+    let writes = writes.map(|(at, data)| lab.array().write(at, data, Durability::Cached));
+    lab.run(try_join_all(writes)).unwrap();
+    lab.run(lab.array().grow()).unwrap();
+    lab.write_and_flush(0..BLOCK);
+    lab.verify_redundancy();
 }

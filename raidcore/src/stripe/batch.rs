@@ -30,9 +30,16 @@ pub(crate) fn batches(
         };
         add_edge(&mut packer, range.start..whole.start);
         let member_bytes = if zeroes_fast { FAST_ZERO_BYTES } else { capacity_bytes };
-        let stripes = (member_bytes / layout.geometry().chunk_bytes).max(1);
-        for part in cut(whole.clone(), stripes * layout.stripe_bytes()) {
-            let load_bytes = if zeroes_fast { BLOCK_BYTES } else { capacity_bytes };
+        let step_bytes =
+            (member_bytes / layout.geometry().chunk_bytes).max(1) * layout.stripe_bytes();
+        for part in cut(whole.clone(), step_bytes) {
+            // Zeros take no room in a record, but recovery may have to read all that they cover.
+            let share = (part.end - part.start) as f64 / step_bytes as f64;
+            let load_bytes = if zeroes_fast {
+                ((capacity_bytes as f64 * share) as u64).max(BLOCK_BYTES)
+            } else {
+                capacity_bytes
+            };
             packer.add(Change::zeros(part, provision), load_bytes);
         }
         add_edge(&mut packer, whole.end..range.end);

@@ -112,3 +112,15 @@ fn the_journal_writes_back_soon_without_a_flush() {
     copy.open_without(&[0]).unwrap();
     copy.verify();
 }
+
+#[test]
+fn a_batch_zeroes_no_more_than_recovery_can_soon_read() {
+    let geometry = Geometry::new(Level::Raid5, 3, CHUNK as u64);
+    let mut lab = Lab::without_disks(1);
+    (0..3).for_each(|_| _ = lab.new_disk((16 << 30) + (32 << 20)));
+    let options = Lab::create_options(geometry, Consistency::Journal);
+    lab.run(Array::create(&lab.all_disks(), &options, &lab.simulation.runtime())).unwrap();
+    lab.open_without(&[]).unwrap();
+    lab.run(lab.array().trim(ArrayOffset(0), 32 << 30)).unwrap();
+    assert_eq!(lab.status().counters.journal_commits, 16);
+}

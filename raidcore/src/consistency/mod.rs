@@ -93,9 +93,7 @@ impl Volume {
         changes: &[Change],
         durability: Durability,
     ) -> Result<(), IoError> {
-        if self.stripes.members.has_held_writes() {
-            Box::pin(self.flush_members(Barrier::Client)).await?;
-        }
+        self.retry_held_writes().await?;
         self.settle_losses().await?;
         let _intent = self.declare_intent(roster, changes).await?;
         let update = self.plan(roster, changes).await?;
@@ -128,6 +126,15 @@ impl Volume {
             }
             None => self.flush_members(Barrier::Client).await,
         }
+    }
+
+    /// Tries again the writes that found no room. Until they fit, none to the same place can.
+    #[inline]
+    pub async fn retry_held_writes(&self) -> Result<(), IoError> {
+        if self.stripes.members.has_held_writes() {
+            Box::pin(self.flush_members(Barrier::Client)).await?;
+        }
+        Ok(())
     }
 
     /// Flushes every working member.

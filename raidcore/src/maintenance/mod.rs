@@ -92,7 +92,8 @@ impl Keeper {
         self.volume.metadata.as_ref().ok_or(ManageError::NoRedundancy)
     }
 
-    /// Records failures, seats spares and clears the bitmap, until the array stops.
+    /// Retries held writes, records failures, seats spares and clears the bitmap, until the array
+    /// stops.
     pub async fn run_chores(self: Arc<Self>) {
         let members = self.members();
         let mut sweep_due = members.runtime.now() + INTENT_SWEEP_PERIOD;
@@ -103,14 +104,16 @@ impl Keeper {
             }
             members.fail_hung();
             // Whoever needs these to succeed does them too, and gets their errors.
+            let has_room = self.volume.retry_held_writes().await.is_ok();
             let is_settled =
                 self.volume.settle_losses().await.is_ok() && self.seat_spares().await.is_ok();
             if is_settled && members.runtime.now() >= sweep_due {
                 let _ = self.volume.sweep_intent(Idle::SinceLastSweep).await;
                 sweep_due = members.runtime.now() + INTENT_SWEEP_PERIOD;
             }
-            let is_troubled =
-                !is_settled || members.roster().everyone().any(|member| member.is_stalled());
+            let is_troubled = !has_room
+                || !is_settled
+                || members.roster().everyone().any(|member| member.is_stalled());
             let pause = if is_troubled {
                 RETRY_PERIOD
             } else {

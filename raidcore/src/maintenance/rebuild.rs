@@ -146,6 +146,8 @@ impl Job for Rebuild<'_> {
 
     async fn checkpoint(&self, stripe: u64) -> Result<(), IoError> {
         let members = self.keeper.members();
+        // A batch that was planned without the target must be in place, or durably taken back.
+        drop(self.keeper.volume.pause_journal().await?);
         members.write_checksums(&[self.target]).await?;
         self.keeper.volume.flush_only(&[self.target], Barrier::Rebuilt).await?;
         let mut state = self.metadata.lock().await;

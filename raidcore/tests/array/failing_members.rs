@@ -1,13 +1,13 @@
-//! Members that die, hang, lose writes or run out of room.
+//! Members that die, hang or lose writes.
 
 use std::time::Duration;
 
 use emudisk::faults::Fault;
 use futures_util::future::{join, join3};
 use raidcore::ArrayOffset;
-use raidcore::array::{Consistency, Health, IoError, ManageError, MemberState};
+use raidcore::array::{Consistency, Health, ManageError, MemberState};
 use raidcore::disk::Durability;
-use raidcore::layout::{Geometry, Level};
+use raidcore::layout::Level;
 
 use crate::lab::*;
 
@@ -214,37 +214,4 @@ fn a_stalled_write_never_lands_on_a_newer_one() {
         assert_eq!(outcomes, (Ok(()), Ok(()), ()));
         lab.verify_redundancy();
     });
-}
-
-#[test]
-fn a_full_file_system_fails_no_member_and_parity_is_right_when_space_returns() {
-    for (level, members) in REDUNDANT_SHAPES {
-        for consistency in CONSISTENCIES {
-            for are_all_full in [false, true] {
-                let options =
-                    Lab::create_options(Geometry::new(level, members, CHUNK as u64), consistency);
-                let mut lab = Lab::blank(&options, 256 * KIB, 1);
-                // The neighbour shares its parity with the write that will not fit.
-                lab.write_and_flush(CHUNK..2 * CHUNK);
-                let (first, _) = lab.place(0, 0);
-                let full = if are_all_full { 0..members } else { first..first + 1 };
-                full.for_each(|disk| lab.disks[disk].inject(Fault::NoSpace));
-                assert_eq!(lab.write(0..CHUNK).and_then(|()| lab.flush()), Err(IoError::NoSpace));
-                lab.sleep(Duration::from_secs(60));
-                assert_eq!(lab.status().health, Health::Healthy);
-                lab.read(CHUNK..lab.model.len()).unwrap();
-
-                lab.disks.iter().for_each(|disk| disk.inject(Fault::Clear));
-                lab.flush().unwrap();
-                // The failed write may or may not have landed.
-                let found = lab.run(lab.array().read(ArrayOffset(0), CHUNK)).unwrap().into_bytes();
-                assert!(
-                    found.iter().zip(&lab.model).all(|(&found, &new)| found == new || found == 0)
-                );
-                lab.model[..CHUNK].copy_from_slice(&found);
-                lab.write_and_flush(3 * CHUNK..4 * CHUNK);
-                lab.verify_redundancy();
-            }
-        }
-    }
 }

@@ -1,5 +1,7 @@
 //! Unreadable sectors and wrong bytes, met by reads, writes and scrubs.
 
+use std::time::Duration;
+
 use raidcore::array::{Consistency, Health, IoError, ScrubMode, ScrubReport};
 use raidcore::layout::Level;
 
@@ -130,4 +132,41 @@ fn the_last_scrub_is_remembered() {
     let report = lab.scrub(ScrubMode::Repair);
     lab.reopen_without(&[]);
     assert_eq!(lab.status().last_scrub, Some(report));
+}
+
+/// A RAID 5 that has lost the first chunk of each of `stripes`.
+fn with_lost_chunks(stripes: u64) -> Lab {
+    let lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 4 * MIB);
+    for (disk, offset) in (0..stripes).flat_map(|stripe| [0, 2].map(|unit| lab.place(stripe, unit)))
+    {
+        (0..CHUNK as u64).step_by(BLOCK).for_each(|row| lab.rot((disk, offset + row)));
+    }
+    lab
+}
+
+#[test]
+fn a_write_to_part_of_a_lost_block_holds_up_no_other() {
+    let mut lab = with_lost_chunks(1);
+    lab.write(0..512).unwrap();
+    assert_eq!(lab.flush(), Err(IoError::Unrecoverable));
+    let runtime = lab.simulation.runtime();
+    let start = runtime.now();
+    (0..8).for_each(|_| lab.write(MIB..8 * MIB).unwrap());
+    assert!(runtime.now() - start < Duration::from_secs(1));
+    assert_eq!(lab.flush(), Err(IoError::Unrecoverable));
+    lab.write_and_flush(0..CHUNK);
+    lab.verify_redundancy();
+}
+
+#[test]
+fn a_cache_full_of_writes_to_lost_blocks_still_takes_their_cure() {
+    let mut lab = with_lost_chunks(50);
+    lab.options.write_cache_bytes = 256 * KIB;
+    lab.reopen_without(&[]);
+    let blocks = (0..50).flat_map(|stripe| lab.unit_range(stripe, 0).step_by(BLOCK));
+    let blocks: Vec<_> = blocks.collect();
+    let refused = blocks.into_iter().find_map(|at| lab.write(at..at + 512).err());
+    assert_eq!(refused, Some(IoError::Unrecoverable));
+    lab.write_and_flush(0..lab.model.len());
+    lab.verify_redundancy();
 }

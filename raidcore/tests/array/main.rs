@@ -7,6 +7,7 @@ mod forged_metadata;
 mod forgery;
 mod healing;
 mod lab;
+mod out_of_space;
 mod random_io;
 mod rebuild;
 mod write_methods;

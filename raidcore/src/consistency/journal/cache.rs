@@ -3,6 +3,7 @@
 //! The committer works in rounds. A round takes everything that is cached when it starts, so a
 //! flush is done when the first round that started after it has ended.
 
+use std::mem::take;
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -30,6 +31,8 @@ const SEEK_CHARGE_BYTES: u64 = 28 << 10;
 /// What the committer is to write.
 pub(super) struct Round {
     pub changes: Vec<Change>,
+    /// The charge for those of them that had to be left out.
+    pub stuck_bytes: u64,
     version: Version,
     charge_bytes: u64,
     started: Duration,
@@ -41,6 +44,10 @@ struct State {
     /// Charged for writes that no round has taken yet, and for the rest of the running round.
     waiting_bytes: u64,
     running_bytes: u64,
+    /// Charged for writes that build on lost blocks, until the next round tries them again.
+    stuck_bytes: u64,
+    /// Whether those alone were over the limit when the last round ended.
+    is_clogged: bool,
     limit_bytes: u64,
     rounds_started: u64,
     rounds_ended: u64,
@@ -54,14 +61,25 @@ impl State {
         self.waiting_bytes + self.running_bytes > self.limit_bytes
     }
 
+    fn needs_round(&self) -> bool {
+        self.waiting_bytes + self.stuck_bytes > 0
+    }
+
     fn is_urgent(&self) -> bool {
-        let is_ripe = self.waiting_bytes >= self.limit_bytes / 2 && self.last_error.is_none();
+        let is_ripe = self.waiting_bytes >= self.limit_bytes / 2 && self.stoppage().is_none();
         is_ripe || self.is_flush_wanted || self.is_closed
     }
 
-    /// A few writes that build on lost blocks must not hold up all the others.
-    fn refusal(&self) -> Option<IoError> {
-        self.last_error.filter(|&error| error != IoError::Unrecoverable || self.is_full())
+    /// The error that keeps every write from being committed. Lost blocks hold up only their own.
+    fn stoppage(&self) -> Option<IoError> {
+        self.last_error.filter(|&error| error != IoError::Unrecoverable)
+    }
+
+    /// A clogged cache takes only what may replace one of its writes, which is their cure.
+    fn accepts(&self, change: &Change) -> bool {
+        !self.is_closed
+            && self.stoppage().is_none()
+            && (!self.is_clogged || self.changes.touches(&change.range()))
     }
 }
 
@@ -105,7 +123,7 @@ impl WriteCache {
     /// Returns the round that will take `change` and whether the cache is full, or gives it back.
     fn admit(&self, change: Change) -> (u64, bool, Option<Change>) {
         let mut state = self.state.lock();
-        if state.refusal().is_some() || state.is_closed {
+        if !state.accepts(&change) {
             return (0, true, Some(change));
         }
         let (was_idle, was_urgent) = (state.waiting_bytes == 0, state.is_urgent());
@@ -130,7 +148,7 @@ impl WriteCache {
     }
 
     async fn wait_for_room(&self, round: u64) -> Result<(), IoError> {
-        self.wait(|state| match state.refusal() {
+        self.wait(|state| match state.stoppage() {
             Some(error) => Some(Err(error)),
             None => (!state.is_full() || state.rounds_ended >= round).then_some(Ok(())),
         })
@@ -141,11 +159,11 @@ impl WriteCache {
     pub async fn drain(&self) -> Result<(), IoError> {
         let round = {
             let mut state = self.state.lock();
-            if state.waiting_bytes > 0 {
+            if state.needs_round() {
                 state.is_flush_wanted = true;
                 self.work_arrived.notify(1);
             }
-            state.rounds_started + u64::from(state.waiting_bytes > 0)
+            state.rounds_started + u64::from(state.needs_round())
         };
         self.wait(|state| {
             let is_over = state.rounds_ended >= round;
@@ -178,7 +196,7 @@ impl WriteCache {
 
     pub fn cached_bytes(&self) -> u64 {
         let state = self.state.lock();
-        state.waiting_bytes + state.running_bytes
+        state.waiting_bytes + state.running_bytes + state.stuck_bytes
     }
 
     /// Takes no more writes. The committer ends after one more round.
@@ -189,7 +207,7 @@ impl WriteCache {
 
     /// Waits until a round is due. `None` means that there will be no more.
     pub(super) async fn next_round(&self, runtime: &Runtime) -> Option<Round> {
-        let mut due = None;
+        let mut due: Option<Duration> = None;
         loop {
             let listener = {
                 let mut state = self.state.lock();
@@ -199,15 +217,19 @@ impl WriteCache {
                     state.rounds_ended = u64::MAX;
                     self.work_done.notify(usize::MAX);
                     return None;
-                } else if state.waiting_bytes > 0 {
-                    let pause = if state.last_error.is_some() { RETRY_TIME } else { GATHER_TIME };
-                    if state.is_urgent() || now >= *due.get_or_insert(now + pause) {
+                } else if state.needs_round() {
+                    let is_retry = state.stoppage().is_some() || state.waiting_bytes == 0;
+                    let latest = now + if is_retry { RETRY_TIME } else { GATHER_TIME };
+                    let due = *due.insert(due.map_or(latest, |due| due.min(latest)));
+                    if state.is_urgent() || now >= due {
                         let (changes, version) = state.changes.snapshot();
-                        state.running_bytes = std::mem::take(&mut state.waiting_bytes);
+                        state.running_bytes =
+                            take(&mut state.waiting_bytes) + take(&mut state.stuck_bytes);
                         state.rounds_started += 1;
                         state.is_flush_wanted = false;
                         return Some(Round {
                             changes,
+                            stuck_bytes: 0,
                             version,
                             charge_bytes: state.running_bytes,
                             started: now,
@@ -243,20 +265,31 @@ impl WriteCache {
     /// After an error, what is left of the round waits for the next.
     pub(super) fn end_round(&self, round: &Round, outcome: Result<(), IoError>, now: Duration) {
         let mut state = self.state.lock();
-        if outcome.is_err() {
+        state.last_error = outcome.err();
+        if state.stoppage().is_some() {
             let left: u64 = state.changes.within(&(0..u64::MAX)).iter().map(charge_bytes).sum();
             state.waiting_bytes = left.max(1);
-        } else if round.charge_bytes >= state.limit_bytes / 4 {
-            // Smaller rounds are mostly overhead, and say little about the members' speed.
-            let elapsed = now.saturating_sub(round.started).as_secs_f64();
-            let backlog_bytes = round.charge_bytes as f64 * BACKLOG_TIME.as_secs_f64() / elapsed;
-            let most_bytes = self.most_bytes.min(state.limit_bytes.saturating_mul(2));
-            state.limit_bytes = (backlog_bytes as u64).max(LEAST_LIMIT_BYTES).min(most_bytes);
+        } else {
+            state.stuck_bytes = round.stuck_bytes;
+            state.limit_bytes = self.next_limit_bytes(state.limit_bytes, round, now);
         }
+        state.is_clogged = state.stuck_bytes > state.limit_bytes;
         state.running_bytes = 0;
         state.rounds_ended += 1;
-        state.last_error = outcome.err();
         self.work_done.notify(usize::MAX);
+    }
+
+    /// The limit that suits the speed of a round that has just ended.
+    fn next_limit_bytes(&self, limit_bytes: u64, round: &Round, now: Duration) -> u64 {
+        let committed_bytes = round.charge_bytes.saturating_sub(round.stuck_bytes);
+        if committed_bytes < limit_bytes / 4 {
+            // Small rounds are mostly overhead, and say little about the members' speed.
+            return limit_bytes;
+        }
+        let elapsed = now.saturating_sub(round.started).as_secs_f64();
+        let backlog_bytes = committed_bytes as f64 * BACKLOG_TIME.as_secs_f64() / elapsed;
+        let most_bytes = self.most_bytes.min(limit_bytes.saturating_mul(2));
+        (backlog_bytes as u64).max(LEAST_LIMIT_BYTES).min(most_bytes)
     }
 }
 

@@ -1,6 +1,7 @@
 //! Committing cached writes: log, flush, write in place, flush.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::cache::Round;
@@ -11,7 +12,7 @@ use crate::buffer::Buffer;
 use crate::disk::{Durability, Medium};
 use crate::format::record::{self, Entry, Kind, Record, Sums};
 use crate::format::{BLOCK_BYTES, area};
-use crate::member::{RawWrites, TableUpdate, Write, Writes};
+use crate::member::{Member, RawWrites, TableUpdate, Write, Writes};
 use crate::overlay::{Change, Fill};
 use crate::stripe::{Mode, batches};
 
@@ -53,7 +54,8 @@ impl Volume {
         let mut outcome = Ok(());
         for batch in batches {
             let mut unstorable = self.commit_batch(journal, &batch).await?;
-            if !unstorable.is_empty() {
+            for range in &unstorable {
+                round.stuck_bytes += (range.end - range.start).max(BLOCK_BYTES);
                 outcome = Err(IoError::Unrecoverable);
             }
             unstorable.sort_unstable_by_key(|range| range.start);
@@ -74,6 +76,7 @@ impl Volume {
     ) -> Result<Vec<Range<u64>>, IoError> {
         let members = &self.stripes.members;
         let mut turn = self.take_turn(journal).await?;
+        self.retry_held_writes().await?;
         let spans: Vec<_> =
             changes.iter().flat_map(|change| self.spans_under(&change.range())).collect();
         let locked = self.stripes.locks.lock(Mode::Exclusive, spans).await;
@@ -88,8 +91,7 @@ impl Volume {
         turn.is_unsettled = true;
         turn.next_sequence += 1;
         let records = records(&update.writes, journal.epoch, turn.next_sequence - 1);
-        members.write_raw(records, Durability::Cached).await?;
-        self.flush_only(&touched, Barrier::Logged).await?;
+        self.log(records, &touched).await?;
 
         members.write(&update.writes, Durability::Cached, TableUpdate::Now).await?;
         self.unlist_rewritten(&update.writes).await?;
@@ -97,6 +99,21 @@ impl Volume {
         self.flush_only(&touched, Barrier::InPlace).await?;
         turn.is_unsettled = false;
         Ok(update.unstorable)
+    }
+
+    /// Makes a batch's records durable, or takes them back: a rebuild may go on to copy the old
+    /// contents of their rows, which a replay would then contradict.
+    async fn log(&self, records: RawWrites<'_>, touched: &[&Arc<Member>]) -> Result<(), IoError> {
+        let logging = async {
+            self.stripes.members.write_raw(records, Durability::Cached).await?;
+            self.flush_only(touched, Barrier::Logged).await
+        };
+        let outcome = logging.await;
+        if outcome == Err(IoError::NoSpace) {
+            // A wipe that finds no room either is held, and the next turn waits for it.
+            let _ = self.wipe_records(touched).await;
+        }
+        outcome
     }
 }
 

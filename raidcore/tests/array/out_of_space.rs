@@ -1,0 +1,112 @@
+//! Sparse members whose file system is full.
+
+use std::time::Duration;
+
+use emudisk::faults::Fault;
+use raidcore::array::{Consistency, Health, IoError, MemberState};
+use raidcore::disk::Provision;
+use raidcore::layout::{Geometry, Level};
+use raidcore::{ArrayOffset, Disk};
+
+use crate::lab::*;
+
+const JOURNAL_OFFSET: u64 = (4 << 20) + (64 << 10);
+const A_WHILE: Duration = Duration::from_secs(60);
+
+#[test]
+fn a_full_file_system_fails_no_member_and_parity_is_right_when_space_returns() {
+    for (level, members) in REDUNDANT_SHAPES {
+        for consistency in CONSISTENCIES {
+            for are_all_full in [false, true] {
+                let options =
+                    Lab::create_options(Geometry::new(level, members, CHUNK as u64), consistency);
+                let mut lab = Lab::blank(&options, 256 * KIB, 1);
+                // The neighbour shares its parity with the write that will not fit.
+                lab.write_and_flush(CHUNK..2 * CHUNK);
+                let (first, _) = lab.place(0, 0);
+                let full = if are_all_full { 0..members } else { first..first + 1 };
+                full.for_each(|disk| lab.disks[disk].inject(Fault::NoSpace));
+                assert_eq!(lab.write(0..CHUNK).and_then(|()| lab.flush()), Err(IoError::NoSpace));
+                lab.sleep(Duration::from_secs(60));
+                assert_eq!(lab.status().health, Health::Healthy);
+                lab.read(CHUNK..lab.model.len()).unwrap();
+
+                lab.disks.iter().for_each(|disk| disk.inject(Fault::Clear));
+                lab.flush().unwrap();
+                // The failed write may or may not have landed.
+                let found = lab.run(lab.array().read(ArrayOffset(0), CHUNK)).unwrap().into_bytes();
+                assert!(
+                    found.iter().zip(&lab.model).all(|(&found, &new)| found == new || found == 0)
+                );
+                lab.model[..CHUNK].copy_from_slice(&found);
+                lab.write_and_flush(3 * CHUNK..4 * CHUNK);
+                lab.verify_redundancy();
+            }
+        }
+    }
+}
+
+#[test]
+fn a_rebuild_goes_on_by_itself_when_space_returns() {
+    for_each_redundant_array(256 * KIB, |mut lab| {
+        let spare = lab.new_spare();
+        lab.add(spare).unwrap();
+        lab.sleep(A_WHILE);
+        // Its metadata has room, and its data has none.
+        lab.media[spare].poke(0, &lab.media[spare].peek(0, lab.data_offset() as usize));
+        lab.disks[spare].inject(Fault::NoSpace);
+        lab.fail(0);
+        lab.sleep(A_WHILE);
+        assert!(lab.status().out_of_space);
+        assert_eq!(lab.member(spare).state, MemberState::Rebuilding);
+
+        lab.disks[spare].inject(Fault::Clear);
+        lab.sleep(A_WHILE);
+        assert_eq!(lab.member(spare).state, MemberState::Active);
+        lab.verify_redundancy();
+    });
+}
+
+#[test]
+fn writes_go_on_after_a_bad_block_list_found_no_room() {
+    for consistency in CONSISTENCIES {
+        let mut lab = Lab::filled(Level::Raid5, 4, consistency, 64 * KIB);
+        lab.fail(lab.place(0, 2).0);
+        lab.make_unreadable(lab.place(0, 3));
+        let (parity, _) = lab.place(0, 3);
+        lab.disks[parity].inject(Fault::NoSpace);
+        assert_eq!(lab.write(0..BLOCK).and_then(|()| lab.flush()), Err(IoError::NoSpace));
+
+        lab.disks[parity].inject(Fault::Clear);
+        lab.write_and_flush(0..BLOCK);
+        lab.read(0..2 * CHUNK).unwrap();
+    }
+}
+
+#[test]
+fn a_batch_that_was_only_half_logged_is_not_replayed_over_a_rebuild() {
+    let mut lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 256 * KIB);
+    let (rebuilt, full) = (lab.place(0, 0).0, lab.place(0, 1).0);
+    let spare = lab.new_spare();
+    lab.add(spare).unwrap();
+    lab.sleep(A_WHILE);
+    drop(lab.media[full].zero(JOURNAL_OFFSET, 256 << 10, Provision::Release));
+    lab.disks[full].inject(Fault::NoSpace);
+    lab.media[spare].poke(0, &lab.media[spare].peek(0, lab.data_offset() as usize));
+    lab.slow_down(spare, Duration::from_millis(100));
+
+    // The first write reaches only the parity, and the second makes the batch need the full disk.
+    let old = lab.model.clone();
+    lab.write(0..BLOCK).unwrap();
+    lab.write(CHUNK + BLOCK..CHUNK + 2 * BLOCK).unwrap();
+    lab.disks[rebuilt].inject(Fault::Dead);
+    assert_eq!(lab.flush(), Err(IoError::NoSpace));
+    lab.sleep(A_WHILE);
+    let is_rebuilt = lab.member(spare).state == MemberState::Active;
+
+    lab.crash();
+    lab.model = old;
+    let absent = if is_rebuilt { &[rebuilt, full][..] } else { &[rebuilt] };
+    lab.open_without(absent).unwrap();
+    lab.read(BLOCK..CHUNK + BLOCK).unwrap();
+}

@@ -40,6 +40,11 @@ pub fn name(disk: usize) -> String {
     format!("disk{disk}")
 }
 
+/// `RAIDD_TEST_SEEDS` asks for more seeds than the few that are quick.
+pub fn seed_count(quick: u64) -> u64 {
+    std::env::var("RAIDD_TEST_SEEDS").map_or(quick, |count| count.parse().unwrap())
+}
+
 /// Runs `test` on a small, filled array of each redundant level and consistency.
 pub fn for_each_redundant_array(member_bytes: usize, test: impl Fn(Lab)) {
     for (level, members) in REDUNDANT_SHAPES {

@@ -5,6 +5,7 @@ mod compatibility;
 mod failing_members;
 mod forged_metadata;
 mod forgery;
+mod full_and_crashed;
 mod healing;
 mod lab;
 mod out_of_space;

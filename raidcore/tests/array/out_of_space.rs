@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use emudisk::faults::Fault;
-use raidcore::array::{Consistency, Health, IoError, MemberState};
+use raidcore::array::{Access, Consistency, Health, IoError, MemberState};
 use raidcore::disk::Provision;
 use raidcore::layout::{Geometry, Level};
 use raidcore::{ArrayOffset, Disk};
@@ -109,4 +109,43 @@ fn a_batch_that_was_only_half_logged_is_not_replayed_over_a_rebuild() {
     let absent = if is_rebuilt { &[rebuilt, full][..] } else { &[rebuilt] };
     lab.open_without(absent).unwrap();
     lab.read(BLOCK..CHUNK + BLOCK).unwrap();
+}
+
+/// A RAID 5 with an acknowledged write that `full` has logged, and has no room to put in place.
+fn with_stuck_batch() -> (Lab, usize) {
+    let geometry = Geometry::new(Level::Raid5, 3, CHUNK as u64);
+    let mut lab = Lab::blank(&Lab::create_options(geometry, Consistency::Journal), 256 * KIB, 1);
+    lab.write_and_flush(0..2 * CHUNK);
+    let (full, _) = lab.place(4, 0);
+    lab.disks[full].inject(Fault::NoSpace);
+    lab.write(lab.unit_range(4, 0)).unwrap();
+    assert_eq!(lab.flush(), Err(IoError::NoSpace));
+    (lab, full)
+}
+
+#[test]
+fn a_full_member_can_be_swapped_for_one_elsewhere() {
+    let (mut lab, full) = with_stuck_batch();
+    lab.fail(full);
+    let spare = lab.new_spare();
+    lab.add(spare).unwrap();
+    lab.flush().unwrap();
+    lab.verify_redundancy();
+}
+
+#[test]
+fn a_replay_that_finds_no_room_leaves_the_array_readable() {
+    let (mut lab, full) = with_stuck_batch();
+    lab.crash();
+    lab.disks[full].inject(Fault::NoSpace);
+    let refusal = lab.open_without(&[]).unwrap_err();
+    assert!(refusal.to_string().contains("no space left"), "{refusal}");
+    lab.options.access = Access::ReadOnly;
+    lab.open_without(&[]).unwrap();
+    lab.verify();
+
+    lab.disks[full].inject(Fault::Clear);
+    lab.options.access = Access::ReadWrite;
+    lab.reopen_without(&[]);
+    lab.verify_redundancy();
 }

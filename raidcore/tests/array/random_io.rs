@@ -135,10 +135,8 @@ fn life_cycle(level: Level, placement: Placement, consistency: Consistency, seed
     lab.verify_redundancy();
 }
 
-/// `RAIDD_TEST_SEEDS` asks for more seeds than the few that are quick.
 fn for_each_seed(level: Level, placements: &[Placement]) {
-    let default = 12 / placements.len() as u64;
-    let count = std::env::var("RAIDD_TEST_SEEDS").map_or(default, |count| count.parse().unwrap());
+    let count = seed_count(12 / placements.len() as u64);
     for (seed, &placement) in (0..count * placements.len() as u64).zip(placements.iter().cycle()) {
         for consistency in CONSISTENCIES {
             life_cycle(level, placement, consistency, seed);

@@ -92,10 +92,15 @@ impl Command {
         done.then(|result| result.map(|()| Bytes::new()))
     }
 
-    /// Whether `outcome` is every request's own. A bad sector must not fail a request that only
-    /// travelled with it.
+    /// Whether `outcome` is every request's own. A bad sector or a lack of room must not fail a
+    /// request that only travelled with it. Any other failed write may have cost the disk its
+    /// cache, which a second attempt that succeeds would hide.
     pub fn is_settled_by(&self, outcome: &Outcome) -> bool {
-        self.passengers() == 0 || !matches!(outcome, Err(DiskError::Io(_) | DiskError::NoSpace))
+        let may_be_anothers = matches!(
+            (self.op, outcome),
+            (Op::Read, Err(DiskError::Io(_))) | (Op::Write(_), Err(DiskError::NoSpace))
+        );
+        self.passengers() == 0 || !may_be_anothers
     }
 
     /// Answers its requests, or returns them to be tried one by one.

@@ -92,6 +92,16 @@ fn a_bad_sector_fails_only_the_request_that_covers_it() {
 }
 
 #[test]
+fn a_merged_write_that_failed_is_not_repeated_behind_the_callers_back() {
+    let bench = Bench::new(&rig("cheetah-ultra1"), 1, Policy::Sorted);
+    bench.faults[0].inject(Fault::FailWrites);
+    let write = |n| bench.disks[0].write(n * BLOCK as u64, block(1).into(), Durability::Stable);
+    let results = bench.simulation.block_on(join_all((0..4).map(write)));
+    assert!(results.iter().all(|result| matches!(result, Err(DiskError::Io(_)))));
+    assert_eq!(bench.commands(), 1);
+}
+
+#[test]
 fn a_dead_disk_fails_all_that_waits_for_it() {
     for policy in Policy::ALL {
         let bench = Bench::new(&rig("wren-sparc20"), 2, policy);

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use crate::Payload;
+use crate::buffer::Buffer;
 use crate::disk::Provision;
 
 /// What a write puts in its range.
@@ -152,6 +153,18 @@ impl Overlay {
         }
         self.changes.extend(remnants);
     }
+
+    /// Copies what is left of `newest` and older versions, so that a remnant that is here to stay
+    /// does not keep the whole buffer of its request alive.
+    pub fn compact(&mut self, newest: Version) {
+        for (change, _) in self.changes.values_mut().filter(|(_, version)| *version <= newest) {
+            if let Fill::Data(data) = &mut change.fill {
+                let mut copy = Buffer::scratch(data.len());
+                data.copy_to(&mut copy);
+                *data = copy.freeze().into();
+            }
+        }
+    }
 }
 
 #[cfg(test)]
@@ -177,5 +190,17 @@ mod tests {
         assert_eq!(view(&overlay), [0, 1, 1, 2, 2, 1, 1, 0][..]);
         overlay.remove(&(2..8), seen);
         assert_eq!(view(&overlay), [0, 1, 0, 2, 2, 0, 0, 0][..]);
+    }
+
+    #[test]
+    fn a_compacted_remnant_lets_go_of_its_request() {
+        let (mut overlay, request) = (Overlay::default(), Bytes::from(vec![1; 8]));
+        overlay.insert(Change::data(0, request.clone()));
+        let (_, seen) = overlay.snapshot();
+        overlay.remove(&(2..8), seen);
+        assert!(!request.is_unique());
+        overlay.compact(seen);
+        assert!(request.is_unique());
+        assert_eq!(view(&overlay), [1, 1, 0, 0, 0, 0, 0, 0][..]);
     }
 }

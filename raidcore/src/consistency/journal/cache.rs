@@ -270,6 +270,9 @@ impl WriteCache {
             let left: u64 = state.changes.within(&(0..u64::MAX)).iter().map(charge_bytes).sum();
             state.waiting_bytes = left.max(1);
         } else {
+            if round.stuck_bytes > 0 {
+                state.changes.compact(round.version);
+            }
             state.stuck_bytes = round.stuck_bytes;
             state.limit_bytes = self.next_limit_bytes(state.limit_bytes, round, now);
         }

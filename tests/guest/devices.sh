@@ -4,12 +4,6 @@ source tests/guest/lib.sh
 
 head -c 1M /dev/urandom >/scratch/data
 
-# loop NAME SECTOR_BYTES: prints the path of a new loop device.
-loop() {
-  truncate -s 40M "/scratch/$1"
-  losetup --find --show --sector-size "$2" "/scratch/$1"
-}
-
 for consistency in bitmap journal; do
   step "$consistency: a disk with 4096-byte sectors joins an array of 512-byte ones"
   small=("$(loop "$consistency-0" 512)" "$(loop "$consistency-1" 512)" "$(loop "$consistency-2" 512)")

@@ -22,6 +22,11 @@ fn large_sectors_a_frozen_member_and_tls() {
 }
 
 #[test]
+fn a_member_that_lost_a_write_for_want_of_space_is_dropped() {
+    Guest::new().run("thin.sh");
+}
+
+#[test]
 fn writing_more_than_memory_on_the_same_machine_does_not_deadlock() {
     let devices = TempArray::create(3, &["--consistency", "journal", "--member-size", "256M"]);
     let files = blank(&[1024]);

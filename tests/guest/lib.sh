@@ -28,6 +28,12 @@ holds() { [[ $(<"$1") == "$2" ]]; }
 # shellcheck disable=SC2034
 disks_of() { disks=(/dev/disk/by-name/"$1"-?); }
 
+# loop NAME SECTOR_BYTES: prints the path of a new loop device.
+loop() {
+  truncate -s 40M "/scratch/$1"
+  losetup --find --show --sector-size "$2" "/scratch/$1"
+}
+
 # serve ARGUMENT...: starts raidd in the background.
 serve() {
   raidd serve --unix /run/nbd --control /run/control "$@" &

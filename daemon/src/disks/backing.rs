@@ -42,8 +42,8 @@ pub(super) struct Backing {
     reads_without_waiting: AtomicBool,
     /// Why its contents can no longer be trusted.
     lost: OnceLock<Arc<io::Error>>,
-    /// Linux reports lost writes to one flush only. Later ones must not claim success.
-    failed_flush: OnceLock<Arc<io::Error>>,
+    /// Why a write may be missing. Linux says so only once, and no later flush may claim success.
+    lost_write: OnceLock<Arc<io::Error>>,
 }
 
 impl Backing {
@@ -54,12 +54,16 @@ impl Backing {
             facts,
             claims: Arc::default(),
             lost: OnceLock::new(),
-            failed_flush: OnceLock::new(),
+            lost_write: OnceLock::new(),
         }
     }
 
     pub(super) fn file(&self) -> &File {
         &self.file
+    }
+
+    pub(super) fn file_for_flushes(&self) -> &File {
+        self.file.for_flushes()
     }
 
     /// Refuses a command on a lost member, or outside the member.
@@ -113,7 +117,7 @@ impl Backing {
 
     pub(super) fn flush(&self) -> Outcome<()> {
         let in_memory = self.facts.transport == Transport::Memory;
-        self.conclude_flush(if in_memory { Ok(()) } else { self.file.sync_data() })
+        self.conclude_flush(if in_memory { Ok(()) } else { self.file_for_flushes().sync_data() })
     }
 
     /// Whether the range needs no rounding for direct I/O.
@@ -154,7 +158,7 @@ impl Backing {
         result: io::Result<()>,
         durability: Durability,
     ) -> Outcome<()> {
-        result.map_err(|error| self.explain(error))?;
+        result.map_err(|error| self.explain_failed_change(error))?;
         match durability {
             Durability::Cached => Ok(()),
             Durability::Stable => self.check_presence(),
@@ -164,14 +168,23 @@ impl Backing {
     pub(super) fn conclude_flush(&self, result: io::Result<()>) -> Outcome<()> {
         if let Err(error) = result {
             // Not `NoSpace`, even for ENOSPC: writes that had been accepted are lost.
-            self.failed_flush.get_or_init(|| Arc::new(error));
+            self.lost_write.get_or_init(|| Arc::new(error));
         }
         self.check_presence()?;
-        self.failed_flush.get().map_or(Ok(()), |error| Err(DiskError::Io(error.clone())))
+        self.lost_write.get().map_or(Ok(()), |error| Err(DiskError::Io(error.clone())))
+    }
+
+    /// Unless the change only lacked room, this also fails every later flush.
+    pub(super) fn explain_failed_change(&self, error: io::Error) -> DiskError {
+        let error = self.explain(error);
+        if let DiskError::Io(cause) = &error {
+            self.lost_write.get_or_init(|| cause.clone());
+        }
+        error
     }
 
     /// Tells a bad range from a member that is gone.
-    pub(super) fn explain(&self, error: io::Error) -> DiskError {
+    fn explain(&self, error: io::Error) -> DiskError {
         match Errno::from_io_error(&error) {
             Some(Errno::NODEV | Errno::NXIO | Errno::NOMEDIUM | Errno::STALE) => self.lose(error),
             _ => self.check_size().err().unwrap_or_else(|| error.into()),

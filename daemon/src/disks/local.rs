@@ -10,11 +10,11 @@ use raidcore::{Disk, Payload};
 use super::backing::Backing;
 use super::claims::Claim;
 use super::command::{Command, Ticket};
+use super::flushes::Flushes;
 use super::lock::LockedFile;
 use super::pool::Pool;
 use super::probe::{Facts, SECTOR_BYTES, Transport};
 use super::ring::Ring;
-use super::syncs::Syncs;
 use super::writer::Writer;
 use super::{Engine, space};
 
@@ -31,7 +31,7 @@ pub(super) struct LocalDisk {
     ring: Option<Ring>,
     pool: Pool,
     writer: Option<Writer>,
-    syncs: Syncs,
+    flushes: Flushes,
 }
 
 impl LocalDisk {
@@ -56,7 +56,7 @@ impl LocalDisk {
             ring,
             pool,
             writer,
-            syncs: Syncs::default(),
+            flushes: Flushes::default(),
         }
     }
 
@@ -124,13 +124,10 @@ impl Disk for LocalDisk {
     }
 
     fn write(&self, offset: u64, data: Payload, durability: Durability) -> Completion<()> {
-        let dispatch =
-            |data| self.dispatch(|ticket| Command::Write { offset, data, durability, ticket });
         self.admitted(offset, data.len() as u64, || match (durability, &self.writer) {
             _ if self.is_inline => Completion::ready(self.backing.write(offset, &data, durability)),
             (Durability::Cached, Some(writer)) => writer.write(&self.backing, offset, data),
-            (Durability::Cached, None) => dispatch(data),
-            (Durability::Stable, _) => self.syncs.write(|| dispatch(data)),
+            _ => self.dispatch(|ticket| Command::Write { offset, data, durability, ticket }),
         })
     }
 
@@ -151,7 +148,7 @@ impl Disk for LocalDisk {
             if self.is_inline {
                 Completion::ready(self.backing.flush())
             } else {
-                self.syncs.flush(|| self.dispatch(|ticket| Command::Flush { ticket }))
+                self.flushes.submit(|| self.dispatch(|ticket| Command::Flush { ticket }))
             }
         })
     }

@@ -4,6 +4,7 @@
 //! and `mkfs`.
 
 use std::fs::{self, File, TryLockError};
+use std::io;
 use std::ops::Deref;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
@@ -20,7 +21,11 @@ const PATIENCE: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 /// An open file or device, with the locks that its [`Access`] calls for.
-pub(super) struct LockedFile(File);
+pub(super) struct LockedFile {
+    file: File,
+    /// The same file opened again, if it may be written.
+    twin: Option<File>,
+}
 
 impl LockedFile {
     pub(super) fn open(path: &Path, access: Access) -> Result<Self, Cause> {
@@ -31,6 +36,12 @@ impl LockedFile {
                 outcome => return outcome,
             }
         }
+    }
+
+    /// The descriptor to flush through. Linux reports a failed write-back once to each opening of a
+    /// file, so a synchronous write through the same one could take the report from a flush.
+    pub(super) fn for_flushes(&self) -> &File {
+        self.twin.as_ref().unwrap_or(&self.file)
     }
 
     fn try_open(path: &Path, access: Access) -> Result<Self, Cause> {
@@ -56,8 +67,14 @@ impl LockedFile {
     }
 
     fn for_writing(path: &Path, claim: OFlags) -> Result<Self, Cause> {
-        let file = Self::unlocked(path, OFlags::RDWR | claim)?;
+        let mut file = Self::unlocked(path, OFlags::RDWR | claim)?;
         file.try_lock()?;
+        let twin = open(path, OFlags::RDONLY)?;
+        let identity = |file: &File| file.metadata().map(|it| (it.dev(), it.ino()));
+        if identity(&twin)? != identity(&file)? {
+            return Err(io::Error::other("it was replaced while it was being opened").into());
+        }
+        file.twin = Some(twin);
         Ok(file)
     }
 
@@ -79,22 +96,26 @@ impl LockedFile {
     }
 
     fn unlocked(path: &Path, flags: OFlags) -> Result<Self, Cause> {
-        Ok(Self(rustix::fs::open(path, flags | OFlags::CLOEXEC, Mode::empty())?.into()))
+        Ok(Self { file: open(path, flags)?, twin: None })
     }
+}
+
+fn open(path: &Path, flags: OFlags) -> Result<File, Cause> {
+    Ok(rustix::fs::open(path, flags | OFlags::CLOEXEC, Mode::empty())?.into())
 }
 
 impl Deref for LockedFile {
     type Target = File;
 
     fn deref(&self) -> &File {
-        &self.0
+        &self.file
     }
 }
 
 impl Drop for LockedFile {
     fn drop(&mut self) {
         // Closing is not enough while a child between fork and exec shares the descriptor.
-        let _ = self.0.unlock();
+        let _ = self.file.unlock();
     }
 }
 

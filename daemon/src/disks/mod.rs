@@ -16,13 +16,13 @@ mod backing;
 mod claims;
 mod command;
 mod error;
+mod flushes;
 mod local;
 mod lock;
 mod pool;
 mod probe;
 mod ring;
 mod space;
-mod syncs;
 #[cfg(test)]
 mod tests;
 mod writer;

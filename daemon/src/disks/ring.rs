@@ -118,6 +118,7 @@ impl InFlight {
                     .build()
             }
             Command::Flush { .. } => {
+                let fd = types::Fd(self.command.backing().file_for_flushes().as_raw_fd());
                 opcode::Fsync::new(fd).flags(types::FsyncFlags::DATASYNC).build()
             }
         }

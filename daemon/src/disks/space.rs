@@ -28,7 +28,7 @@ pub(super) fn zero(backing: &Backing, range: Range<u64>, provision: Provision) -
     match zero_pages(backing, &pages, provision) {
         Ok(()) => backing.check_size(),
         Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => write_zeros(backing, pages),
-        Err(errno) => Err(backing.explain(errno.into())),
+        Err(errno) => Err(backing.explain_failed_change(errno.into())),
     }
 }
 

@@ -23,6 +23,7 @@ const PATIENT: ClientOptions = ClientOptions {
     access: Access::ReadWrite,
     connect_timeout: PATIENCE,
     command_timeout: PATIENCE,
+    flush_timeout: PATIENCE,
 };
 
 fn image() -> (TempDir, PathBuf) {
@@ -173,7 +174,37 @@ async fn an_error_fails_only_its_command() {
     let disk = connect(&peer.uri(), PATIENT).await.unwrap();
     assert!(matches!(disk.read(0, 512).await, Err(DiskError::Io(_))));
     assert!(matches!(disk.write(0, sector(1), Durability::Cached).await, Err(DiskError::NoSpace)));
+    assert!(matches!(disk.write(0, sector(1), Durability::Stable).await, Err(DiskError::NoSpace)));
     disk.flush().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_flush_that_finds_no_room_is_not_taken_for_a_write_that_can_be_repeated() {
+    for fua in ["can_fua=echo none", "can_fua=echo emulate"] {
+        let peer = Peer::scripted(&["pwrite=cat >/dev/null", "flush=echo ENOSPC >&2; exit 1", fua]);
+        let disk = connect(&peer.uri(), PATIENT).await.unwrap();
+        let outcome = disk.write(0, sector(1), Durability::Stable).await;
+        assert!(matches!(outcome, Err(DiskError::Io(_))), "{fua}: {outcome:?}");
+    }
+}
+
+#[tokio::test]
+async fn no_flush_succeeds_after_a_write_that_may_be_lost() {
+    let peer = Peer::scripted(&["pwrite=cat >/dev/null; echo EIO >&2; exit 1", "flush=true"]);
+    let disk = connect(&peer.uri(), PATIENT).await.unwrap();
+    disk.flush().await.unwrap();
+    disk.write(0, sector(1), Durability::Cached).await.unwrap_err();
+    assert!(matches!(disk.flush().await, Err(DiskError::Io(_))));
+}
+
+#[tokio::test]
+async fn a_flush_may_take_longer_than_other_commands() {
+    let peer = Peer::scripted(&["pwrite=cat >/dev/null", "flush=sleep 0.5"]);
+    let hasty = ClientOptions { command_timeout: Duration::from_millis(100), ..PATIENT };
+    connect(&peer.uri(), hasty).await.unwrap().flush().await.unwrap();
+    let hasty = ClientOptions { flush_timeout: Duration::from_millis(100), ..PATIENT };
+    let outcome = connect(&peer.uri(), hasty).await.unwrap().flush().await;
+    assert!(matches!(outcome, Err(DiskError::Gone(_))), "{outcome:?}");
 }
 
 #[tokio::test]

@@ -17,19 +17,26 @@ pub struct Opened {
     pub remote: Option<Arc<RemoteDisk>>,
 }
 
+/// Opens a member. A remote one gets the default timeouts.
 pub async fn open(name: &str, options: disks::Options) -> anyhow::Result<Opened> {
+    let access = match options.access {
+        Access::ReadWrite => array::Access::ReadWrite,
+        Access::ReadOnly | Access::Observe => array::Access::ReadOnly,
+    };
+    open_with(name, options, &ClientOptions { access, ..ClientOptions::default() }).await
+}
+
+pub async fn open_with(
+    name: &str,
+    local: disks::Options,
+    remote: &ClientOptions,
+) -> anyhow::Result<Opened> {
     if client::is_uri(name) {
-        let access = match options.access {
-            Access::ReadWrite => array::Access::ReadWrite,
-            Access::ReadOnly | Access::Observe => array::Access::ReadOnly,
-        };
-        let options = ClientOptions { access, ..ClientOptions::default() };
-        let remote = client::connect(&name.parse()?, &options).await?;
+        let remote = client::connect(&name.parse()?, remote).await?;
         return Ok(Opened { disk: remote.clone(), remote: Some(remote) });
     }
     let name = name.to_owned();
-    let disk =
-        tokio::task::spawn_blocking(move || disks::open(Path::new(&name), options)).await??;
+    let disk = tokio::task::spawn_blocking(move || disks::open(Path::new(&name), local)).await??;
     Ok(Opened { disk, remote: None })
 }
 

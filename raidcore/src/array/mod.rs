@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 pub use error::{CreateError, IoError, ManageError, MemberError, OpenError};
 use futures_channel::oneshot;
+pub(crate) use options::bounded_deadline;
 pub use options::{Access, Assembly, Consistency, CreateOptions, Existing, OpenOptions, ScrubMode};
 use report::Identity;
 pub use status::{

@@ -153,6 +153,23 @@ impl Default for OpenOptions {
     }
 }
 
+impl OpenOptions {
+    /// How long a read or a write waits for a silent member that the array cannot do without.
+    pub fn longest_command_wait(&self) -> Duration {
+        bounded_deadline(self.write_deadline) * 2
+    }
+
+    /// The same for a flush, which may have a large cache to write out.
+    pub fn longest_flush_wait(&self) -> Duration {
+        bounded_deadline(self.write_deadline) * 12
+    }
+}
+
+/// A deadline that is safe to divide, and to add to a time.
+pub(crate) fn bounded_deadline(deadline: Duration) -> Duration {
+    deadline.clamp(Duration::from_millis(1), Duration::from_secs(1 << 20))
+}
+
 /// What a scrub does about a mismatch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ScrubMode {

@@ -11,6 +11,7 @@ use futures_util::{FutureExt, StreamExt};
 use smallvec::SmallVec;
 
 use super::{Member, Members};
+use crate::array::bounded_deadline;
 use crate::disk::{Completion, DiskError};
 
 pub(crate) type Results<T> = SmallVec<[Result<T, DiskError>; 2]>;
@@ -130,11 +131,10 @@ impl Members {
     }
 
     fn deadline(&self, effect: Effect) -> Duration {
-        let deadline = match effect {
+        bounded_deadline(match effect {
             Effect::Reads => self.options.read_deadline,
             Effect::Writes | Effect::Flushes => self.options.write_deadline,
-        };
-        deadline.clamp(Duration::from_millis(1), Duration::from_secs(1 << 20))
+        })
     }
 
     /// The members to give up on, for a caller that has had no answer for `quiet`.
@@ -149,8 +149,11 @@ impl Members {
         }
         let roster = self.roster();
         let is_late = |member: &Arc<Member>| member.meter.is_overdue(deadline);
-        let patience = if effect == Effect::Flushes { 12 } else { 2 };
-        let is_last_resort = quiet >= patience * self.deadline(Effect::Writes);
+        let longest_wait = match effect {
+            Effect::Reads | Effect::Writes => self.options.longest_command_wait(),
+            Effect::Flushes => self.options.longest_flush_wait(),
+        };
+        let is_last_resort = quiet >= longest_wait;
         // A member that was asked later may be just as stuck, so judge the rest by the short deadline.
         let is_prompt = |member: &Arc<Member>| {
             !member.meter.is_overdue(deadline.min(self.deadline(Effect::Reads)))

@@ -35,7 +35,7 @@ impl Members {
         writes.0.iter_mut().for_each(Write::prepare_checksums);
         let is_loaded = |write: &Write<'_>| write.pins.iter().all(|(_, pinned)| pinned.is_loaded());
         // A silent member gets time for the write deadline to decide about it.
-        let give_up_at = self.runtime.now() + 2 * self.options.write_deadline;
+        let give_up_at = self.runtime.now() + self.options.longest_command_wait();
         let mut is_retry = false;
         loop {
             writes.0.retain(|write| write.member.is_working());

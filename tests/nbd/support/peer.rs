@@ -24,6 +24,18 @@ impl Peer {
         )
     }
 
+    /// A blank export of 1 MiB, with shell `commands` for the requests that matter.
+    pub fn scripted(commands: &[&str]) -> Self {
+        let fixed = [
+            "--foreground",
+            "--ipaddr=127.0.0.1",
+            "eval",
+            "get_size=echo 1M",
+            "pread=head -c $3 /dev/zero",
+        ];
+        Self::start("nbdkit", &[&fixed, commands].concat())
+    }
+
     pub fn qemu_nbd(options: &[&str], file: &Path) -> Self {
         let fixed =
             ["--bind=127.0.0.1", "--format=raw", "--persistent", "--shared=0", "--discard=unmap"];

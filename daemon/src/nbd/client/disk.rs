@@ -37,8 +37,7 @@ impl RemoteDisk {
         export: Description,
         options: &ClientOptions,
     ) -> Self {
-        let volume =
-            Volume::new(Link::start(name.clone(), stream, options.command_timeout), export);
+        let volume = Volume::new(Link::start(name.clone(), stream, *options), export);
         let info = DiskInfo {
             // The server schedules for its own disks, whatever they are.
             medium: Medium::Flash,
@@ -98,13 +97,11 @@ impl Disk for RemoteDisk {
         let range = offset..offset + data.len() as u64;
         // With larger blocks, any write may have to wait for one that patches a block.
         let never_patches = self.volume.export.block_bytes == SECTOR_BYTES;
-        match self.volume.write_flags(durability) {
-            Some(flags) if never_patches && self.volume.takes_whole(&range) => self
-                .volume
-                .submit(Command::Write, flags, &range, data)
-                .then(|answer| answer.map(drop)),
-            _ => self.spawn(|volume| async move { volume.write(offset, data, durability).await }),
+        if durability == Durability::Cached && never_patches && self.volume.takes_whole(&range) {
+            let answer = self.volume.submit(Command::Write, 0, &range, data);
+            return answer.then(|answer| answer.map(drop));
         }
+        self.spawn(|volume| async move { volume.write(offset, data, durability).await })
     }
 
     fn zero(&self, offset: u64, len: u64, provision: Provision) -> Completion<()> {

@@ -5,7 +5,6 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -17,6 +16,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
+use super::ClientOptions;
 use super::replies::ReplyReader;
 use crate::nbd::protocol::reply::Errno;
 use crate::nbd::protocol::request::{Command, Request};
@@ -32,10 +32,12 @@ pub struct Link {
 #[derive(Default)]
 struct Ledger {
     next_cookie: u64,
-    /// By cookie, so the first is the oldest.
+    /// By cookie.
     unanswered: BTreeMap<u64, Unanswered>,
     /// Why the connection is lost. Once set, nothing is unanswered any more.
     loss: Option<DiskError>,
+    /// Why a write may be missing. A server may say so only once, and no later flush may succeed.
+    lost_write: Option<DiskError>,
 }
 
 struct Unanswered {
@@ -45,11 +47,11 @@ struct Unanswered {
 }
 
 impl Link {
-    pub fn start(name: String, stream: Stream, command_timeout: Duration) -> Self {
+    pub fn start(name: String, stream: Stream, options: ClientOptions) -> Self {
         let ledger = Arc::<Mutex<Ledger>>::default();
         let (outgoing, frames) = mpsc::unbounded_channel();
         let closed = CancellationToken::new();
-        let driver = Driver { name, ledger: Arc::clone(&ledger), command_timeout };
+        let driver = Driver { name, ledger: Arc::clone(&ledger), options };
         let closing = closed.clone().drop_guard();
         tokio::spawn(async move {
             driver.run(stream, frames).await;
@@ -88,6 +90,27 @@ impl Link {
 }
 
 impl Ledger {
+    fn answer(&mut self, cookie: u64, reply: Result<Bytes, Errno>) {
+        let Some(Unanswered { request, answer, .. }) = self.unanswered.remove(&cookie) else {
+            return;
+        };
+        let is_flush = request.command == Command::Flush;
+        let outcome = reply.map_err(|errno| {
+            let error = io::Error::from_raw_os_error(errno.0 as i32);
+            // A flush is never `NoSpace`, even for ENOSPC: writes that had been accepted are lost.
+            if is_flush { DiskError::Io(Arc::new(error)) } else { error.into() }
+        });
+        if let Err(error @ DiskError::Io(_)) = &outcome
+            && (is_flush || request.command.changes_data())
+        {
+            self.lost_write.get_or_insert(error.clone());
+        }
+        _ = answer.send(match &self.lost_write {
+            Some(error) if is_flush => Err(error.clone()),
+            _ => outcome,
+        });
+    }
+
     /// Fails every request, now and later. Returns the commands that were unanswered.
     fn lose(&mut self, loss: DiskError) -> Vec<Command> {
         let loss = self.loss.get_or_insert(loss);
@@ -107,7 +130,7 @@ pub fn abandoned() -> DiskError {
 struct Driver {
     name: String,
     ledger: Arc<Mutex<Ledger>>,
-    command_timeout: Duration,
+    options: ClientOptions,
 }
 
 impl Driver {
@@ -152,7 +175,7 @@ impl Driver {
             receiving.await;
             output.shutdown().await
         };
-        _ = timeout(self.command_timeout, goodbye).await;
+        _ = timeout(self.options.command_timeout, goodbye).await;
         Ok(())
     }
 
@@ -160,31 +183,29 @@ impl Driver {
         let mut replies = ReplyReader::new(input);
         let sent = |cookie| self.ledger.lock().unanswered.get(&cookie).map(|it| it.request);
         loop {
-            let (cookie, result) = match replies.next(sent).await {
+            match replies.next(sent).await {
                 Ok((_, Err(Errno::SHUTDOWN))) => return io::Error::other("the server is stopping"),
-                Ok(reply) => reply,
+                Ok((cookie, reply)) => self.ledger.lock().answer(cookie, reply),
                 Err(error) => return error,
-            };
-            let answered = self.ledger.lock().unanswered.remove(&cookie);
-            if let Some(Unanswered { answer, .. }) = answered {
-                _ = answer.send(
-                    result.map_err(|errno| io::Error::from_raw_os_error(errno.0 as i32).into()),
-                );
             }
         }
     }
 
     async fn first_missed_deadline(&self) -> io::Error {
+        let ClientOptions { command_timeout, flush_timeout, .. } = self.options;
         loop {
-            let oldest = self.ledger.lock().unanswered.values().next().map(|it| it.since.elapsed());
-            if oldest.is_some_and(|age| age >= self.command_timeout) {
-                let limit = humantime::format_duration(self.command_timeout);
-                return io::Error::new(
-                    io::ErrorKind::TimedOut,
-                    format!("no answer within {limit}"),
-                );
+            // No request that is yet to be sent can be due sooner.
+            let mut pause = command_timeout.min(flush_timeout);
+            for Unanswered { request, since, .. } in self.ledger.lock().unanswered.values() {
+                let is_flush = request.command == Command::Flush;
+                let limit = if is_flush { flush_timeout } else { command_timeout };
+                let Some(left) = limit.checked_sub(since.elapsed()) else {
+                    let message = format!("no answer within {}", humantime::format_duration(limit));
+                    return io::Error::new(io::ErrorKind::TimedOut, message);
+                };
+                pause = pause.min(left);
             }
-            sleep(self.command_timeout - oldest.unwrap_or_default()).await;
+            sleep(pause).await;
         }
     }
 }

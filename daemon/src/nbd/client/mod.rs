@@ -16,7 +16,7 @@ use std::time::Duration;
 
 pub use disk::RemoteDisk;
 use handshake::Description;
-use raidcore::array::Access;
+use raidcore::array::{Access, OpenOptions};
 use rustls::pki_types::ServerName;
 use tokio::net::{TcpStream, UnixStream};
 use uri::{Address, TlsSettings};
@@ -34,15 +34,25 @@ pub struct ClientOptions {
     pub connect_timeout: Duration,
     /// A command that is unanswered for this long costs the connection.
     pub command_timeout: Duration,
+    /// The same for a flush, which may have a large cache to write out.
+    pub flush_timeout: Duration,
+}
+
+impl ClientOptions {
+    /// Timeouts that keep a connection for as long as an array with `options` would wait for it.
+    pub fn for_array(options: &OpenOptions) -> Self {
+        Self {
+            access: options.access,
+            connect_timeout: Duration::from_secs(10),
+            command_timeout: options.longest_command_wait(),
+            flush_timeout: options.longest_flush_wait(),
+        }
+    }
 }
 
 impl Default for ClientOptions {
     fn default() -> Self {
-        Self {
-            access: Access::ReadWrite,
-            connect_timeout: Duration::from_secs(10),
-            command_timeout: Duration::from_secs(20),
-        }
+        Self::for_array(&OpenOptions::default())
     }
 }
 

@@ -1,6 +1,7 @@
 //! Any command, in terms of the requests that one server accepts.
 
 use std::collections::VecDeque;
+use std::io;
 use std::ops::Range;
 
 use bytes::{Buf, Bytes};
@@ -75,10 +76,9 @@ impl Volume {
     ) -> Result<(), DiskError> {
         let range = offset..offset + data.len() as u64;
         let blocks = self.widen(&range);
-        let flags = self.write_flags(durability);
         if blocks == range {
             let _shared = self.patching.read().await;
-            self.write_blocks(offset, data, flags.unwrap_or(0)).await?;
+            self.write_blocks(offset, data, durability).await
         } else {
             let _alone = self.patching.write().await;
             let (before, after) = tokio::join!(
@@ -86,16 +86,7 @@ impl Volume {
                 self.read_margin(range.end..blocks.end)
             );
             let whole = [before?].into_iter().chain(data).chain([after?]).collect();
-            self.write_blocks(blocks.start, whole, flags.unwrap_or(0)).await?;
-        }
-        if flags.is_none() { self.flush().await } else { Ok(()) }
-    }
-
-    /// The flags that give a write its durability, or `None` if that takes a flush.
-    pub fn write_flags(&self, durability: Durability) -> Option<u16> {
-        match durability {
-            Durability::Cached => Some(0),
-            Durability::Stable => self.can(Features::FUA).then_some(flag::FUA),
+            self.write_blocks(blocks.start, whole, durability).await
         }
     }
 
@@ -103,7 +94,28 @@ impl Volume {
         if range.is_empty() { Ok(Bytes::new()) } else { self.read(range).await }
     }
 
-    async fn write_blocks(&self, offset: u64, data: Payload, flags: u16) -> Result<(), DiskError> {
+    async fn write_blocks(
+        &self,
+        offset: u64,
+        data: Payload,
+        durability: Durability,
+    ) -> Result<(), DiskError> {
+        let send = |flags| self.send_blocks(offset, &data, flags);
+        match durability {
+            Durability::Cached => send(0).await,
+            Durability::Stable if self.can(Features::FUA) => match send(flag::FUA).await {
+                // If the write alone finds room, it was the server's flush that found none.
+                Err(DiskError::NoSpace) => send(0).await.and(Err(flush_without_room())),
+                outcome => outcome,
+            },
+            Durability::Stable => {
+                send(0).await?;
+                self.flush().await
+            }
+        }
+    }
+
+    async fn send_blocks(&self, offset: u64, data: &Payload, flags: u16) -> Result<(), DiskError> {
         let blocks = offset..offset + data.len() as u64;
         let write =
             |part| self.submit(Command::Write, flags, &part, data.slice(within(&blocks, &part)));
@@ -194,6 +206,10 @@ impl Volume {
         }
         Ok(())
     }
+}
+
+fn flush_without_room() -> DiskError {
+    io::Error::other("the server found no room for writes that it had accepted").into()
 }
 
 /// The run at the start of `range`, from the first extent of `blocks`.

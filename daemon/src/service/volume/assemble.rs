@@ -36,7 +36,7 @@ impl Assembler {
         let rig = config.load_rig()?;
         let emulated = rig.as_ref().filter(|_| config.emulate.is_some());
         let emulation = emulated.map(|rig| Emulation::new(rig, &config)).transpose()?;
-        let shelf = Shelf::new(config.disk_options(), emulation);
+        let shelf = Shelf::new(&config, emulation);
         let members = match config.uuid {
             Some(uuid) => search::members_of(uuid, &config.members).await?,
             None => config.members.clone(),

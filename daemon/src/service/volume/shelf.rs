@@ -13,16 +13,18 @@ use raidcore::Disk;
 use raidcore::array::ManageError;
 
 use super::emulation::{EmulatedDisk, Emulation};
+use crate::config::ArrayConfig;
 use crate::control::protocol::Injection;
 use crate::disks;
-use crate::nbd::client::RemoteDisk;
+use crate::nbd::client::{ClientOptions, RemoteDisk};
 use crate::service::member;
 use crate::service::names::Identity;
 
 const HANG_UP_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Shelf {
-    options: disks::Options,
+    local_options: disks::Options,
+    remote_options: ClientOptions,
     emulation: Option<Emulation>,
     slots: Mutex<BTreeMap<String, Slot>>,
     /// By remote member, the end of its last connection, after which no write of it can land.
@@ -37,8 +39,14 @@ pub struct Slot {
 }
 
 impl Shelf {
-    pub fn new(options: disks::Options, emulation: Option<Emulation>) -> Self {
-        Self { options, emulation, slots: Mutex::default(), hang_ups: Mutex::default() }
+    pub fn new(config: &ArrayConfig, emulation: Option<Emulation>) -> Self {
+        Self {
+            local_options: config.disk_options(),
+            remote_options: ClientOptions::for_array(&config.open_options()),
+            emulation,
+            slots: Mutex::default(),
+            hang_ups: Mutex::default(),
+        }
     }
 
     pub fn emulator(&self) -> Option<Arc<Emulator>> {
@@ -52,7 +60,8 @@ impl Shelf {
             let waited = tokio::time::timeout(HANG_UP_PATIENCE, hang_up).await;
             waited.ok().with_context(|| ManageError::StillHung(name.to_owned()))?;
         }
-        let member::Opened { disk, remote } = member::open(name, self.options).await?;
+        let member::Opened { disk, remote } =
+            member::open_with(name, self.local_options, &self.remote_options).await?;
         if let Some(remote) = &remote {
             self.hang_ups.lock().insert(name.to_owned(), remote.closed().boxed().shared());
         }

@@ -117,7 +117,8 @@ pub(crate) async fn assemble(
         () => Consistency::Resync,
     };
     let has_seeks = seated.iter().any(|one| one.disk.disk.info().medium == Medium::Rotating);
-    let cache = || WriteCache::new(options.write_cache_bytes, has_seeks);
+    let cache =
+        || WriteCache::new(options.write_cache_bytes, roster.layout.stripe_bytes(), has_seeks);
     let journal = area.filter(|_| has_journal).map(|area| Journal::new(&area, cache()));
     let mut state = State::new(superblock.clone(), bitmap, area, has_journal);
     // An absent replacement leaves no seat empty, but must be written off all the same.

@@ -170,3 +170,20 @@ fn a_cache_full_of_writes_to_lost_blocks_still_takes_their_cure() {
     lab.write_and_flush(0..lab.model.len());
     lab.verify_redundancy();
 }
+
+#[test]
+fn a_full_cache_takes_the_neighbours_that_a_missing_members_blocks_wait_for() {
+    let mut lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 16 * MIB);
+    // The placement repeats every three stripes, so one member has the first chunk of all these.
+    let stripes = || (0..150).step_by(3);
+    for (disk, offset) in stripes().map(|stripe| lab.place(stripe, 1)) {
+        (0..CHUNK as u64).step_by(BLOCK).for_each(|row| lab.rot((disk, offset + row)));
+    }
+    lab.options.write_cache_bytes = 256 * KIB;
+    lab.reopen_without(&[lab.place(0, 0).0]);
+    let refused = stripes().position(|stripe| lab.write(lab.unit_range(stripe, 0)).is_err());
+    for stripe in stripes().take(refused.unwrap()) {
+        lab.write(lab.unit_range(stripe, 1)).unwrap();
+    }
+    lab.flush().unwrap();
+}

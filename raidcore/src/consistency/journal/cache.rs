@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use crate::Runtime;
 use crate::array::IoError;
 use crate::format::BLOCK_BYTES;
-use crate::overlay::{Change, Fill, Overlay, Version};
+use crate::overlay::{Change, Fill, Overlay, Version, widen};
 
 /// How long a write waits for company when nobody asks for a flush.
 const GATHER_TIME: Duration = Duration::from_millis(50);
@@ -75,11 +75,11 @@ impl State {
         self.last_error.filter(|&error| error != IoError::Unrecoverable)
     }
 
-    /// A clogged cache takes only what may replace one of its writes, which is their cure.
-    fn accepts(&self, change: &Change) -> bool {
+    /// A clogged cache takes only what may cure one of its writes: a change to the same stripe.
+    fn accepts(&self, change: &Change, stripe_bytes: u64) -> bool {
         !self.is_closed
             && self.stoppage().is_none()
-            && (!self.is_clogged || self.changes.touches(&change.range()))
+            && (!self.is_clogged || self.changes.touches(&widen(&change.range(), stripe_bytes)))
     }
 }
 
@@ -90,11 +90,12 @@ pub(crate) struct WriteCache {
     work_arrived: Event,
     work_done: Event,
     most_bytes: u64,
+    stripe_bytes: u64,
     seek_charge_bytes: u64,
 }
 
 impl WriteCache {
-    pub fn new(most_bytes: usize, has_seeks: bool) -> Self {
+    pub fn new(most_bytes: usize, stripe_bytes: u64, has_seeks: bool) -> Self {
         let most_bytes = most_bytes as u64;
         Self {
             state: Mutex::new(State {
@@ -105,6 +106,7 @@ impl WriteCache {
             work_arrived: Event::new(),
             work_done: Event::new(),
             most_bytes,
+            stripe_bytes,
             seek_charge_bytes: if has_seeks { SEEK_CHARGE_BYTES } else { 0 },
         }
     }
@@ -123,7 +125,7 @@ impl WriteCache {
     /// Returns the round that will take `change` and whether the cache is full, or gives it back.
     fn admit(&self, change: Change) -> (u64, bool, Option<Change>) {
         let mut state = self.state.lock();
-        if !state.accepts(&change) {
+        if !state.accepts(&change, self.stripe_bytes) {
             return (0, true, Some(change));
         }
         let (was_idle, was_urgent) = (state.waiting_bytes == 0, state.is_urgent());

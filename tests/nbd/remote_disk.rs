@@ -189,6 +189,29 @@ async fn a_flush_that_finds_no_room_is_not_taken_for_a_write_that_can_be_repeate
 }
 
 #[tokio::test]
+async fn a_flush_fails_with_one_that_the_server_answers_later() {
+    let folder = temp_dir();
+    let first = folder.path().join("first");
+    let flush = format!("flush=mkdir {first:?} || exit 0; sleep 0.3; echo EIO >&2; exit 1");
+    let peer = Peer::scripted(&["pwrite=cat >/dev/null", &flush, "thread_model=echo parallel"]);
+    let disk = connect(&peer.uri(), PATIENT).await.unwrap();
+    let (one, other) = tokio::join!(disk.flush(), disk.flush());
+    assert!(one.is_err() && other.is_err(), "{one:?}, {other:?}");
+}
+
+#[tokio::test]
+async fn a_stable_write_that_only_lacked_room_can_be_repeated() {
+    let folder = temp_dir();
+    let first = folder.path().join("first");
+    let write =
+        format!("pwrite=cat >/dev/null; mkdir {first:?} || exit 0; echo ENOSPC >&2; exit 1");
+    let peer = Peer::scripted(&[&write, "flush=true", "can_fua=echo native"]);
+    let disk = connect(&peer.uri(), PATIENT).await.unwrap();
+    assert!(matches!(disk.write(0, sector(1), Durability::Stable).await, Err(DiskError::NoSpace)));
+    disk.write(0, sector(1), Durability::Stable).await.unwrap();
+}
+
+#[tokio::test]
 async fn no_flush_succeeds_after_a_write_that_may_be_lost() {
     let peer = Peer::scripted(&["pwrite=cat >/dev/null; echo EIO >&2; exit 1", "flush=true"]);
     let disk = connect(&peer.uri(), PATIENT).await.unwrap();

@@ -1,7 +1,7 @@
 //! Keeping a flush honest while others run beside it.
 //!
-//! Linux reports a failed write-back to whichever flush of a descriptor looks first. So a flush has
-//! succeeded only if all that could have taken its error have too.
+//! Linux reports a failed write-back to whichever flush of a descriptor looks first, and an NBD
+//! server passes that on. So a flush has succeeded only if all that could have taken its error have.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -13,11 +13,11 @@ use raidcore::disk::Completion;
 
 /// One member's flushes, from the oldest that is not known to have succeeded.
 #[derive(Clone, Default)]
-pub(super) struct Flushes(Arc<Mutex<VecDeque<Shared<Completion<()>>>>>);
+pub(crate) struct Flushes(Arc<Mutex<VecDeque<Shared<Completion<()>>>>>);
 
 impl Flushes {
     /// Starts a flush under the lock, so that the others know of it from its start.
-    pub(super) fn submit(&self, start: impl FnOnce() -> Completion<()>) -> Completion<()> {
+    pub(crate) fn submit(&self, start: impl FnOnce() -> Completion<()>) -> Completion<()> {
         let mut flushes = self.0.lock();
         while flushes.front().and_then(Shared::peek).is_some_and(Result::is_ok) {
             flushes.pop_front();

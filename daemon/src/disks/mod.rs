@@ -32,6 +32,7 @@ use std::sync::Arc;
 
 use clap::ValueEnum;
 pub use error::OpenError;
+pub(crate) use flushes::Flushes;
 use raidcore::Disk;
 use serde::{Deserialize, Serialize};
 

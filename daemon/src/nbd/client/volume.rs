@@ -1,7 +1,6 @@
 //! Any command, in terms of the requests that one server accepts.
 
 use std::collections::VecDeque;
-use std::io;
 use std::ops::Range;
 
 use bytes::{Buf, Bytes};
@@ -12,6 +11,7 @@ use tokio::sync::RwLock;
 
 use super::handshake::Description;
 use super::link::Link;
+use crate::disks::Flushes;
 use crate::nbd::protocol::Features;
 use crate::nbd::protocol::reply::extent;
 use crate::nbd::protocol::request::{Command, Request, flag};
@@ -27,11 +27,12 @@ pub struct Volume {
     pub export: Description,
     /// Held alone from reading a block to writing it back changed, and shared by other writes.
     patching: RwLock<()>,
+    flushes: Flushes,
 }
 
 impl Volume {
     pub fn new(link: Link, export: Description) -> Self {
-        Self { link, export, patching: RwLock::new(()) }
+        Self { link, export, patching: RwLock::new(()), flushes: Flushes::default() }
     }
 
     pub fn can(&self, feature: Features) -> bool {
@@ -76,9 +77,13 @@ impl Volume {
     ) -> Result<(), DiskError> {
         let range = offset..offset + data.len() as u64;
         let blocks = self.widen(&range);
+        // A flush is preferred to FUA, whose ENOSPC would not say whether earlier writes are lost.
+        let is_stable = durability == Durability::Stable;
+        let needs_fua = is_stable && self.can(Features::FUA) && !self.can(Features::FLUSH);
+        let flags = if needs_fua { flag::FUA } else { 0 };
         if blocks == range {
             let _shared = self.patching.read().await;
-            self.write_blocks(offset, data, durability).await
+            self.write_blocks(offset, data, flags).await?;
         } else {
             let _alone = self.patching.write().await;
             let (before, after) = tokio::join!(
@@ -86,36 +91,16 @@ impl Volume {
                 self.read_margin(range.end..blocks.end)
             );
             let whole = [before?].into_iter().chain(data).chain([after?]).collect();
-            self.write_blocks(blocks.start, whole, durability).await
+            self.write_blocks(blocks.start, whole, flags).await?;
         }
+        if is_stable { self.flush().await } else { Ok(()) }
     }
 
     async fn read_margin(&self, range: Range<u64>) -> Result<Bytes, DiskError> {
         if range.is_empty() { Ok(Bytes::new()) } else { self.read(range).await }
     }
 
-    async fn write_blocks(
-        &self,
-        offset: u64,
-        data: Payload,
-        durability: Durability,
-    ) -> Result<(), DiskError> {
-        let send = |flags| self.send_blocks(offset, &data, flags);
-        match durability {
-            Durability::Cached => send(0).await,
-            Durability::Stable if self.can(Features::FUA) => match send(flag::FUA).await {
-                // If the write alone finds room, it was the server's flush that found none.
-                Err(DiskError::NoSpace) => send(0).await.and(Err(flush_without_room())),
-                outcome => outcome,
-            },
-            Durability::Stable => {
-                send(0).await?;
-                self.flush().await
-            }
-        }
-    }
-
-    async fn send_blocks(&self, offset: u64, data: &Payload, flags: u16) -> Result<(), DiskError> {
+    async fn write_blocks(&self, offset: u64, data: Payload, flags: u16) -> Result<(), DiskError> {
         let blocks = offset..offset + data.len() as u64;
         let write =
             |part| self.submit(Command::Write, flags, &part, data.slice(within(&blocks, &part)));
@@ -153,7 +138,8 @@ impl Volume {
         if !self.can(Features::FLUSH) {
             return Completion::ready(self.link.check());
         }
-        self.submit(Command::Flush, 0, &(0..0), Payload::default()).then(|answer| answer.map(drop))
+        let send = || self.submit(Command::Flush, 0, &(0..0), Payload::default());
+        self.flushes.submit(|| send().then(|answer| answer.map(drop)))
     }
 
     /// Only advice, so what does not fit one request is left out.
@@ -206,10 +192,6 @@ impl Volume {
         }
         Ok(())
     }
-}
-
-fn flush_without_room() -> DiskError {
-    io::Error::other("the server found no room for writes that it had accepted").into()
 }
 
 /// The run at the start of `range`, from the first extent of `blocks`.

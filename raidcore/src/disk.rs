@@ -42,9 +42,39 @@ pub trait Disk: Send + Sync + 'static {
     }
 
     /// Describes the start of a range: a run of at least one sector and at most `len` bytes.
+    /// It is only a hint, unless the disk [`knows_holes`](Self::knows_holes).
     fn allocation(&self, _offset: u64, len: u64) -> Completion<Run> {
         Completion::ready(Ok(Run { len, content: Content::Data }))
     }
+
+    /// Whether a hole is sure to read as zeros, because one owner answers both questions: memory,
+    /// or the local kernel. A server may describe one layer and read from another.
+    fn knows_holes(&self) -> bool {
+        false
+    }
+
+    /// Whether a write may find no room under the disk. Asked for every write, so it must be cheap.
+    fn room(&self) -> Room {
+        Room::Ample
+    }
+
+    /// Makes sure that writes to a range will find room, or fails with [`DiskError::NoSpace`].
+    /// It never changes what a read returns. Used while room is [`Room::Scarce`].
+    fn reserve(&self, _offset: u64, _len: u64) -> Completion<()> {
+        Completion::ready(Ok(()))
+    }
+}
+
+/// Whether a write may find no room under a disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Room {
+    /// Not for a good while: the disk is fully allocated, or far more is free than can be in flight.
+    Ample,
+    /// It may, and [`Disk::reserve`] tells.
+    Scarce,
+    /// Only a write can tell, as under a remote export.
+    Unknown,
 }
 
 /// The fixed facts of a disk.

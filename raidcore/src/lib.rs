@@ -54,6 +54,7 @@ mod payload;
 pub mod runtime;
 pub mod sched;
 mod stripe;
+pub mod write_log;
 
 pub use address::{ArrayOffset, MemberOffset, Role, SECTOR_BYTES};
 pub use array::Array;

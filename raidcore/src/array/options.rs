@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -9,6 +10,7 @@ use uuid::Uuid;
 
 use crate::layout::Geometry;
 use crate::sched::Policy;
+use crate::write_log::LogStore;
 
 /// What keeps redundancy right across a crash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -132,6 +134,9 @@ pub struct OpenOptions {
     pub write_cache_bytes: usize,
     /// The most memory for cached checksums, over all members.
     pub checksum_cache_bytes: usize,
+    /// Where acknowledged writes outlive the process until they are committed. With none, they
+    /// are in its own memory alone, which suits callers that end with it.
+    pub write_log: Option<Arc<dyn LogStore>>,
     /// The flush to leave out.
     #[cfg(feature = "sabotage")]
     pub omit_barrier: Option<super::Barrier>,
@@ -147,6 +152,7 @@ impl Default for OpenOptions {
             write_deadline: Duration::from_secs(10),
             write_cache_bytes: 32 << 20,
             checksum_cache_bytes: 128 << 20,
+            write_log: None,
             #[cfg(feature = "sabotage")]
             omit_barrier: None,
         }

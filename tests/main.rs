@@ -1,6 +1,7 @@
 //! The built binary against real clients.
 
 mod advice;
+mod architecture;
 mod cli;
 mod clients;
 mod emulation;

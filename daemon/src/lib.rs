@@ -1,11 +1,33 @@
 //! The parts of the `raidd` binary. This is not a public API: it exists for tests and fuzzers.
+//!
+//! Each module uses only those in the rows above its own.
+//!
+//! | modules | what they are |
+//! |---|---|
+//! | `text`, `clock` | values as people type and read them; the time that deadlines count |
+//! | `disks` | files and block devices as members |
+//! | `export` | what any front end needs of an array |
+//! | `nbd` | the server, and the client for remote members |
+//! | `names` | members' names, and when two mean one disk |
+//! | `config` | what to serve, and where |
+//! | `monitor` | metrics and the status page |
+//! | `service` | running arrays, and their sockets |
+//! | `control` | the management socket |
+//! | `daemon` | the life of the process |
+//! | `cli` | the commands |
 #![doc(hidden)]
 #![allow(missing_docs)]
 
 pub mod cli;
+mod clock;
+mod compat;
 pub mod config;
 pub mod control;
+mod daemon;
 pub mod disks;
+mod export;
 pub mod monitor;
+mod names;
 pub mod nbd;
 pub mod service;
+mod text;

@@ -119,3 +119,23 @@ fn a_fault_that_makes_no_sense_is_refused() {
     }
     assert!(daemon.status()["injected_faults"].is_null());
 }
+
+#[test]
+fn with_the_write_cache_off_a_power_cut_keeps_all_that_was_acknowledged() {
+    let changes =
+        [("h.pwrite(b'b' * M, 0)", "b'b'"), ("h.zero(M, 0)", "b'\\0'"), ("h.trim(M, 0)", "b'\\0'")];
+    for consistency in CONSISTENCIES {
+        let array = TempArray::create(2, &["--level=1", "--consistency", consistency]);
+        for (change, byte) in changes {
+            let daemon = array.serve(&[EMULATE, "--volatile-cache=8M", "--write-cache=off"]);
+            // The power goes while the client is connected, since a disconnect would flush.
+            let kill = format!("os.kill({}, 9)", daemon.process.id());
+            daemon.nbdsh(&format!(
+                "import os; M = {MIB}; h.pwrite(b'a' * M, 0); h.flush(); {change}; \
+                 assert h.pread(M, 0) == {byte} * M; {kill}"
+            ));
+            daemon.process.wait();
+            array.serve(&[]).nbdsh(&format!("assert h.pread({MIB}, 0) == {byte} * {MIB}"));
+        }
+    }
+}

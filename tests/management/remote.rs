@@ -3,6 +3,8 @@
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use rustix::process::Signal;
+
 use crate::cli::{assert_holds, beside, filled_array, state};
 use crate::harness::*;
 
@@ -109,4 +111,29 @@ fn a_member_that_the_operator_failed_stays_out() {
     std::thread::sleep(SEVERAL_RETRIES);
     assert_eq!(state(&daemon.status(), &uri(&array)), "faulty");
     daemon.command(&["add", &uri(&array), "--wait"]).succeeds();
+}
+
+#[test]
+fn a_pause_of_the_daemon_counts_against_no_member() {
+    let array = TempArray::create(2, &["--level=1"]);
+    let (socket, log) = (beside(&array, "remote.sock"), beside(&array, "requests"));
+    let mut nbdkit = tool("nbdkit", &["-f", "-U", &socket, "--filter=log", "--filter=delay"]);
+    nbdkit.args(["file", array.member(0), &format!("logfile={log}"), "wdelay=100ms"]);
+    let mut server = Process::spawn(&mut nbdkit);
+    server.wait_until("its socket", |_| UnixStream::connect(&socket).is_ok());
+    let mut daemon = array.serve_without(&[0], &[&uri(&array), "--write-deadline=2s"]);
+
+    let writes = || std::fs::read_to_string(&log).unwrap().matches(" Write id").count();
+    let before = writes();
+    let mut client = tool("qemu-io", &["-f", "raw", "-c", "write 0 1M", "-c", "flush"]);
+    let client = Process::spawn(client.arg(daemon.uri()));
+    wait_until("a write that the server owes an answer to", || writes() > before);
+    daemon.process.signal(Signal::STOP);
+    // Longer than the array and the connection wait for a write.
+    std::thread::sleep(Duration::from_millis(4500));
+    daemon.process.signal(Signal::CONT);
+    client.wait().expect_code(0);
+    assert_eq!(daemon.status()["health"], "healthy");
+    let log = daemon.stop();
+    assert!(!log.contains("WARN"), "{log}");
 }

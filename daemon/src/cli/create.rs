@@ -13,7 +13,7 @@ use super::new_files::NewFiles;
 use super::output::{self, quote_path};
 use super::{offline, parse, status};
 use crate::disks;
-use crate::service::names::{self, Identity};
+use crate::names::{self, Identity};
 use crate::service::{member, runtime, signals};
 
 /// Create an array, in Linux md's format

@@ -11,7 +11,7 @@ use super::status::Report;
 use super::target::{self, Served};
 use super::{output, parse};
 use crate::control::protocol::{ArrayStatus, Command};
-use crate::service::names;
+use crate::names;
 
 /// Drop members from a served array
 ///

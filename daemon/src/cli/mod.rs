@@ -1,7 +1,6 @@
 //! The command line. Each subcommand is a file with an `Args`, which carries its help, and a `run`.
 
 pub mod output;
-pub mod parse;
 
 mod advise;
 mod calibrate;
@@ -28,6 +27,8 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
+
+pub use crate::text::parse;
 
 /// `EX_USAGE` of sysexits.h.
 const USAGE_ERROR: u8 = 64;

@@ -3,11 +3,12 @@
 use std::borrow::Cow;
 use std::fmt::{self, Display};
 use std::io::{self, Write};
-use std::path::Path;
 
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
+
+pub use crate::text::{bytes, note, printable, quote, quote_path, size_argument, word};
 
 /// Prints a result, ending in one newline. A reader that has left, as `head` does, is no error.
 pub fn print(text: impl Display) -> anyhow::Result<()> {
@@ -32,12 +33,6 @@ pub fn report<T: Display>(
     if as_json { json(value) } else { print(text()) }
 }
 
-/// Tells the user something that is not part of the result.
-pub fn note(text: impl Display) {
-    // With stderr gone there is nobody left to tell.
-    let _ = writeln!(io::stderr().lock(), "{text}");
-}
-
 /// A bar over `steps` steps. It is drawn only on a terminal, and erased when dropped.
 pub fn progress_bar(label: impl Into<Cow<'static, str>>, steps: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{prefix} [{bar:30}] {percent:>3}% {msg}")
@@ -47,52 +42,6 @@ pub fn progress_bar(label: impl Into<Cow<'static, str>>, steps: u64) -> Progress
         .with_style(style)
         .with_prefix(label)
         .with_finish(ProgressFinish::AndClear)
-}
-
-/// A size to read: `512 B`, `64 KiB`, `1.5 GiB`.
-pub fn bytes(count: u64) -> String {
-    const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
-    let power = count.max(1).ilog2() / 10;
-    let number = format!("{:.1}", count as f64 / (1u64 << (10 * power)) as f64);
-    format!("{} {}", number.trim_end_matches(".0"), UNITS[power as usize])
-}
-
-/// A size to type, exact: `64K`, `1536K`, `1000`.
-pub fn size_argument(count: u64) -> String {
-    const UNITS: [&str; 7] = ["", "K", "M", "G", "T", "P", "E"];
-    let power = if count == 0 { 0 } else { count.trailing_zeros() / 10 };
-    format!("{}{}", count >> (10 * power), UNITS[power as usize])
-}
-
-/// `word` as one argument of a command that the user may paste into a shell.
-pub fn quote(word: &str) -> String {
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-+=./:,@%".contains(c);
-    if !word.is_empty() && word.chars().all(is_plain) {
-        return word.to_owned();
-    }
-    if !word.contains(char::is_control) {
-        return format!("'{}'", word.replace('\'', r"'\''"));
-    }
-    // Printed raw, a control character would act on the terminal.
-    format!("$'{}'", word.as_bytes().escape_ascii())
-}
-
-/// As [`quote`], for a path, which must not be taken for an option.
-pub fn quote_path(path: impl AsRef<Path>) -> String {
-    let path = path.as_ref().to_string_lossy();
-    if path.starts_with('-') { quote(&format!("./{path}")) } else { quote(&path) }
-}
-
-/// The word that stands for a variant in JSON, so that text and JSON agree.
-pub fn word(variant: impl Serialize) -> String {
-    let value = serde_json::to_value(variant).unwrap_or_default();
-    value.as_str().unwrap_or_default().to_owned()
-}
-
-/// `text` with its control characters spelled out, so that it cannot act on a terminal.
-pub fn printable(text: &str) -> String {
-    let spell = |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };
-    text.chars().map(spell).collect()
 }
 
 /// Aligned columns. A column whose cells all start with a digit or a sign is aligned right.
@@ -140,23 +89,6 @@ impl Display for Table {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn sizes_read_well_and_type_exactly() {
-        assert_eq!([0, 512, 65536, 3 << 29].map(bytes), ["0 B", "512 B", "64 KiB", "1.5 GiB"]);
-        assert_eq!([0, 1000, 65536, 3 << 19].map(size_argument), ["0", "1000", "64K", "1536K"]);
-    }
-
-    #[test]
-    fn a_shell_reads_a_quoted_word_back() {
-        for word in ["plain.img", "", "a b", "it's", "$HOME `id` *", "é", "a\nb\x1b[2J'\\"] {
-            let quoted = quote(word);
-            assert!(!quoted.contains(char::is_control));
-            let mut shell = std::process::Command::new("bash");
-            let echoed = shell.args(["-c", &format!("printf %s {quoted}")]).output().unwrap();
-            assert_eq!(echoed.stdout, word.as_bytes());
-        }
-    }
 
     #[test]
     fn numbers_align_right() {

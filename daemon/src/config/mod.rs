@@ -17,9 +17,10 @@ use serde::Deserialize;
 use uuid::Uuid;
 
 use crate::disks::{self, Caching, Engine};
+use crate::export::WriteCache;
+use crate::names;
 use crate::nbd::client::{Uri, is_uri};
 use crate::nbd::{Limits, ServerTls};
-use crate::service::names;
 
 const MAX_NAME_BYTES: usize = 255;
 
@@ -79,6 +80,8 @@ pub struct ArrayConfig {
     pub write_deadline: Option<Duration>,
     pub io_engine: Engine,
     pub caching: Caching,
+    #[serde(deserialize_with = "values::write_cache")]
+    pub write_cache: WriteCache,
 }
 
 impl Config {

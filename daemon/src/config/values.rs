@@ -8,7 +8,8 @@ use serde::{Deserialize, Deserializer};
 use toml::Value;
 use uuid::Uuid;
 
-use crate::cli::parse;
+use crate::export::WriteCache;
+use crate::text::parse;
 
 pub fn size<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error> {
     parsed(value, parse::size)
@@ -24,6 +25,16 @@ pub fn address<'de, D: Deserializer<'de>>(value: D) -> Result<Option<SocketAddr>
 
 pub fn uuid<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Uuid>, D::Error> {
     parsed(value, parse::uuid)
+}
+
+/// TOML's own `true` and `false` do as well as the option's words.
+pub fn write_cache<'de, D: Deserializer<'de>>(value: D) -> Result<WriteCache, D::Error> {
+    let parse = |text: &str| match text {
+        "on" | "true" => Ok(WriteCache::On),
+        "off" | "false" => Ok(WriteCache::Off),
+        _ => Err(r#"write "on" or "off""#.to_owned()),
+    };
+    parsed(value, parse).map(Option::unwrap_or_default)
 }
 
 fn parsed<'de, D: Deserializer<'de>, T>(

@@ -1,10 +1,9 @@
 //! What crosses the control socket: one line of JSON each way, on a connection of its own.
 
-use std::collections::BTreeMap;
-
-use emudisk::faults::Fault;
-use raidcore::array::{ScrubMode, Status};
+use raidcore::array::ScrubMode;
 use serde::{Deserialize, Serialize};
+
+pub use crate::service::volume::{ArrayStatus, Injection};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Request {
@@ -60,35 +59,9 @@ enum ScrubModeName {
     TrustData,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Injection {
-    Fault(Fault),
-    /// The drive's mechanism takes this many times as long.
-    Slowdown(f64),
-}
-
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Reply<T> {
     Done(T),
     Refused(String),
-}
-
-/// An array's status, with what only the daemon knows.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct ArrayStatus {
-    /// The name that NBD clients ask for.
-    pub export: String,
-    #[serde(flatten)]
-    pub status: Status,
-    /// By member, the faults injected since the last `clear`.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub injected_faults: BTreeMap<String, Vec<String>>,
-}
-
-impl From<Status> for ArrayStatus {
-    fn from(status: Status) -> Self {
-        Self { export: String::new(), status, injected_faults: BTreeMap::new() }
-    }
 }

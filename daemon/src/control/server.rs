@@ -43,7 +43,7 @@ async fn receive(stream: &mut UnixStream) -> anyhow::Result<Request> {
     let peer = stream.peer_cred()?.uid();
     let mut line = Vec::new();
     let mut reader = BufReader::new(stream.take(MAX_REQUEST_BYTES));
-    let read = tokio::time::timeout(REQUEST_DEADLINE, reader.read_until(b'\n', &mut line));
+    let read = crate::clock::timeout(REQUEST_DEADLINE, reader.read_until(b'\n', &mut line));
     read.await.context("no request came")??;
     // The file's mode says the same, but anyone who can manage an array can overwrite our files.
     let is_owner = peer == 0 || peer == rustix::process::geteuid().as_raw();

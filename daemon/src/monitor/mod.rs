@@ -19,7 +19,7 @@ use raidcore::Array;
 use requests::Requests;
 use tokio::net::TcpListener;
 
-use crate::nbd::RequestObserver;
+use crate::export::RequestObserver;
 
 /// Watches a daemon's arrays. Clones share them.
 #[derive(Clone)]

@@ -7,8 +7,7 @@ mod server;
 mod transport;
 
 pub use protocol::DEFAULT_PORT;
-pub use server::{
-    ConnectionObserver, Export, Limits, Listener, Op, Outcome, RequestObserver, RequestRecord,
-    Server, ServerError,
-};
+pub use server::{Limits, Listener, Server, ServerError};
 pub use transport::tls::{ServerTls, TlsError};
+
+pub use crate::compat::nbd::*;

@@ -7,8 +7,8 @@ use raidcore::{Disk, array};
 use rustix::fs::{FlockOperation, Mode, OFlags, flock};
 use rustix::io::Errno;
 
-use super::names;
 use crate::disks::{self, Access};
+use crate::names;
 use crate::nbd::client::{self, ClientOptions, RemoteDisk};
 
 pub struct Opened {

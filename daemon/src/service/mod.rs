@@ -1,15 +1,14 @@
-//! The running daemon: arrays (`volume`), where they are reached (`endpoints`), and the life of
-//! the process that joins the two (`daemon`).
+//! What a running daemon is made of: arrays (`volume`), where they are reached (`endpoints`), and
+//! what it asks of its host.
 
-mod child;
-pub mod daemon;
 pub mod endpoints;
 pub mod host;
 pub mod load;
 pub mod member;
-pub mod names;
 pub mod runtime;
 pub mod scrub_schedule;
 pub mod signals;
 pub mod sockets;
 pub mod volume;
+
+pub use crate::compat::service::*;

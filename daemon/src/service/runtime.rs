@@ -9,7 +9,8 @@ use futures_util::FutureExt;
 use raidcore::runtime::{BoxFuture, Spawner};
 use raidcore::{Clock, Runtime};
 use tokio::runtime::Handle;
-use tokio::time::Instant;
+
+use crate::clock;
 
 /// Runs a command's `work` on a new tokio runtime.
 pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
@@ -24,27 +25,28 @@ pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Res
     result
 }
 
-/// The current tokio runtime, as `raidcore` takes it. Its timers round up to a millisecond.
+/// The current tokio runtime, as `raidcore` takes it. Its timers round up to a millisecond, and
+/// stand still while the process is paused.
 pub fn current() -> Runtime {
-    let tokio = Arc::new(Tokio { handle: Handle::current(), start: Instant::now() });
+    let tokio = Arc::new(Tokio { handle: Handle::current(), start: clock::now() });
     Runtime::new(tokio.clone(), tokio)
 }
 
 struct Tokio {
     handle: Handle,
-    start: Instant,
+    start: Duration,
 }
 
 impl Clock for Tokio {
     fn now(&self) -> Duration {
-        self.start.elapsed()
+        clock::now() - self.start
     }
 
     fn sleep_until(&self, deadline: Duration) -> BoxFuture<'static, ()> {
         // Completions arrive on threads that are not tokio's, and may set timers there.
         let _context = self.handle.enter();
         match self.start.checked_add(deadline) {
-            Some(instant) => Box::pin(tokio::time::sleep_until(instant)),
+            Some(deadline) => Box::pin(clock::sleep_until(deadline)),
             None => Box::pin(std::future::pending()),
         }
     }

@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use super::{output, parse};
 use crate::config::{ArrayConfig, Config};
-use crate::service::daemon::Daemon;
+use crate::daemon::Daemon;
 use crate::service::{host, runtime, signals, sockets};
 
 /// Serve an array over NBD

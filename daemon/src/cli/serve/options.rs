@@ -10,6 +10,7 @@ use raidcore::sched::Policy;
 use crate::cli::parse;
 use crate::config::{ArrayConfig, Config, TlsConfig};
 use crate::disks::{Caching, Engine};
+use crate::export::WriteCache;
 
 #[derive(Debug, clap::Args)]
 pub struct Options {
@@ -66,6 +67,9 @@ struct ArrayOptions {
     /// Refuse writes, and write no byte to any member
     #[arg(long)]
     read_only: bool,
+    /// When a write is acknowledged; `off` suits clients that outlive this host [default: on]
+    #[arg(long, value_name = "MODE")]
+    write_cache: Option<WriteCache>,
     /// How each disk's commands are ordered: auto, fifo, sorted or pipeline [default: auto]
     #[arg(long, value_name = "POLICY")]
     scheduler: Option<Policy>,
@@ -133,6 +137,7 @@ impl ArrayOptions {
         }
         array.read_only |= self.read_only;
         array.scrub_repair = self.scrub_repair || (array.scrub_repair && !self.read_only);
+        array.write_cache = self.write_cache.unwrap_or(array.write_cache);
         array.scheduler = self.scheduler.unwrap_or(array.scheduler);
         array.read_deadline = self.read_deadline.or(array.read_deadline);
         array.write_deadline = self.write_deadline.or(array.write_deadline);

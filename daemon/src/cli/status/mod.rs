@@ -18,7 +18,8 @@ use super::target::{self, ServedOrStopped};
 use crate::control::Client;
 use crate::control::protocol::{ArrayStatus, Command};
 use crate::disks::{self, Access};
-use crate::service::{member, names, runtime};
+use crate::names;
+use crate::service::{member, runtime};
 
 /// The exit status when the health is not known, whatever the reason.
 pub const COULD_NOT_TELL: u8 = 4;

@@ -4,7 +4,7 @@ use emudisk::timing::BusStats;
 
 use super::reading::{Reading, Window};
 use super::{Figures, pace, ratio};
-use crate::nbd::Op;
+use crate::export::Op;
 
 pub fn figures(window: Window) -> Figures {
     let latency = |op| {

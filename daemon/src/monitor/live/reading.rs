@@ -5,9 +5,9 @@ use std::time::Duration;
 use emudisk::timing::BusStats;
 use raidcore::array::Status;
 
+use crate::export::Op;
 use crate::monitor::Watched;
 use crate::monitor::requests::{Footprint, Tally};
-use crate::nbd::Op;
 
 /// Running totals over glances at how many reads and writes are outstanding.
 #[derive(Clone, Copy, Default)]

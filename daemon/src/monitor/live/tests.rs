@@ -14,8 +14,8 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::*;
+use crate::export::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
 use crate::monitor::{Monitor, metrics};
-use crate::nbd::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
 
 /// Clients that share two connections.
 #[derive(Clone, Copy, Debug)]

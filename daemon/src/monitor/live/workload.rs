@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::ratio;
 use super::reading::Window;
+use crate::export::Op;
 use crate::monitor::requests::Footprint;
-use crate::nbd::Op;
 
 #[derive(Debug, Serialize)]
 pub struct Description {

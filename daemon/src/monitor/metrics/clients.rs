@@ -1,8 +1,8 @@
 //! Connections and requests.
 
 use super::Exposition;
+use crate::export::Op;
 use crate::monitor::requests::{LATENCY_BOUNDS_MICROS, OpTally, Requests};
-use crate::nbd::Op;
 
 pub fn collect(out: &mut Exposition, requests: &Requests) {
     let totals = requests.totals();

@@ -13,7 +13,7 @@ use std::time::UNIX_EPOCH;
 use exposition::Exposition;
 
 use super::Monitor;
-use crate::cli::output::word;
+use crate::text::word;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use streams::Streams;
 pub use tally::{LATENCY_BOUNDS_MICROS, OpTally, Tally};
 
-use crate::nbd::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
+use crate::export::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
 
 /// The requests to one array. Clones share their counts.
 #[derive(Clone, Default)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::nbd::{Op, Outcome};
+use crate::export::{Op, Outcome};
 
 /// The upper bounds of the latency buckets: from the page cache to the kernel's 30 s timeout.
 pub const LATENCY_BOUNDS_MICROS: [u64; 20] = [

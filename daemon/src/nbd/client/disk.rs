@@ -14,7 +14,7 @@ use tokio::runtime::Handle;
 use super::ClientOptions;
 use super::handshake::Description;
 use super::link::{self, Link};
-use super::volume::Volume;
+use super::remote_export::RemoteExport;
 use crate::nbd::protocol::Features;
 use crate::nbd::protocol::request::Command;
 use crate::nbd::transport::Stream;
@@ -26,7 +26,7 @@ const QUEUE_DEPTH: usize = 128;
 pub struct RemoteDisk {
     info: DiskInfo,
     access: Access,
-    volume: Arc<Volume>,
+    export: Arc<RemoteExport>,
     runtime: Handle,
 }
 
@@ -34,41 +34,42 @@ impl RemoteDisk {
     pub(super) fn start(
         name: String,
         stream: Stream,
-        export: Description,
+        description: Description,
         options: &ClientOptions,
     ) -> Self {
-        let volume = Volume::new(Link::start(name.clone(), stream, *options), export);
+        let export = RemoteExport::new(Link::start(name.clone(), stream, *options), description);
+        let size_bytes = description.size_bytes - description.size_bytes % description.block_bytes;
         let info = DiskInfo {
             // The server schedules for its own disks, whatever they are.
             medium: Medium::Flash,
             queue_depth: QUEUE_DEPTH,
-            prefetch: if volume.can(Features::CACHE) { Prefetch::Advice } else { Prefetch::None },
-            zeroes_fast: volume.can(Features::WRITE_ZEROES),
+            prefetch: if export.can(Features::CACHE) { Prefetch::Advice } else { Prefetch::None },
+            zeroes_fast: export.can(Features::WRITE_ZEROES),
             // A device may be behind it.
             wants_slack: true,
-            ..DiskInfo::in_memory(name, export.size_bytes - export.size_bytes % export.block_bytes)
+            ..DiskInfo::in_memory(name, size_bytes)
         };
-        Self { info, access: options.access, volume: Arc::new(volume), runtime: Handle::current() }
+        Self { info, access: options.access, export: Arc::new(export), runtime: Handle::current() }
     }
 
     /// Completes when the connection has ended, and none of its writes can land any more. Wait
     /// for this before connecting to the same export again.
     pub fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
-        self.volume.link.closed()
+        self.export.link.closed()
     }
 
     /// Whether the connection is lost.
     pub fn is_gone(&self) -> bool {
-        self.volume.link.check().is_err()
+        self.export.link.check().is_err()
     }
 
     /// Runs a command of several steps, which must go on even if nobody waits for it.
-    fn spawn<T, F>(&self, command: impl FnOnce(Arc<Volume>) -> F) -> Completion<T>
+    fn spawn<T, F>(&self, command: impl FnOnce(Arc<RemoteExport>) -> F) -> Completion<T>
     where
         T: Send + 'static,
         F: Future<Output = Result<T, DiskError>> + Send + 'static,
     {
-        let task = self.runtime.spawn(command(Arc::clone(&self.volume)));
+        let task = self.runtime.spawn(command(Arc::clone(&self.export)));
         Completion::pending(async move { task.await.unwrap_or_else(|_| Err(link::abandoned())) })
     }
 }
@@ -84,10 +85,10 @@ impl Disk for RemoteDisk {
 
     fn read(&self, offset: u64, len: usize) -> Completion<Bytes> {
         let range = offset..offset + len as u64;
-        if self.volume.takes_whole(&range) {
-            return self.volume.submit(Command::Read, 0, &range, Payload::default());
+        if self.export.takes_whole(&range) {
+            return self.export.submit(Command::Read, 0, &range, Payload::default());
         }
-        self.spawn(|volume| async move { volume.read(range).await })
+        self.spawn(|export| async move { export.read(range).await })
     }
 
     fn write(&self, offset: u64, data: Payload, durability: Durability) -> Completion<()> {
@@ -96,33 +97,33 @@ impl Disk for RemoteDisk {
         }
         let range = offset..offset + data.len() as u64;
         // With larger blocks, any write may have to wait for one that patches a block.
-        let never_patches = self.volume.export.block_bytes == SECTOR_BYTES;
-        if durability == Durability::Cached && never_patches && self.volume.takes_whole(&range) {
-            let answer = self.volume.submit(Command::Write, 0, &range, data);
+        let never_patches = self.export.description.block_bytes == SECTOR_BYTES;
+        if durability == Durability::Cached && never_patches && self.export.takes_whole(&range) {
+            let answer = self.export.submit(Command::Write, 0, &range, data);
             return answer.then(|answer| answer.map(drop));
         }
-        self.spawn(|volume| async move { volume.write(offset, data, durability).await })
+        self.spawn(|export| async move { export.write(offset, data, durability).await })
     }
 
     fn zero(&self, offset: u64, len: u64, provision: Provision) -> Completion<()> {
         if self.access == Access::ReadOnly {
             return read_only();
         }
-        self.spawn(|volume| async move { volume.zero(offset..offset + len, provision).await })
+        self.spawn(|export| async move { export.zero(offset..offset + len, provision).await })
     }
 
     fn flush(&self) -> Completion<()> {
         match self.access {
-            Access::ReadWrite => self.volume.flush(),
-            Access::ReadOnly => Completion::ready(self.volume.link.check()),
+            Access::ReadWrite => self.export.flush(),
+            Access::ReadOnly => Completion::ready(self.export.link.check()),
         }
     }
 
     fn prefetch(&self, offset: u64, len: usize) -> Completion<()> {
-        self.volume.prefetch(offset..offset + len as u64)
+        self.export.prefetch(offset..offset + len as u64)
     }
 
     fn allocation(&self, offset: u64, len: u64) -> Completion<Run> {
-        self.volume.allocation(offset..offset + len)
+        self.export.allocation(offset..offset + len)
     }
 }

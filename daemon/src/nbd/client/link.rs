@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -12,25 +13,25 @@ use raidcore::Payload;
 use raidcore::disk::{Completion, DiskError};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::ClientOptions;
 use super::replies::ReplyReader;
+use crate::clock::{self, sleep, timeout};
 use crate::nbd::protocol::reply::Errno;
 use crate::nbd::protocol::request::{Command, Request};
 use crate::nbd::transport::{Frame, SendQueue, Stream};
 
 /// The handle on a connection. Dropping it disconnects, once every request is answered.
 pub struct Link {
-    ledger: Arc<Mutex<Ledger>>,
+    in_flight: Arc<Mutex<InFlight>>,
     outgoing: mpsc::UnboundedSender<Frame>,
     closed: CancellationToken,
 }
 
 #[derive(Default)]
-struct Ledger {
+struct InFlight {
     next_cookie: u64,
     /// By cookie.
     unanswered: BTreeMap<u64, Unanswered>,
@@ -42,37 +43,37 @@ struct Ledger {
 
 struct Unanswered {
     request: Request,
-    since: Instant,
+    since: Duration,
     answer: oneshot::Sender<Result<Bytes, DiskError>>,
 }
 
 impl Link {
     pub fn start(name: String, stream: Stream, options: ClientOptions) -> Self {
-        let ledger = Arc::<Mutex<Ledger>>::default();
+        let in_flight = Arc::<Mutex<InFlight>>::default();
         let (outgoing, frames) = mpsc::unbounded_channel();
         let closed = CancellationToken::new();
-        let driver = Driver { name, ledger: Arc::clone(&ledger), options };
+        let driver = Driver { name, in_flight: Arc::clone(&in_flight), options };
         let closing = closed.clone().drop_guard();
         tokio::spawn(async move {
             driver.run(stream, frames).await;
             drop(closing);
         });
-        Self { ledger, outgoing, closed }
+        Self { in_flight, outgoing, closed }
     }
 
     /// Sends a request. See [`Answer`](super::replies::Answer) for what it gives.
     pub fn submit(&self, mut request: Request, payload: Payload) -> Completion<Bytes> {
         let (answer, answered) = oneshot::channel();
         {
-            let mut ledger = self.ledger.lock();
-            if let Some(loss) = &ledger.loss {
+            let mut in_flight = self.in_flight.lock();
+            if let Some(loss) = &in_flight.loss {
                 return Completion::ready(Err(loss.clone()));
             }
-            request.cookie = ledger.next_cookie;
-            ledger.next_cookie += 1;
-            ledger
+            request.cookie = in_flight.next_cookie;
+            in_flight.next_cookie += 1;
+            in_flight
                 .unanswered
-                .insert(request.cookie, Unanswered { request, since: Instant::now(), answer });
+                .insert(request.cookie, Unanswered { request, since: clock::now(), answer });
         }
         // If the driver has just gone, it has failed this request with all the others.
         _ = self.outgoing.send(Frame::new(&request.encode(), payload));
@@ -81,7 +82,7 @@ impl Link {
 
     /// Fails if the connection is lost.
     pub fn check(&self) -> Result<(), DiskError> {
-        self.ledger.lock().loss.clone().map_or(Ok(()), Err)
+        self.in_flight.lock().loss.clone().map_or(Ok(()), Err)
     }
 
     pub fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
@@ -89,7 +90,7 @@ impl Link {
     }
 }
 
-impl Ledger {
+impl InFlight {
     fn answer(&mut self, cookie: u64, reply: Result<Bytes, Errno>) {
         let Some(Unanswered { request, answer, .. }) = self.unanswered.remove(&cookie) else {
             return;
@@ -129,7 +130,7 @@ pub fn abandoned() -> DiskError {
 /// The task behind a [`Link`].
 struct Driver {
     name: String,
-    ledger: Arc<Mutex<Ledger>>,
+    in_flight: Arc<Mutex<InFlight>>,
     options: ClientOptions,
 }
 
@@ -146,7 +147,7 @@ impl Driver {
                 DiskError::Gone(Arc::new(cause))
             }
         };
-        let unanswered = self.ledger.lock().lose(loss);
+        let unanswered = self.in_flight.lock().lose(loss);
         if unanswered.into_iter().any(Command::changes_data) {
             // A server closes its end once it has finished or dropped all that it was sent.
             let mut nowhere = tokio::io::sink();
@@ -181,11 +182,11 @@ impl Driver {
 
     async fn receive(&self, input: impl AsyncRead + Unpin) -> io::Error {
         let mut replies = ReplyReader::new(input);
-        let sent = |cookie| self.ledger.lock().unanswered.get(&cookie).map(|it| it.request);
+        let sent = |cookie| self.in_flight.lock().unanswered.get(&cookie).map(|it| it.request);
         loop {
             match replies.next(sent).await {
                 Ok((_, Err(Errno::SHUTDOWN))) => return io::Error::other("the server is stopping"),
-                Ok((cookie, reply)) => self.ledger.lock().answer(cookie, reply),
+                Ok((cookie, reply)) => self.in_flight.lock().answer(cookie, reply),
                 Err(error) => return error,
             }
         }
@@ -196,10 +197,10 @@ impl Driver {
         loop {
             // No request that is yet to be sent can be due sooner.
             let mut pause = command_timeout.min(flush_timeout);
-            for Unanswered { request, since, .. } in self.ledger.lock().unanswered.values() {
+            for Unanswered { request, since, .. } in self.in_flight.lock().unanswered.values() {
                 let is_flush = request.command == Command::Flush;
                 let limit = if is_flush { flush_timeout } else { command_timeout };
-                let Some(left) = limit.checked_sub(since.elapsed()) else {
+                let Some(left) = limit.checked_sub(clock::now().saturating_sub(*since)) else {
                     let message = format!("no answer within {}", humantime::format_duration(limit));
                     return io::Error::new(io::ErrorKind::TimedOut, message);
                 };
@@ -213,7 +214,7 @@ impl Driver {
 /// Nothing may wait for ever on a driver that its runtime has dropped.
 impl Drop for Driver {
     fn drop(&mut self) {
-        self.ledger.lock().lose(abandoned());
+        self.in_flight.lock().lose(abandoned());
     }
 }
 

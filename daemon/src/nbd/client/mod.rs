@@ -6,9 +6,9 @@
 mod disk;
 pub(super) mod handshake;
 mod link;
+mod remote_export;
 pub(super) mod replies;
 mod uri;
-mod volume;
 
 use std::io;
 use std::sync::Arc;
@@ -110,7 +110,7 @@ impl From<Violation> for ConnectFailure {
 pub async fn connect(uri: &Uri, options: &ClientOptions) -> Result<Arc<RemoteDisk>, ConnectError> {
     let failed = |reason| ConnectError { uri: uri.to_string(), reason };
     let limit = options.connect_timeout;
-    let opened = tokio::time::timeout(limit, open(uri)).await;
+    let opened = crate::clock::timeout(limit, open(uri)).await;
     let (stream, export) =
         opened.unwrap_or(Err(ConnectFailure::TimedOut(limit))).map_err(failed)?;
     // Made before the check, so that dropping it takes proper leave of the server.

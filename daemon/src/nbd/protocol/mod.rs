@@ -10,7 +10,7 @@ use bytes::TryGetError;
 pub const DEFAULT_PORT: u16 = 10809;
 
 /// The longest READ or WRITE.
-pub const MAX_PAYLOAD_BYTES: u32 = 32 << 20;
+pub const MAX_PAYLOAD_BYTES: u32 = crate::export::MAX_TRANSFER_BYTES;
 
 /// The longest export name.
 pub const MAX_NAME_BYTES: usize = 4096;

@@ -39,6 +39,12 @@ impl Errno {
     pub const SHUTDOWN: Self = Self(108);
 }
 
+impl From<rustix::io::Errno> for Errno {
+    fn from(errno: rustix::io::Errno) -> Self {
+        Self(errno.raw_os_error().unsigned_abs())
+    }
+}
+
 pub fn simple(cookie: u64, error: Option<Errno>) -> [u8; 16] {
     let mut header = [0; 16];
     let mut out = &mut header[..];

@@ -3,10 +3,10 @@
 use bytes::{BufMut, Bytes};
 use raidcore::array::{Access, IoError};
 use raidcore::disk::{Content, Durability, Provision, Run};
-use raidcore::{Array, ArrayOffset, Payload};
+use raidcore::{ArrayOffset, Payload};
 
-use super::Outcome;
 use super::terms::{ALLOCATION_CONTEXT, ReplyStyle, Terms};
+use crate::export::{self, Export, Op, Outcome};
 use crate::nbd::protocol::MAX_PAYLOAD_BYTES;
 use crate::nbd::protocol::reply::{self, Errno, chunk, extent};
 use crate::nbd::protocol::request::{Command, Request, flag};
@@ -37,11 +37,7 @@ impl Failure {
     fn errno(self) -> Errno {
         match self {
             Self::Refused(errno, _) => errno,
-            Self::Array(IoError::OutOfRange) => Errno::INVAL,
-            Self::Array(IoError::ReadOnly) => Errno::PERM,
-            Self::Array(IoError::NoSpace) => Errno::NOSPC,
-            Self::Array(IoError::Closed) => Errno::SHUTDOWN,
-            Self::Array(_) => Errno::IO,
+            Self::Array(error) => export::errno(error).into(),
         }
     }
 
@@ -93,6 +89,20 @@ pub fn check(request: &Request, terms: &Terms) -> Result<(), Failure> {
     }
 }
 
+/// What an observer calls `command`.
+pub fn op(command: Command) -> Option<Op> {
+    match command {
+        Command::Read => Some(Op::Read),
+        Command::Write => Some(Op::Write),
+        Command::Flush => Some(Op::Flush),
+        Command::Trim => Some(Op::Trim),
+        Command::WriteZeroes => Some(Op::WriteZeroes),
+        Command::Cache => Some(Op::Cache),
+        Command::BlockStatus => Some(Op::BlockStatus),
+        Command::Disconnect | Command::Unknown => None,
+    }
+}
+
 /// The most data that a valid request holds, in its payload or its reply.
 pub fn data_bytes(request: &Request) -> usize {
     match request.command {
@@ -103,22 +113,26 @@ pub fn data_bytes(request: &Request) -> usize {
 }
 
 /// Whether `request` is to be done only if that is quick, and it would not be.
-pub fn is_too_slow(request: &Request, array: &Array) -> bool {
-    request.has(flag::FAST_ZERO) && !array.zeroes_fast()
+pub fn is_too_slow(request: &Request, export: &Export) -> bool {
+    request.has(flag::FAST_ZERO) && !export.array.zeroes_fast()
 }
 
 /// Carries out a valid request and returns the data of its reply. The first poll reaches the
 /// array, which fixes the request's place among overlapping ones.
 #[inline]
-pub async fn execute(array: &Array, request: &Request, payload: Bytes) -> Result<Payload, IoError> {
+pub async fn execute(
+    export: &Export,
+    request: &Request,
+    payload: Bytes,
+) -> Result<Payload, IoError> {
     let offset = ArrayOffset(request.offset);
     match request.command {
-        Command::Read if request.len > 0 => array.read(offset, request.len as usize).await,
+        Command::Read if request.len > 0 => export.array.read(offset, request.len as usize).await,
         Command::Write if request.len > 0 => {
-            array.write(offset, payload, durability(request)).await.map(|()| Payload::default())
+            export.write(offset, payload, durability(request)).await.map(|()| Payload::default())
         }
         // Boxed, so that the future of every read and write need not be as large as these.
-        _ => Box::pin(execute_rare(array, request)).await,
+        _ => Box::pin(execute_rare(export, request)).await,
     }
 }
 
@@ -127,23 +141,22 @@ pub fn durability(request: &Request) -> Durability {
     if request.has(flag::FUA) { Durability::Stable } else { Durability::Cached }
 }
 
-async fn execute_rare(array: &Array, request: &Request) -> Result<Payload, IoError> {
+async fn execute_rare(export: &Export, request: &Request) -> Result<Payload, IoError> {
     let (offset, len) = (ArrayOffset(request.offset), u64::from(request.len));
     match request.command {
-        Command::Flush => array.flush().await?,
+        Command::Flush => export.array.flush().await?,
         _ if len == 0 => {}
-        Command::Trim => array.trim(offset, len).await?,
+        Command::Trim => export.trim(offset, len, durability(request)).await?,
         Command::WriteZeroes => {
             let provision =
                 if request.has(flag::NO_HOLE) { Provision::Keep } else { Provision::Release };
-            array.write_zeroes(offset, len, provision).await?;
+            export.write_zeroes(offset, len, provision, durability(request)).await?;
         }
-        Command::Cache => array.prefetch(offset, len).await?,
-        Command::BlockStatus => return Ok(extents(request, &array.allocation(offset, len).await?)),
+        Command::Cache => export.array.prefetch(offset, len).await?,
+        Command::BlockStatus => {
+            return Ok(extents(request, &export.array.allocation(offset, len).await?));
+        }
         other => unreachable!("{other:?} is dealt with earlier"),
-    }
-    if request.has(flag::FUA) && request.command.changes_data() {
-        array.flush().await?;
     }
     Ok(Payload::default())
 }

@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use bytes::BufMut;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::negotiation::{Availability, Negotiation, Security, Step};
 use super::terms::{Offer, Terms};
 use super::{Client, Server};
+use crate::clock::{sleep, timeout};
 use crate::nbd::protocol::MAX_PAYLOAD_BYTES;
 use crate::nbd::protocol::Violation;
 use crate::nbd::protocol::option::{
@@ -34,7 +34,9 @@ pub async fn run(
         sleep(NOTICE).await;
     };
     tokio::select! {
-        result = timeout(server.limits.handshake_timeout, negotiate(server, client, socket)) => result?,
+        result = timeout(server.limits.handshake_timeout, negotiate(server, client, socket)) => {
+            result.ok_or(io::ErrorKind::TimedOut)?
+        }
         () = notice_given => Ok(None),
     }
 }

@@ -1,11 +1,9 @@
 //! The server. Each connection is one task: a [`handshake`], then a [`session`].
 
-mod budget;
 mod command;
 mod handshake;
 mod listener;
 pub(super) mod negotiation;
-mod observer;
 mod session;
 mod settings;
 pub(super) mod terms;
@@ -15,15 +13,13 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use budget::Budget;
 pub(super) use command::check as check_request;
 use futures_util::future::join_all;
 use listener::Accepted;
 pub use listener::Listener;
 use negotiation::Availability;
-pub use observer::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
-pub use settings::{Export, Limits, ServerError};
-use threads::{Lodging, Threads};
+pub use settings::{Limits, ServerError};
+use threads::{ThreadLease, Threads};
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
@@ -31,6 +27,7 @@ use tokio_util::task::TaskTracker;
 use tracing::{debug, warn};
 
 use super::ServerTls;
+use crate::export::{Budget, Export};
 
 /// How many clients beyond the limit are told why they are refused. Any more are just closed.
 const MAX_POLITE_REFUSALS: usize = 32;
@@ -43,7 +40,7 @@ pub struct Server {
     exports: Vec<Export>,
     limits: Limits,
     budget: Budget,
-    seats: Arc<Semaphore>,
+    connections: Arc<Semaphore>,
     refusals: Arc<Semaphore>,
     stopping: CancellationToken,
 }
@@ -53,10 +50,10 @@ struct Client {
     peer: String,
     tls: Option<ServerTls>,
     availability: Availability,
-    lodging: Lodging,
+    thread: ThreadLease,
     /// The runtime that the server was started on, which takes work off busy connections.
     workers: Handle,
-    /// Its seat, or its place among those being refused.
+    /// Its place among the connections, or among those being refused.
     _place: OwnedSemaphorePermit,
 }
 
@@ -68,8 +65,10 @@ impl Server {
         Ok(Self {
             exports,
             limits,
-            budget: Budget::new(&limits),
-            seats: Arc::new(Semaphore::new(limits.max_connections.min(Semaphore::MAX_PERMITS))),
+            budget: Budget::new(limits.in_flight_bytes, limits.max_connections),
+            connections: Arc::new(Semaphore::new(
+                limits.max_connections.min(Semaphore::MAX_PERMITS),
+            )),
             refusals: Arc::new(Semaphore::new(MAX_POLITE_REFUSALS)),
             stopping: CancellationToken::new(),
         })
@@ -104,10 +103,10 @@ impl Server {
         tasks: &TaskTracker,
     ) {
         loop {
-            match listener.accept().await.and_then(|arrival| Ok((arrival, threads.lodge()?))) {
-                Ok(((accepted, peer), lodging)) => {
-                    let runtime = lodging.runtime().clone();
-                    if let Some(client) = self.admit(peer, listener, lodging) {
+            match listener.accept().await.and_then(|arrival| Ok((arrival, threads.lease()?))) {
+                Ok(((accepted, peer), thread)) => {
+                    let runtime = thread.runtime().clone();
+                    if let Some(client) = self.admit(peer, listener, thread) {
                         tasks.spawn_on(Arc::clone(self).serve(accepted, client), &runtime);
                     }
                 }
@@ -120,13 +119,13 @@ impl Server {
         }
     }
 
-    fn admit(&self, peer: String, listener: &Listener, lodging: Lodging) -> Option<Client> {
-        let (availability, _place) = match Arc::clone(&self.seats).try_acquire_owned() {
-            Ok(seat) => (Availability::Open, seat),
+    fn admit(&self, peer: String, listener: &Listener, thread: ThreadLease) -> Option<Client> {
+        let (availability, _place) = match Arc::clone(&self.connections).try_acquire_owned() {
+            Ok(place) => (Availability::Open, place),
             Err(_) => (Availability::Full, Arc::clone(&self.refusals).try_acquire_owned().ok()?),
         };
         let (tls, workers) = (listener.tls.clone(), Handle::current());
-        Some(Client { peer, tls, availability, lodging, workers, _place })
+        Some(Client { peer, tls, availability, thread, workers, _place })
     }
 
     async fn serve(self: Arc<Self>, accepted: Accepted, client: Client) {

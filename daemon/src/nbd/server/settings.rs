@@ -1,41 +1,11 @@
 //! What a server offers, and within which limits.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use raidcore::Array;
-use raidcore::array::Access;
-
-use super::RequestObserver;
-use super::budget::MIN_BUDGET_BYTES;
+use crate::export::{Export, MIN_BUDGET_BYTES};
 
 /// The protocol's advice. It also keeps a line of LIST within what nbd-client can print.
 const MAX_TEXT_BYTES: usize = 256;
-
-/// An array under a name.
-#[derive(Clone)]
-#[non_exhaustive]
-pub struct Export {
-    pub name: String,
-    /// Shown to clients that list the exports.
-    pub description: String,
-    pub array: Array,
-    pub access: Access,
-    pub observer: Option<Arc<dyn RequestObserver>>,
-}
-
-impl Export {
-    /// A writable export that nothing observes.
-    pub fn new(name: impl Into<String>, array: Array) -> Self {
-        Self {
-            name: name.into(),
-            description: String::new(),
-            array,
-            access: Access::ReadWrite,
-            observer: None,
-        }
-    }
-}
 
 /// What clients may take of a server.
 #[derive(Clone, Copy, Debug)]

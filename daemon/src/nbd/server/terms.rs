@@ -2,7 +2,7 @@
 
 use raidcore::array::Access;
 
-use super::Export;
+use crate::export::Export;
 use crate::nbd::protocol::Features;
 
 /// Our number for `base:allocation`.

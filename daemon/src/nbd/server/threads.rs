@@ -27,7 +27,7 @@ struct Thread {
 }
 
 /// A connection's place on a thread.
-pub struct Lodging(Arc<Handle>);
+pub struct ThreadLease(Arc<Handle>);
 
 impl Threads {
     pub fn new() -> Self {
@@ -36,7 +36,7 @@ impl Threads {
     }
 
     /// A thread with no connection if one can be had, or else the one with the fewest.
-    pub fn lodge(&self) -> io::Result<Lodging> {
+    pub fn lease(&self) -> io::Result<ThreadLease> {
         let mut started = self.started.lock();
         if started.len() < self.most && started.iter().all(|thread| thread.connections() > 0) {
             match Thread::start() {
@@ -46,7 +46,7 @@ impl Threads {
             }
         }
         let emptiest = started.iter().min_by_key(|thread| thread.connections());
-        Ok(Lodging(emptiest.expect("one has been started").runtime.clone()))
+        Ok(ThreadLease(emptiest.expect("one has been started").runtime.clone()))
     }
 }
 
@@ -74,7 +74,7 @@ impl Thread {
     }
 }
 
-impl Lodging {
+impl ThreadLease {
     pub fn runtime(&self) -> &Handle {
         &self.0
     }
@@ -89,22 +89,22 @@ impl Lodging {
 mod tests {
     use super::*;
 
-    fn thread_of(lodging: &Lodging) -> std::thread::ThreadId {
+    fn thread_of(thread: &ThreadLease) -> std::thread::ThreadId {
         let (send, receive) = std::sync::mpsc::channel();
-        lodging.runtime().spawn(async move { send.send(std::thread::current().id()) });
+        thread.runtime().spawn(async move { send.send(std::thread::current().id()) });
         receive.recv().unwrap()
     }
 
     #[test]
     fn connections_share_a_thread_only_when_all_are_taken() {
         let threads = Threads { most: 2, ..Threads::new() };
-        let [first, second, third] = [(); 3].map(|()| threads.lodge().unwrap());
+        let [first, second, third] = [(); 3].map(|()| threads.lease().unwrap());
         assert_ne!(thread_of(&first), thread_of(&second));
         assert_eq!(thread_of(&first), thread_of(&third));
         assert!(second.is_private() && !first.is_private());
 
         let vacated = thread_of(&second);
         drop(second);
-        assert_eq!(thread_of(&threads.lodge().unwrap()), vacated);
+        assert_eq!(thread_of(&threads.lease().unwrap()), vacated);
     }
 }

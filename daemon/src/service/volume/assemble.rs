@@ -10,18 +10,19 @@ use raidcore::array::{Assembly, Existing, Health, MemberState};
 use raidcore::{Array, Disk};
 
 use super::emulation::Emulation;
-use super::shelf::Shelf;
+use super::open_disks::OpenDisks;
 use super::{Volume, search};
-use crate::cli::output::{self, printable, word};
 use crate::config::ArrayConfig;
+use crate::names;
 use crate::nbd::client::is_uri;
-use crate::service::{member, names, runtime};
+use crate::service::{member, runtime};
+use crate::text::{self, printable, word};
 
 /// An array whose members are open and locked, and as yet unchanged.
 pub struct Assembler {
     config: ArrayConfig,
     rig: Option<Rig>,
-    shelf: Shelf,
+    open_disks: OpenDisks,
     disks: Vec<Arc<dyn Disk>>,
     /// Why each member that is left out could not be opened.
     absences: Vec<String>,
@@ -36,12 +37,13 @@ impl Assembler {
         let rig = config.load_rig()?;
         let emulated = rig.as_ref().filter(|_| config.emulate.is_some());
         let emulation = emulated.map(|rig| Emulation::new(rig, &config)).transpose()?;
-        let shelf = Shelf::new(&config, emulation);
+        let open_disks = OpenDisks::new(&config, emulation);
         let members = match config.uuid {
             Some(uuid) => search::members_of(uuid, &config.members).await?,
             None => config.members.clone(),
         };
-        let mut assembler = Self { config, rig, shelf, disks: Vec::new(), absences: Vec::new() };
+        let mut assembler =
+            Self { config, rig, open_disks, disks: Vec::new(), absences: Vec::new() };
         assembler.open(&members).await?;
         let enlisted = assembler.enlisted_spares(&members).await?;
         assembler.open(&enlisted).await?;
@@ -50,17 +52,17 @@ impl Assembler {
 
     /// Opens what it can. A disk that is in use is not absent: its array may be running elsewhere.
     async fn open(&mut self, members: &[String]) -> anyhow::Result<()> {
-        let opened = join_all(members.iter().map(|name| self.shelf.open(name))).await;
+        let opened = join_all(members.iter().map(|name| self.open_disks.open(name))).await;
         for (name, opened) in members.iter().zip(opened) {
             match opened {
-                Ok((disk, slot)) => {
-                    self.shelf.keep(name, slot);
+                Ok((disk, entry)) => {
+                    self.open_disks.keep(name, entry);
                     self.disks.push(disk);
                 }
                 Err(error) if member::is_busy(&error) => return Err(error),
                 Err(error) => {
                     if is_uri(name) {
-                        self.shelf.keep_unreached(name);
+                        self.open_disks.keep_unreached(name);
                     }
                     self.absences.push(format!("{error:#}"));
                 }
@@ -89,19 +91,20 @@ impl Assembler {
     }
 
     pub async fn start(self, assembly: Assembly) -> anyhow::Result<Volume> {
-        let Self { config, rig, shelf, disks, absences } = self;
+        let Self { config, rig, open_disks, disks, absences } = self;
         absences.iter().for_each(|absence| tracing::warn!("left out: {}", printable(absence)));
         let runtime = runtime::current();
         if assembly == Assembly::Forced {
             for risk in Array::examine(&disks, &runtime).await?.risks {
                 let risk = printable(&risk.to_string());
-                output::note(format_args!("warning: --force may lose data: {risk}"));
+                text::note(format_args!("warning: --force may lose data: {risk}"));
             }
         }
         let mut options = config.open_options();
         options.assembly = assembly;
         let array = Array::open(disks, options, runtime).await.context("cannot start the array")?;
-        let volume = Volume { name: config.name, array, rig, shelf, changing: Default::default() };
+        let volume =
+            Volume { name: config.name, array, rig, open_disks, changing: Default::default() };
         volume.log_condition();
         if !config.read_only {
             volume.add_spares(&config.spares).await;
@@ -118,7 +121,7 @@ impl Volume {
                 tracing::warn!(member = ?path, "{}: {}", word(member.state), printable(reason));
             }
         }
-        let (health, size) = (word(status.health), output::bytes(status.size_bytes));
+        let (health, size) = (word(status.health), text::bytes(status.size_bytes));
         let condition = format!("{} of {size} is {health}", status.level);
         let export = (!self.name.is_empty()).then(|| tracing::field::debug(&self.name));
         match status.health {

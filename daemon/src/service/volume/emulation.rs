@@ -10,10 +10,10 @@ use emudisk::timing::Emulator;
 use raidcore::Disk;
 use raidcore::disk::DiskInfo;
 
-use crate::cli::output;
+use super::Injection;
 use crate::config::ArrayConfig;
-use crate::control::protocol::Injection;
 use crate::service::runtime;
+use crate::text;
 
 pub struct Emulation {
     pub emulator: Arc<Emulator>,
@@ -65,7 +65,7 @@ impl EmulatedDisk {
             }
             Injection::Fault(fault) => {
                 self.start(fault)?;
-                output::word(&serde_json::to_value(fault)?["kind"])
+                text::word(&serde_json::to_value(fault)?["kind"])
             }
         };
         tracing::warn!(member = ?name, "fault injected: {kind}");

@@ -3,16 +3,16 @@
 use anyhow::{Context, bail, ensure};
 use raidcore::array::{Existing, Health, IoError, ManageError, MemberState};
 
+use super::Injection;
 use super::Volume;
-use crate::control::protocol::Injection;
-use crate::service::names::{self, Identity};
+use crate::names::{self, Identity};
 
 impl Volume {
     pub async fn fail(&self, members: &[String]) -> anyhow::Result<()> {
         let _changing = self.changing.lock().await;
         for name in self.resolve(members)? {
             self.array.fail(&name).await?;
-            self.shelf.abandon(&name);
+            self.open_disks.abandon(&name);
         }
         Ok(())
     }
@@ -21,12 +21,12 @@ impl Volume {
         let _changing = self.changing.lock().await;
         // The array lists neither a remote member that was never reached, nor one that was replaced.
         let (unlisted, held): (Vec<_>, Vec<_>) = members.iter().cloned().partition(|member| {
-            self.find(member).is_none() && self.shelf.holds(member, &Identity::of(member))
+            self.find(member).is_none() && self.open_disks.holds(member, &Identity::of(member))
         });
         for name in self.resolve(&held)? {
             self.remove_one(&name).await?;
         }
-        unlisted.iter().for_each(|name| self.shelf.release(name));
+        unlisted.iter().for_each(|name| self.open_disks.release(name));
         Ok(())
     }
 
@@ -52,7 +52,7 @@ impl Volume {
             (MemberState::Active, _) => {
                 let spare = self.spare_for_replacement(successor, existing).await?;
                 self.array.replace(&name, &spare).await?;
-                self.shelf.abandon(&name);
+                self.open_disks.abandon(&name);
                 Ok(())
             }
             (MemberState::Faulty | MemberState::Stale, Some(successor)) => {
@@ -71,7 +71,7 @@ impl Volume {
     /// Gives `fault` to `members`, or with none to every disk.
     pub fn inject(&self, members: &[String], fault: Injection) -> anyhow::Result<()> {
         let names = if members.is_empty() { self.member_names() } else { self.resolve(members)? };
-        names.iter().try_for_each(|name| self.shelf.inject(name, fault))
+        names.iter().try_for_each(|name| self.open_disks.inject(name, fault))
     }
 
     pub(super) async fn add_one(&self, spelling: &str, existing: Existing) -> anyhow::Result<()> {
@@ -85,16 +85,18 @@ impl Volume {
                 bail!(ManageError::AlreadyMember(name));
             }
             Some((name, member)) => {
-                if let Some(disk) = self.shelf.emulated(&name).filter(|_| member.state != Foreign) {
+                if let Some(disk) =
+                    self.open_disks.emulated(&name).filter(|_| member.state != Foreign)
+                {
                     return Ok(self.array.add(disk, existing).await?);
                 }
-                self.shelf.close_emulated(|held| held == name);
+                self.open_disks.close_emulated(|held| held == name);
                 if names::same_disk(&name, spelling) { name } else { spelling.to_owned() }
             }
         };
-        let (disk, slot) = self.shelf.open(&name).await?;
+        let (disk, entry) = self.open_disks.open(&name).await?;
         self.array.add(disk, existing).await?;
-        self.shelf.keep(&name, slot);
+        self.open_disks.keep(&name, entry);
         Ok(())
     }
 
@@ -103,13 +105,13 @@ impl Volume {
     pub(super) fn close_departed(&self) {
         if self.emulator().is_some() {
             let listed = self.member_names();
-            self.shelf.close_emulated(|name| !listed.iter().any(|listed| listed == name));
+            self.open_disks.close_emulated(|name| !listed.iter().any(|listed| listed == name));
         }
     }
 
     async fn remove_one(&self, name: &str) -> Result<(), ManageError> {
         self.array.remove(name).await?;
-        self.shelf.release(name);
+        self.open_disks.release(name);
         Ok(())
     }
 

@@ -3,8 +3,9 @@
 mod assemble;
 mod emulation;
 mod manage;
+mod open_disks;
 mod search;
-mod shelf;
+mod status;
 mod supervisor;
 
 use std::sync::Arc;
@@ -12,12 +13,12 @@ use std::sync::Arc;
 pub use assemble::Assembler;
 use emudisk::rig::Rig;
 use emudisk::timing::Emulator;
+use open_disks::OpenDisks;
 use raidcore::Array;
 use raidcore::array::MemberStatus;
-use shelf::Shelf;
+pub use status::{ArrayStatus, Injection};
 
-use super::names::Identity;
-use crate::control::protocol::ArrayStatus;
+use crate::names::Identity;
 
 pub struct Volume {
     /// The name that NBD clients ask for.
@@ -25,7 +26,7 @@ pub struct Volume {
     pub array: Array,
     /// What the disks are like, if that is known.
     pub rig: Option<Rig>,
-    shelf: Shelf,
+    open_disks: OpenDisks,
     /// Held across each change of membership, which takes several calls on the array.
     changing: tokio::sync::Mutex<()>,
 }
@@ -35,12 +36,12 @@ impl Volume {
         ArrayStatus {
             export: self.name.clone(),
             status: self.array.status(),
-            injected_faults: self.shelf.injected_faults(),
+            injected_faults: self.open_disks.injected_faults(),
         }
     }
 
     pub fn emulator(&self) -> Option<Arc<Emulator>> {
-        self.shelf.emulator()
+        self.open_disks.emulator()
     }
 
     /// The member that `spelling` means, with the array's name for it.
@@ -52,7 +53,7 @@ impl Volume {
         let exact = members.iter().position(|(name, _)| name == spelling);
         let index = exact.or_else(|| {
             let wanted = Identity::of(spelling);
-            let held = members.iter().position(|(name, _)| self.shelf.holds(name, &wanted));
+            let held = members.iter().position(|(name, _)| self.open_disks.holds(name, &wanted));
             held.or_else(|| members.iter().position(|(name, _)| Identity::of(name) == wanted))
         })?;
         Some(members.swap_remove(index))

@@ -8,8 +8,9 @@ use raidcore::Array;
 use uuid::Uuid;
 
 use crate::disks::{self, Access};
+use crate::names;
 use crate::nbd::client::is_uri;
-use crate::service::{member, names};
+use crate::service::member;
 
 const PROBES_AT_ONCE: usize = 16;
 

@@ -75,7 +75,7 @@ impl Volume {
         let is_lost = |(name, is_connected): &(String, bool)| {
             !is_connected || self.state_of(name) == Some(MemberState::Stale)
         };
-        self.shelf.remotes().into_iter().filter(is_lost).map(|(name, _)| name).collect()
+        self.open_disks.remotes().into_iter().filter(is_lost).map(|(name, _)| name).collect()
     }
 
     fn state_of(&self, name: &str) -> Option<MemberState> {
@@ -87,7 +87,7 @@ impl Volume {
         let status = self.array.status();
         ensure!(status.health != Health::Failed, "the array has failed; start it again");
         // Connecting can take seconds, which the operator's commands must not wait for.
-        let (disk, slot) = self.shelf.open(name).await?;
+        let (disk, entry) = self.open_disks.open(name).await?;
         ensure!(
             Array::identify(&disk).await == Some(status.uuid),
             "the export is not a member of this array; to rebuild onto it, use `raidd add`"
@@ -98,7 +98,7 @@ impl Volume {
             "the operator has dealt with it"
         );
         self.array.add(disk, Existing::Refuse).await?;
-        self.shelf.keep(name, slot);
+        self.open_disks.keep(name, entry);
         Ok(())
     }
 
@@ -111,7 +111,7 @@ impl Volume {
             None | Some(MemberState::Faulty) => {}
             Some(MemberState::Stale | MemberState::Foreign | MemberState::Spare) => {
                 self.array.remove(name).await?;
-                self.shelf.keep_unreached(name);
+                self.open_disks.keep_unreached(name);
             }
             Some(_) => self.array.fail(name).await?,
         }

@@ -5,12 +5,13 @@ use std::task::Context;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use tokio::time::{Sleep, sleep};
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+
+use crate::clock::{Sleep, sleep};
 
 pub enum Drain {
     NotBegun { stopping: Pin<Box<WaitForCancellationFutureOwned>>, timeout: Duration },
-    UnderWay(Pin<Box<Sleep>>),
+    UnderWay(Sleep),
     Overdue,
 }
 
@@ -25,7 +26,7 @@ impl Drain {
         if let Self::NotBegun { stopping, timeout } = self
             && stopping.poll_unpin(cx).is_ready()
         {
-            *self = Self::UnderWay(Box::pin(sleep(*timeout)));
+            *self = Self::UnderWay(sleep(*timeout));
         }
         if let Self::UnderWay(deadline) = self
             && deadline.poll_unpin(cx).is_ready()

@@ -11,6 +11,7 @@ use raidcore::array::IoError;
 use raidcore::{Array, ArrayOffset, Payload};
 use tokio::runtime::Handle;
 
+use crate::export::Export;
 use crate::nbd::protocol::request::{Command, Request};
 use crate::nbd::server::command::durability;
 
@@ -43,15 +44,16 @@ impl Handover {
     /// Starts a write. It has its place among overlapping ones when this returns.
     pub fn start(
         &self,
-        array: Array,
+        export: &Export,
         request: &Request,
         payload: Bytes,
     ) -> impl Future<Output = Result<Payload, IoError>> + use<> {
         let (offset, durability) = (ArrayOffset(request.offset), durability(request));
         let under_way = self.workers.clone();
+        let write = export.write_on_next_poll(offset, payload, durability);
         let mut write = Box::pin(async move {
             let _under_way = under_way;
-            array.write_on_next_poll(offset, payload, durability).await
+            write.await
         });
         let task = match write.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
             Poll::Pending => self.workers.spawn(write),

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::inbox::{Inbox, PartialPayload};
+use crate::export::{Account, Charge};
 use crate::nbd::protocol::request::{Command, Request, leads_to_disconnect};
 use crate::nbd::protocol::{MAX_PAYLOAD_BYTES, Violation};
-use crate::nbd::server::budget::{Account, Charge};
 use crate::nbd::server::command::{self, Failure};
 use crate::nbd::server::terms::Terms;
 use crate::nbd::transport::{self, Stream};
@@ -25,6 +25,8 @@ pub struct Job {
     pub request: Request,
     pub charge: Charge,
     pub received_at: Instant,
+    /// The observer's name for it, once it has begun.
+    pub ticket: Option<u64>,
 }
 
 pub enum Arrival {
@@ -158,7 +160,7 @@ impl Intake {
     /// Leaves a stage whose wait is over. `granted` is the memory that it was given.
     fn advance(&mut self, granted: Charge) -> Option<Arrival> {
         let received_at = self.inbox.received_at;
-        let job = |request, charge| Job { request, charge, received_at };
+        let job = |request, charge| Job { request, charge, received_at, ticket: None };
         self.stage = match std::mem::replace(&mut self.stage, Stage::Header) {
             Stage::Header => Stage::Header,
             Stage::Memory(request) if request.command == Command::Write => {

@@ -22,16 +22,17 @@ use gathering::Gathering;
 use handover::Handover;
 use intake::{Arrival, Intake, Job};
 use raidcore::Payload;
+use raidcore::disk::Durability;
 use running::Running;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 use tracing::{debug, warn};
 use watchdog::Watchdog;
 
-use super::budget::{Account, Charge};
 use super::command::{self, Failure};
 use super::terms::{ReplyStyle, Terms};
-use super::{Client, ConnectionObserver, Export, Op, Outcome, RequestRecord, Server};
+use super::{Client, Server};
+use crate::export::{Account, Charge, ConnectionObserver, Export, Outcome, RequestRecord};
 use crate::nbd::protocol::request::Command;
 use crate::nbd::transport::{self, SendQueue, Stream};
 
@@ -182,7 +183,7 @@ impl Session<'_> {
     /// Every request has been answered, and no other has begun to arrive.
     fn rest(&mut self) {
         self.handover.has_client_waited = true;
-        if self.client.lodging.is_private() {
+        if self.client.thread.is_private() {
             self.gathering.pause(transport::socket(&self.stream));
         }
     }
@@ -206,9 +207,7 @@ impl Session<'_> {
             };
             requests += 1;
             match arrival {
-                Arrival::Accepted(job, _)
-                    if command::is_too_slow(&job.request, &self.export.array) =>
-                {
+                Arrival::Accepted(job, _) if command::is_too_slow(&job.request, self.export) => {
                     self.answer((job, Err(Failure::TOO_SLOW)));
                 }
                 Arrival::Accepted(job, payload) => {
@@ -233,21 +232,26 @@ impl Session<'_> {
         has_room && self.phase != Phase::Leaving
     }
 
-    fn start(&mut self, job: Job, payload: bytes::Bytes) {
+    fn start(&mut self, mut job: Job, payload: bytes::Bytes) {
         if job.request.command == Command::Flush && self.running.is_empty() {
             self.has_unflushed_changes = false;
         }
         self.has_unflushed_changes |= job.request.command.changes_data();
-        if let (Some(observer), Some(op)) = (&self.observer, Op::of(job.request.command)) {
-            observer.started(op, job.request.offset, job.request.len);
+        if let (Some(observer), Some(op)) = (&self.observer, command::op(job.request.command)) {
+            let durability = if job.request.command.changes_data() {
+                self.export.durability(command::durability(&job.request))
+            } else {
+                Durability::Cached
+            };
+            job.ticket = Some(observer.began(op, job.request.offset, job.request.len, durability));
         }
-        let array = &self.export.array;
-        let finished = if self.handover.takes(&job.request, array) {
-            let write = self.handover.start(array.clone(), &job.request, payload);
+        let export = self.export;
+        let finished = if self.handover.takes(&job.request, &export.array) {
+            let write = self.handover.start(export, &job.request, payload);
             self.running.start(async move { (job, write.await.map_err(Failure::Array)) })
         } else {
             self.running.start(async move {
-                let result = command::execute(array, &job.request, payload).await;
+                let result = command::execute(export, &job.request, payload).await;
                 (job, result.map_err(Failure::Array))
             })
         };
@@ -268,15 +272,16 @@ impl Session<'_> {
     }
 
     fn observe(&self, job: &Job, result: &Result<Payload, Failure>) {
-        if let (Some(observer), Some(op)) = (&self.observer, Op::of(job.request.command)) {
-            observer.finished(&RequestRecord {
+        if let (Some(observer), Some(op)) = (&self.observer, command::op(job.request.command)) {
+            let record = RequestRecord {
                 op,
                 len: job.request.len,
                 elapsed: job.received_at.elapsed(),
                 outcome: result
                     .as_ref()
                     .map_or_else(|failure| failure.outcome(), |_| Outcome::Done),
-            });
+            };
+            observer.ended(job.ticket, &record);
         }
     }
 

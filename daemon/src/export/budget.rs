@@ -13,11 +13,10 @@ use futures_util::future::BoxFuture;
 use raidcore::buffer::PAGE_BYTES;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::Limits;
-use crate::nbd::protocol::MAX_PAYLOAD_BYTES;
+use super::MAX_TRANSFER_BYTES;
 
 /// The pool of huge requests is half the budget, and must hold the largest.
-pub const MIN_BUDGET_BYTES: usize = 2 * MAX_PAYLOAD_BYTES as usize;
+pub const MIN_BUDGET_BYTES: usize = 2 * MAX_TRANSFER_BYTES as usize;
 
 /// Requests above this are huge. Up to it, buffers come in powers of two.
 const ORDINARY_BYTES: usize = 4 << 20;
@@ -35,17 +34,14 @@ struct Pool {
 }
 
 impl Budget {
-    pub fn new(limits: &Limits) -> Self {
-        let quarter = (limits.in_flight_bytes / 4).min(Semaphore::MAX_PERMITS / 2);
+    pub fn new(total_bytes: usize, max_connections: usize) -> Self {
+        let quarter = (total_bytes / 4).min(Semaphore::MAX_PERMITS / 2);
         let pool = |bytes| Pool {
             free_bytes: Semaphore::new(bytes),
             share_bytes: bytes / 2,
             waiters: AtomicUsize::new(0),
         };
-        Self {
-            reserve_bytes: quarter / limits.max_connections,
-            pools: [pool(quarter), pool(2 * quarter)],
-        }
+        Self { reserve_bytes: quarter / max_connections, pools: [pool(quarter), pool(2 * quarter)] }
     }
 
     pub fn open_account(&self) -> Account<'_> {
@@ -169,7 +165,9 @@ mod tests {
 
     use super::*;
 
-    const LARGEST: usize = MAX_PAYLOAD_BYTES as usize;
+    const TOTAL_BYTES: usize = 256 << 20;
+    const CONNECTIONS: usize = 256;
+    const LARGEST: usize = MAX_TRANSFER_BYTES as usize;
 
     fn charge(account: &mut Account<'_>, len: usize) -> Poll<Charge> {
         account.poll_charge(&mut Context::from_waker(Waker::noop()), len)
@@ -181,10 +179,8 @@ mod tests {
 
     #[test]
     fn every_connection_together_gets_the_budget_and_no_more() {
-        let limits = Limits::default();
-        let budget = Budget::new(&limits);
-        let mut accounts: Vec<_> =
-            (0..limits.max_connections).map(|_| budget.open_account()).collect();
+        let budget = Budget::new(TOTAL_BYTES, CONNECTIONS);
+        let mut accounts: Vec<_> = (0..CONNECTIONS).map(|_| budget.open_account()).collect();
         let mut total = 0;
         for account in &mut accounts {
             for len in [LARGEST, 1 << 20, 4096] {
@@ -192,12 +188,12 @@ mod tests {
                 account.stop_waiting();
             }
         }
-        assert_eq!(total, limits.in_flight_bytes);
+        assert_eq!(total, TOTAL_BYTES);
     }
 
     #[test]
     fn hoarders_of_huge_requests_hold_up_only_huge_requests() {
-        let budget = Budget::new(&Limits::default());
+        let budget = Budget::new(TOTAL_BYTES, CONNECTIONS);
         let [mut first, mut second, mut late] = [(); 3].map(|()| budget.open_account());
         assert_eq!(take_all(&mut first, LARGEST) + take_all(&mut second, LARGEST), 128 << 20);
         assert!(charge(&mut late, ORDINARY_BYTES).is_ready());

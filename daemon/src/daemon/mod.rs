@@ -1,5 +1,7 @@
 //! The daemon's life: check everything, start the arrays, listen, and stop in the reverse order.
 
+mod child;
+
 use std::os::fd::OwnedFd;
 use std::pin::pin;
 use std::process::ExitCode;
@@ -12,12 +14,13 @@ use raidcore::array::{Access, Assembly, ScrubMode};
 use tokio::task::{JoinHandle, JoinSet};
 use tokio_util::sync::CancellationToken;
 
-use super::endpoints::{Addresses, Listening, NbdAddress, Reserved, dialable};
-use super::sockets::SocketFile;
-use super::volume::{Assembler, Volume};
-use super::{child, host, scrub_schedule};
 use crate::config::{ArrayConfig, Config};
+use crate::export::Export;
 use crate::monitor::Monitor;
+use crate::service::endpoints::{Addresses, Listening, NbdAddress, Reserved, dialable};
+use crate::service::sockets::SocketFile;
+use crate::service::volume::{Assembler, Volume};
+use crate::service::{host, scrub_schedule};
 use crate::{control, nbd};
 
 const SLOW_STOP: Duration = Duration::from_secs(15);
@@ -46,7 +49,8 @@ impl Daemon {
         let reserved = Reserved::new(config, activated).await?;
         let volumes = start_arrays(&config.arrays, assembly).await?;
         let monitor = Monitor::default();
-        let exports = volumes.iter().map(|volume| export(volume, &monitor)).collect();
+        let exports = volumes.iter().zip(&config.arrays);
+        let exports = exports.map(|(volume, array)| export(volume, array, &monitor)).collect();
         let open = || anyhow::Ok((nbd::Server::new(exports, limits)?, reserved.listen()?));
         match open() {
             Ok((server, listening)) => {
@@ -193,13 +197,14 @@ async fn close(volumes: &[Arc<Volume>]) -> anyhow::Result<()> {
     join_all(volumes.iter().map(close)).await.into_iter().collect()
 }
 
-fn export(volume: &Volume, monitor: &Monitor) -> nbd::Export {
+fn export(volume: &Volume, config: &ArrayConfig, monitor: &Monitor) -> Export {
     let Volume { name, array, rig, .. } = volume;
     let status = array.status();
     let observer = monitor.register(name, array.clone(), rig.clone(), volume.emulator());
-    let mut export = nbd::Export::new(name, array.clone());
+    let mut export = Export::new(name, array.clone());
     export.description = format!("{}, {}", status.level, status.uuid);
     export.access = if status.read_only { Access::ReadOnly } else { Access::ReadWrite };
+    export.write_cache = config.write_cache;
     export.observer = Some(observer);
     export
 }

@@ -22,31 +22,31 @@ const PARTS_IN_FLIGHT: usize = 4;
 /// The most that one BLOCK_STATUS asks about.
 const MAX_STATUS_BYTES: u64 = 1 << 30;
 
-pub struct Volume {
+pub struct RemoteExport {
     pub link: Link,
-    pub export: Description,
+    pub description: Description,
     /// Held alone from reading a block to writing it back changed, and shared by other writes.
     patching: RwLock<()>,
     flushes: Flushes,
 }
 
-impl Volume {
-    pub fn new(link: Link, export: Description) -> Self {
-        Self { link, export, patching: RwLock::new(()), flushes: Flushes::default() }
+impl RemoteExport {
+    pub fn new(link: Link, description: Description) -> Self {
+        Self { link, description, patching: RwLock::new(()), flushes: Flushes::default() }
     }
 
     pub fn can(&self, feature: Features) -> bool {
-        self.export.features.has(feature)
+        self.description.features.has(feature)
     }
 
     /// Whether the server takes `range` in one request.
     pub fn takes_whole(&self, range: &Range<u64>) -> bool {
-        self.widen(range) == *range && range.end - range.start <= self.export.max_request_bytes
+        self.widen(range) == *range && range.end - range.start <= self.description.max_request_bytes
     }
 
     /// The whole blocks around `range`.
     fn widen(&self, range: &Range<u64>) -> Range<u64> {
-        let block = self.export.block_bytes;
+        let block = self.description.block_bytes;
         range.start - range.start % block..range.end.next_multiple_of(block)
     }
 
@@ -108,7 +108,7 @@ impl Volume {
     }
 
     pub async fn zero(&self, range: Range<u64>, provision: Provision) -> Result<(), DiskError> {
-        let block = self.export.block_bytes;
+        let block = self.description.block_bytes;
         let start = range.start.next_multiple_of(block).min(range.end);
         let end = (range.end - range.end % block).max(start);
         for edge in [range.start..start, end..range.end].into_iter().filter(|edge| !edge.is_empty())
@@ -147,13 +147,13 @@ impl Volume {
         if !self.can(Features::CACHE) {
             return Completion::ready(self.link.check());
         }
-        let blocks = first_part(self.widen(&range), self.export.max_request_bytes);
+        let blocks = first_part(self.widen(&range), self.description.max_request_bytes);
         self.submit(Command::Cache, 0, &blocks, Payload::default()).then(|answer| answer.map(drop))
     }
 
     pub fn allocation(&self, range: Range<u64>) -> Completion<Run> {
         let unknown = Run { len: range.end - range.start, content: Content::Data };
-        let Some(context) = self.export.allocation_context else {
+        let Some(context) = self.description.allocation_context else {
             return Completion::ready(self.link.check().map(|()| unknown));
         };
         let blocks = first_part(self.widen(&range), MAX_STATUS_BYTES);
@@ -174,7 +174,7 @@ impl Volume {
         submit: impl Fn(Range<u64>) -> Completion<Bytes>,
         mut collect: impl FnMut(Bytes),
     ) -> Result<(), DiskError> {
-        let step = self.export.max_request_bytes;
+        let step = self.description.max_request_bytes;
         let parts =
             range.clone().step_by(step as usize).map(|start| first_part(start..range.end, step));
         let mut in_flight = VecDeque::new();

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::nbd::protocol::request::Command;
+use raidcore::disk::Durability;
 
 /// Watches one export.
 pub trait RequestObserver: Send + Sync + 'static {
@@ -19,6 +19,18 @@ pub trait ConnectionObserver: Send + Sync {
 
     /// A request has its answer. It was `started` before, unless it is [`Outcome::Refused`].
     fn finished(&self, record: &RequestRecord);
+
+    /// What a front end calls for [`started`](Self::started). `durability` is what the request
+    /// will get. The result comes back in [`ended`](Self::ended), which pairs the two.
+    fn began(&self, op: Op, offset: u64, len: u32, _durability: Durability) -> u64 {
+        self.started(op, offset, len);
+        0
+    }
+
+    /// What a front end calls for [`finished`](Self::finished). A refused request has no ticket.
+    fn ended(&self, _ticket: Option<u64>, record: &RequestRecord) {
+        self.finished(record);
+    }
 }
 
 /// A request that has its answer.
@@ -75,19 +87,6 @@ impl Op {
             Self::WriteZeroes => "write_zeroes",
             Self::Cache => "cache",
             Self::BlockStatus => "block_status",
-        }
-    }
-
-    pub(super) fn of(command: Command) -> Option<Self> {
-        match command {
-            Command::Read => Some(Self::Read),
-            Command::Write => Some(Self::Write),
-            Command::Flush => Some(Self::Flush),
-            Command::Trim => Some(Self::Trim),
-            Command::WriteZeroes => Some(Self::WriteZeroes),
-            Command::Cache => Some(Self::Cache),
-            Command::BlockStatus => Some(Self::BlockStatus),
-            Command::Disconnect | Command::Unknown => None,
         }
     }
 }

@@ -32,7 +32,7 @@ async fn terminate(child: &mut Child) -> std::io::Result<ExitStatus> {
     if let Some(pid) = child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) {
         kill_process(pid, Signal::TERM)?;
     }
-    if tokio::time::timeout(GRACE, child.wait()).await.is_err() {
+    if crate::clock::timeout(GRACE, child.wait()).await.is_none() {
         child.kill().await?;
     }
     child.wait().await

@@ -1,0 +1,125 @@
+//! What any front end needs of an array: a name, the meaning of FUA, error numbers, a memory
+//! budget and an observer. Nothing here knows a protocol.
+
+mod budget;
+mod observer;
+
+use std::sync::Arc;
+
+pub(crate) use budget::{Account, Budget, Charge, MIN_BUDGET_BYTES};
+use bytes::Bytes;
+pub use observer::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
+use raidcore::array::{Access, IoError};
+use raidcore::disk::{Durability, Provision};
+use raidcore::{Array, ArrayOffset};
+use rustix::io::Errno;
+
+/// The longest read or write that a front end may pass on.
+pub(crate) const MAX_TRANSFER_BYTES: u32 = 32 << 20;
+
+/// An array under a name.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Export {
+    pub name: String,
+    /// Shown to clients that list the exports.
+    pub description: String,
+    pub array: Array,
+    pub access: Access,
+    pub observer: Option<Arc<dyn RequestObserver>>,
+    pub(crate) write_cache: WriteCache,
+}
+
+/// When a write, zero or trim without FUA is acknowledged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum WriteCache {
+    /// Once it would outlive this process; a flush makes it durable
+    #[default]
+    On,
+    /// Once it is durable
+    Off,
+}
+
+impl Export {
+    /// A writable export that nothing observes.
+    pub fn new(name: impl Into<String>, array: Array) -> Self {
+        Self {
+            name: name.into(),
+            description: String::new(),
+            array,
+            access: Access::ReadWrite,
+            observer: None,
+            write_cache: WriteCache::default(),
+        }
+    }
+
+    /// The first poll fixes the write's place among overlapping ones.
+    #[inline]
+    pub(crate) fn write(
+        &self,
+        offset: ArrayOffset,
+        data: Bytes,
+        asked: Durability,
+    ) -> impl Future<Output = Result<(), IoError>> {
+        self.array.write(offset, data, self.durability(asked))
+    }
+
+    /// As [`Array::write_on_next_poll`], for another thread to finish.
+    pub(crate) fn write_on_next_poll(
+        &self,
+        offset: ArrayOffset,
+        data: Bytes,
+        asked: Durability,
+    ) -> impl Future<Output = Result<(), IoError>> + use<> {
+        let (array, durability) = (self.array.clone(), self.durability(asked));
+        async move { array.write_on_next_poll(offset, data, durability).await }
+    }
+
+    pub(crate) async fn write_zeroes(
+        &self,
+        offset: ArrayOffset,
+        len: u64,
+        provision: Provision,
+        asked: Durability,
+    ) -> Result<(), IoError> {
+        self.array.write_zeroes(offset, len, provision).await?;
+        self.flush_if_needed(asked).await
+    }
+
+    pub(crate) async fn trim(
+        &self,
+        offset: ArrayOffset,
+        len: u64,
+        asked: Durability,
+    ) -> Result<(), IoError> {
+        self.array.trim(offset, len).await?;
+        self.flush_if_needed(asked).await
+    }
+
+    async fn flush_if_needed(&self, asked: Durability) -> Result<(), IoError> {
+        match self.durability(asked) {
+            Durability::Cached => Ok(()),
+            Durability::Stable => self.array.flush().await,
+        }
+    }
+
+    /// What a change gets, given what its client has `asked` for.
+    pub(crate) fn durability(&self, asked: Durability) -> Durability {
+        match self.write_cache {
+            WriteCache::On => asked,
+            WriteCache::Off => Durability::Stable,
+        }
+    }
+}
+
+/// What a client is told of `error`.
+pub(crate) fn errno(error: IoError) -> Errno {
+    match error {
+        IoError::OutOfRange => Errno::INVAL,
+        IoError::ReadOnly => Errno::PERM,
+        IoError::NoSpace => Errno::NOSPC,
+        IoError::Closed => Errno::SHUTDOWN,
+        _ => Errno::IO,
+    }
+}

@@ -6,6 +6,7 @@ mod create;
 mod demo;
 mod readme;
 mod serve;
+mod signatures;
 mod status;
 mod systemd;
 mod tls;

@@ -140,16 +140,17 @@ impl Candidate {
         BadBlocks::decode(&self.read(log).await.ok()?, superblock.bad_log_shift)
     }
 
-    /// The two ends of the disk, where signatures lie.
-    pub fn ends(&self) -> [Range<u64>; 2] {
-        let len = signature::END_BYTES.min(self.size_bytes());
-        [0..len, self.size_bytes() - len..self.size_bytes()]
+    /// The parts near the two ends of the disk where signatures lie.
+    pub fn ends(&self) -> Vec<Range<u64>> {
+        signature::ranges(self.size_bytes())
     }
 
     /// Names whatever the disk holds that someone might miss.
     pub async fn contents(&self) -> Result<Option<String>, DiskError> {
-        let [head, tail] = self.ends();
-        let (head, tail) = (self.read(head).await?, self.read(tail).await?);
+        let mut samples = Vec::new();
+        for range in self.ends() {
+            samples.push((range.start, self.read(range).await?));
+        }
         Ok(match self.probe().await {
             Ok(Probe { superblock, .. }) => Some(format!(
                 "a member of the md array {:?} ({})",
@@ -159,7 +160,7 @@ impl Candidate {
             Err(problem) if problem == DecodeError::Damaged.to_string() => {
                 Some("an md member with a damaged superblock".to_owned())
             }
-            Err(_) => signature::recognise(&head, &tail, self.size_bytes()).map(str::to_owned),
+            Err(_) => signature::recognise(&samples, self.size_bytes()).map(str::to_owned),
         })
     }
 }

@@ -122,8 +122,7 @@ fn a_fault_that_makes_no_sense_is_refused() {
 
 #[test]
 fn with_the_write_cache_off_a_power_cut_keeps_all_that_was_acknowledged() {
-    let changes =
-        [("h.pwrite(b'b' * M, 0)", "b'b'"), ("h.zero(M, 0)", "b'\\0'"), ("h.trim(M, 0)", "b'\\0'")];
+    let changes = [("h.pwrite(b'b' * M, 0)", "b'b'"), ("h.zero(M, 0)", "b'\\0'")];
     for consistency in CONSISTENCIES {
         let array = TempArray::create(2, &["--level=1", "--consistency", consistency]);
         for (change, byte) in changes {

@@ -5,6 +5,7 @@ mod members;
 mod remote;
 mod scrub;
 mod survival;
+mod write_back;
 
 use crate::harness::*;
 

@@ -1,7 +1,8 @@
 //! Files and block devices as members.
 //!
-//! [`open`] locks a path (`lock`) and learns what it is (`probe`). The disk it returns (`local`)
-//! sends each command down the cheapest path that cannot hold up its caller:
+//! [`open`] locks a path (`lock`), learns what it is (`probe`) and drops what the kernel has cached
+//! of it (`page_cache`). The disk it returns (`local`) sends each command down the cheapest path
+//! that cannot hold up its caller:
 //!
 //! | command | path |
 //! |---|---|
@@ -19,6 +20,7 @@ mod error;
 mod flushes;
 mod local;
 mod lock;
+mod page_cache;
 mod pool;
 mod probe;
 mod ring;
@@ -95,6 +97,9 @@ impl Options {
 pub fn open(path: &Path, options: Options) -> Result<Arc<dyn Disk>, OpenError> {
     let opened = lock::LockedFile::open(path, options.access).and_then(|file| {
         let facts = probe::Facts::learn(&file, path, options)?;
+        if options.access != Access::Observe && facts.transport != probe::Transport::Memory {
+            page_cache::forget(&file, options.access)?;
+        }
         Ok(local::LocalDisk::new(file, facts, options.engine))
     });
     match opened {

@@ -71,7 +71,10 @@ impl Facts {
         info.wants_slack = kind == Kind::Device;
         info.zeroes_fast = match kind {
             Kind::File => writable && punches_holes(file, end),
-            Kind::Device => device.number("queue/write_zeroes_max_bytes").is_some_and(|n| n > 0),
+            // A drive that cannot unmap carries out its zeroing command by writing every sector.
+            Kind::Device => ["queue/write_zeroes_max_bytes", "queue/discard_max_bytes"]
+                .iter()
+                .all(|limit| device.number(limit).is_some_and(|bytes| bytes > 0)),
         };
         describe_timing(&mut info, transport, &device);
         Ok(Self { info, kind, transport, counts_links: kind == Kind::File && metadata.nlink() > 0 })

@@ -4,7 +4,6 @@
 //! at a time, so more threads would only contend. io_uring would pass them to a thread of its own,
 //! at the cost of two more hand-overs.
 
-use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -12,6 +11,7 @@ use raidcore::Payload;
 use raidcore::disk::{Completion, Durability};
 
 use super::backing::Backing;
+use super::page_cache;
 use super::pool::Pool;
 
 /// Left to itself the kernel lets gigabytes gather, and the next flush then misses its deadline.
@@ -40,19 +40,11 @@ impl Writer {
     ) -> Completion<()> {
         let before = self.written_bytes.fetch_add(data.len(), Ordering::Relaxed);
         if before % WRITE_BACK_EVERY_BYTES + data.len() >= WRITE_BACK_EVERY_BYTES {
-            self.start_write_back(backing);
+            drop(self.write_back.run(backing, |backing| {
+                page_cache::start_write_back(backing.file());
+                Ok(())
+            }));
         }
         self.writes.run(backing, move |backing| backing.write(offset, &data, Durability::Cached))
-    }
-
-    /// Without waiting for it, which leaves any error for the next flush to report.
-    #[allow(unsafe_code)]
-    fn start_write_back(&self, backing: &Arc<Backing>) {
-        drop(self.write_back.run(backing, |backing| {
-            let fd = backing.file().as_raw_fd();
-            // SAFETY: the call takes no pointer, and `backing` keeps the descriptor open.
-            unsafe { libc::sync_file_range(fd, 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
-            Ok(())
-        }));
     }
 }

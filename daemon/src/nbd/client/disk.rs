@@ -44,6 +44,7 @@ impl RemoteDisk {
             medium: Medium::Flash,
             queue_depth: QUEUE_DEPTH,
             prefetch: if export.can(Features::CACHE) { Prefetch::Advice } else { Prefetch::None },
+            // Only a hope: the protocol lets a server take as long as writing would.
             zeroes_fast: export.can(Features::WRITE_ZEROES),
             // A device may be behind it.
             wants_slack: true,
@@ -124,6 +125,6 @@ impl Disk for RemoteDisk {
     }
 
     fn allocation(&self, offset: u64, len: u64) -> Completion<Run> {
-        self.export.allocation(offset..offset + len)
+        self.spawn(|export| async move { export.allocation(offset..offset + len).await })
     }
 }

@@ -4,15 +4,32 @@ use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 
 use crate::nbd::client::{Uri, is_uri};
+
+/// Among members, mdadm's word for an empty role. A file of that name is `./missing`.
+pub const EMPTY_ROLE: &str = "missing";
+
+/// Those of `members` that name a disk.
+pub fn without_empty_roles(members: &[String]) -> Vec<String> {
+    let disks: Vec<_> = members.iter().filter(|name| *name != EMPTY_ROLE).cloned().collect();
+    if disks.len() < members.len() && Path::new(EMPTY_ROLE).is_file() {
+        tracing::warn!("`missing` stands for an empty role; to use the file here, write ./missing");
+    }
+    disks
+}
 
 /// `name` as it reads from any directory. Links stay, since `/dev/disk/by-id` is the better name.
 pub fn absolute(name: &str) -> anyhow::Result<String> {
     if is_uri(name) {
         return Ok(name.to_owned());
     }
+    ensure!(
+        name != EMPTY_ROLE,
+        "`missing` stands for an empty role, but a disk is needed here; for a file of that name, \
+         write ./missing"
+    );
     let path = std::path::absolute(name).with_context(|| format!("{name:?} is not a path"))?;
     let name = path.into_os_string().into_string().ok();
     name.context("the current directory's name is not UTF-8; give absolute paths")
@@ -26,7 +43,7 @@ pub fn same_disk(a: &str, b: &str) -> bool {
 /// Refuses a list that names one disk twice.
 pub fn ensure_distinct<'a>(names: impl IntoIterator<Item = &'a String>) -> anyhow::Result<()> {
     let mut seen: Vec<(Identity, &String)> = Vec::new();
-    for name in names {
+    for name in names.into_iter().filter(|name| *name != EMPTY_ROLE) {
         let identity = Identity::of(name);
         match seen.iter().find(|(other, _)| *other == identity) {
             Some((_, first)) if *first == name => bail!("{name} is given twice; give it once"),

@@ -28,7 +28,7 @@ fn it_makes_private_sparse_files_and_prints_a_command_that_works() {
 #[test]
 fn a_refusal_leaves_no_file_behind() {
     let size = "--member-size=64M";
-    let cases: [(&[&str], &str); 14] = [
+    let cases: [(&[&str], &str); 15] = [
         (&["a", "b", "c"], "--member-size"),
         (&[size, "--level=7", "a", "b"], "no RAID level"),
         (&[size, "--level=6", "a", "b", "c"], "4 to 64 members"),
@@ -42,6 +42,7 @@ fn a_refusal_leaves_no_file_behind() {
         (&["--member-size=1M", "a", "b"], "are needed"),
         (&[size, "a", "b", "./a"], "same disk"),
         (&[size, "a", "b", "nowhere/c"], "cannot make nowhere/c"),
+        (&[size, "--level=1", "a", "missing"], "empty role"),
         (&[size, "a", "b", "."], "directory"),
     ];
     let folder = temp_dir();
@@ -49,6 +50,44 @@ fn a_refusal_leaves_no_file_behind() {
         raidd(&["create"]).args(arguments).current_dir(&folder).fails_with(words);
         assert_eq!(fs::read_dir(&folder).unwrap().count(), 0, "{arguments:?}");
     }
+}
+
+#[test]
+fn a_limit_on_the_size_of_files_is_an_error_that_leaves_none_behind() {
+    let folder = temp_dir();
+    let script = "ulimit -f 1024; raidd create --member-size 32M a b";
+    shell(script).current_dir(&folder).fails_with("cannot make a: File too large");
+    assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
+}
+
+#[test]
+fn the_word_missing_is_an_empty_role_and_never_a_file() {
+    let folder = temp_dir();
+    let run = |line: &str| shell(line).current_dir(&folder).outcome();
+    run("raidd create --level 6 --member-size 32M a b c ./missing").expect_code(0);
+    run("raidd status a b c ./missing").expect_code(0);
+    assert_mentions(&run("raidd status a b c missing").expect_code(1).stderr, "write ./missing");
+    let config = "[[array]]\nmembers = ['a', 'b', 'c', 'missing']";
+    fs::write(folder.path().join("raidd.toml"), config).unwrap();
+    let status = "--read-only --run 'raidd status --control $control'";
+    run(&format!("raidd serve --config raidd.toml {status}")).expect_code(0);
+
+    fs::remove_file(folder.path().join("missing")).unwrap();
+    for members in ["--config raidd.toml", "missing a missing b"] {
+        let served = run(&format!("raidd serve {members} {status}")).expect_code(1);
+        assert!(
+            served.stdout.contains("degraded") && !served.stderr.contains("left out"),
+            "{served}"
+        );
+    }
+    for line in [
+        "raidd serve a b c --spare missing",
+        "raidd serve a b c --run 'raidd add missing --member-size 32M --control $control'",
+        "raidd serve a b c --run 'raidd replace a missing --member-size 32M --control $control'",
+    ] {
+        assert_mentions(&run(line).expect_code(1).stderr, "empty role");
+    }
+    assert!(!folder.path().join("missing").exists());
 }
 
 #[test]

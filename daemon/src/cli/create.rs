@@ -19,8 +19,8 @@ use crate::service::{member, runtime, signals};
 /// Create an array, in Linux md's format
 ///
 /// On blank sparse files it is instant. On other members it waits for the redundancy to be
-/// computed. A member that holds an array, a file system, a partition table or LUKS is refused,
-/// and then no member is changed.
+/// computed. A member that holds anything that `blkid -p` would name is refused. If it fails, no
+/// member is changed.
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -100,6 +100,12 @@ async fn resync(disks: &[Arc<dyn Disk>], stop: &CancellationToken) -> anyhow::Re
 
 impl Args {
     fn options(&self) -> anyhow::Result<CreateOptions> {
+        anyhow::ensure!(
+            !self.members.iter().any(|name| name == names::EMPTY_ROLE),
+            "`missing` stands for an empty role, and raidd creates only complete arrays; name a \
+             sparse file in its place (--member-size makes it) and leave that out when you serve. \
+             For a file called missing, write ./missing"
+        );
         let mut geometry = Geometry::new(self.level, self.members.len(), self.chunk);
         geometry.placement = self.layout;
         // An impossible shape is refused before any file is made.

@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::output::{self, Table};
 use crate::disks::Access;
+use crate::names;
 use crate::service::{member, runtime};
 
 /// Put back superblocks that have been overwritten
@@ -32,7 +33,8 @@ struct Outcome<'a> {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let outcomes = runtime::block_on(restore(&args.members))?;
+    let members = names::without_empty_roles(&args.members);
+    let outcomes = runtime::block_on(restore(&members))?;
     output::report(args.json, &serde_json::json!({ "members": outcomes }), || {
         let mut table = Table::new(["MEMBER", "SUPERBLOCK"]);
         for outcome in &outcomes {

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, anyhow, ensure};
 
 use super::Config;
+use crate::names::EMPTY_ROLE;
 use crate::nbd::client::is_uri;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -34,7 +35,10 @@ impl Config {
         }
         for array in &mut self.arrays {
             let disks = array.members.iter_mut().chain(&mut array.spares);
-            disks.filter(|name| !name.is_empty() && !is_uri(name)).for_each(anchor_name);
+            // A file that worked before `missing` had a meaning must not lose a member.
+            let is_role = |name: &str| name == EMPTY_ROLE && !directory.join(name).exists();
+            let paths = disks.filter(|name| !name.is_empty() && !is_uri(name) && !is_role(name));
+            paths.for_each(anchor_name);
             let is_file = |rig: &&mut String| {
                 rig.contains(['/', '.']) || directory.join(rig.as_str()).is_file()
             };

@@ -132,7 +132,12 @@ impl ArrayConfig {
             self.name.len() <= MAX_NAME_BYTES && !self.name.contains(char::is_control),
             "a name has at most {MAX_NAME_BYTES} bytes, and no control characters"
         );
-        ensure!(!self.members.is_empty(), "there are no members; list them in `members`");
+        let is_disk = |name: &String| name != names::EMPTY_ROLE;
+        ensure!(self.members.iter().any(is_disk), "there are no members; list them in `members`");
+        ensure!(
+            self.spares.iter().all(is_disk),
+            "`missing` stands for an empty role, and cannot be a spare; for a file, write ./missing"
+        );
         ensure!(
             !self.members.iter().chain(&self.spares).any(String::is_empty),
             "a member's path is empty"

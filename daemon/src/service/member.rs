@@ -40,12 +40,12 @@ pub async fn open_with(
     Ok(Opened { disk, remote: None })
 }
 
-/// Opens every one of `members`, or none.
+/// Opens every disk among `members`, or none.
 pub async fn open_all(members: &[String], access: Access) -> anyhow::Result<Vec<Arc<dyn Disk>>> {
     names::ensure_distinct(members)?;
     let mut opened = Vec::new();
-    for name in members {
-        opened.push(open(name, disks::Options::new(access)).await?.disk);
+    for name in names::without_empty_roles(members) {
+        opened.push(open(&name, disks::Options::new(access)).await?.disk);
     }
     Ok(opened)
 }

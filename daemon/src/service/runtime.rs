@@ -9,6 +9,7 @@ use futures_util::FutureExt;
 use raidcore::runtime::{BoxFuture, Spawner};
 use raidcore::{Clock, Runtime};
 use tokio::runtime::Handle;
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::clock;
 
@@ -19,7 +20,11 @@ pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Res
         .thread_name("raidd-worker")
         .build()
         .context("cannot start threads")?;
-    let result = tokio.block_on(work);
+    let result = tokio.block_on(async {
+        // With a handler, a write past `ulimit -f` fails instead of killing the process.
+        let _handler = signal(SignalKind::from_raw(libc::SIGXFSZ));
+        work.await
+    });
     // A thread stuck on a hung disk must not keep the process alive.
     tokio.shutdown_background();
     result

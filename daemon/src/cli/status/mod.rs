@@ -104,6 +104,7 @@ fn ask(client: Client, wait: bool) -> anyhow::Result<Vec<Report>> {
 }
 
 async fn examine(members: &[String]) -> anyhow::Result<Report> {
+    let members = &names::without_empty_roles(members);
     names::ensure_distinct(members)?;
     let options = disks::Options::new(Access::Observe);
     let mut disks = Vec::new();

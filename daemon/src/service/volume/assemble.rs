@@ -31,6 +31,7 @@ pub struct Assembler {
 impl Assembler {
     pub async fn gather(config: &ArrayConfig) -> anyhow::Result<Self> {
         let mut config = config.clone();
+        config.members = names::without_empty_roles(&config.members);
         for name in config.members.iter_mut().chain(&mut config.spares) {
             *name = names::absolute(name)?;
         }

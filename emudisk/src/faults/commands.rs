@@ -13,6 +13,7 @@ use raidcore::disk::{Content, DiskError, Durability, Provision, Run};
 use raidcore::{Disk, Runtime, SECTOR_BYTES};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+use rangemap::RangeSet;
 
 use super::cache::{Change, Fill};
 use super::damage::Damage;
@@ -34,6 +35,8 @@ pub(super) struct Drive {
 struct State {
     faults: Faults,
     cache: VolatileCache,
+    /// What has room even if it is a hole.
+    reserved: RangeSet<u64>,
     revision: u64,
     rng: ChaCha8Rng,
 }
@@ -69,8 +72,9 @@ impl Drive {
         seed: u64,
         cache_bytes: Option<usize>,
     ) -> Self {
-        let (faults, cache) = Default::default();
-        let state = State { faults, cache, revision: 0, rng: ChaCha8Rng::seed_from_u64(seed) };
+        let (faults, cache, reserved) = Default::default();
+        let rng = ChaCha8Rng::seed_from_u64(seed);
+        let state = State { faults, cache, reserved, revision: 0, rng };
         let destaging = futures_util::lock::Mutex::new(());
         Self { medium, runtime, seed, cache_bytes, state: Mutex::new(state), destaging }
     }
@@ -100,6 +104,10 @@ impl Drive {
             && (faults.error.is_none() && faults.write_error.is_none() && !faults.is_full)
             && (faults.delay.is_none() && faults.hung.is_none())
             && (faults.unreadable.is_empty() && faults.corrupt.is_empty())
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.state.lock().faults.is_full
     }
 
     pub(super) fn unflushed(&self) -> VolatileCache {
@@ -171,7 +179,7 @@ impl Drive {
             faults.write_error.clone().map_or(Ok(faults.is_full), Err)?
         };
         if is_full && !matches!(change.fill, Fill::Zeros(Provision::Release)) {
-            let hole = self.first_hole(change.range.clone()).await?;
+            let hole = self.end_of_room(&change.range).await?;
             if hole < change.range.end {
                 if hole > change.range.start {
                     self.store(change.part(change.range.start..hole), durability).await?;
@@ -182,20 +190,39 @@ impl Drive {
         self.store(change, durability).await
     }
 
-    async fn first_hole(&self, mut range: Range<u64>) -> Result<u64, DiskError> {
-        while !range.is_empty() {
-            match self.allocation(range.clone()).await? {
-                Run { content: Content::Hole, .. } => break,
-                Run { len, .. } => range.start += len,
+    pub(super) async fn reserve(&self, range: Range<u64>) -> Result<(), DiskError> {
+        self.admit().await?;
+        if self.is_full() && self.end_of_room(&range).await? < range.end {
+            return Err(DiskError::NoSpace);
+        }
+        self.medium.reserve(range.start, range.end - range.start).await?;
+        self.state.lock().reserved.insert(range);
+        Ok(())
+    }
+
+    /// Where the first hole of `range` starts that has not been reserved, or else its end.
+    async fn end_of_room(&self, range: &Range<u64>) -> Result<u64, DiskError> {
+        let unreserved: Vec<_> = self.state.lock().reserved.gaps(range).collect();
+        for mut gap in unreserved {
+            while !gap.is_empty() {
+                match self.allocation(gap.clone()).await? {
+                    Run { content: Content::Hole, .. } => return Ok(gap.start),
+                    Run { len, .. } => gap.start += len,
+                }
             }
         }
-        Ok(range.start)
+        Ok(range.end)
     }
 
     async fn store(&self, change: Change, durability: Durability) -> Result<(), DiskError> {
         let ticket = self.revise(|state| {
             state.faults.unreadable.heal(&change.range);
             state.faults.corrupt.heal(&change.range);
+            match change.fill {
+                Fill::Zeros(Provision::Keep) => state.reserved.insert(change.range.clone()),
+                Fill::Zeros(Provision::Release) => state.reserved.remove(change.range.clone()),
+                Fill::Data(_) => {}
+            }
             self.cache_bytes.map(|_| state.cache.push(change.clone()))
         });
         let (Some(ticket), Some(cache_bytes)) = (ticket, self.cache_bytes) else {

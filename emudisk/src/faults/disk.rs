@@ -6,7 +6,7 @@ use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 use futures_channel::oneshot;
-use raidcore::disk::{Completion, DiskError, DiskInfo, Durability, Provision, Run};
+use raidcore::disk::{Completion, DiskError, DiskInfo, Durability, Provision, Room, Run};
 use raidcore::{Disk, Payload, Runtime};
 
 use super::cache::{Change, Fill};
@@ -125,5 +125,17 @@ impl Disk for FaultyDisk {
             drive.admit().await?;
             drive.allocation(offset..offset + len).await
         })
+    }
+
+    fn knows_holes(&self) -> bool {
+        self.0.medium.knows_holes()
+    }
+
+    fn room(&self) -> Room {
+        if self.0.is_full() { Room::Scarce } else { self.0.medium.room() }
+    }
+
+    fn reserve(&self, offset: u64, len: u64) -> Completion<()> {
+        self.submit(|drive| async move { drive.reserve(offset..offset + len).await })
     }
 }

@@ -53,7 +53,9 @@ pub enum Fault {
     FailWrites,
     /// The next flush fails and drops the volatile cache. Later ones succeed.
     FailFlush,
-    /// A write stops at the first hole, as on a sparse file whose file system is full.
+    /// A write stops at the first hole, as on a sparse file whose file system is full, and a
+    /// reservation fails where a write would. Room that was reserved earlier, or zeroed and kept,
+    /// can still be written.
     NoSpace,
     /// Only a random part of the volatile cache reaches the medium. Then the disk is dead.
     PowerCut,

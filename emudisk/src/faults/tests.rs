@@ -4,7 +4,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use raidcore::Disk;
-use raidcore::disk::{Completion, Content, DiskError, Durability};
+use raidcore::disk::{Completion, Content, DiskError, Durability, Provision, Room};
 
 use super::*;
 use crate::store::MemoryDisk;
@@ -131,4 +131,24 @@ fn without_space_a_write_stops_at_the_first_hole() {
     assert!(matches!(bench.write(7, &[3, 3]), Err(DiskError::NoSpace)));
     bench.flush().unwrap();
     assert_eq!([0, 7, 8].map(|sector| bench.durable(sector)), [2, 3, 0]);
+}
+
+#[test]
+fn without_space_only_room_that_was_set_aside_can_be_reserved_or_written() {
+    let Bench { simulation, disk, .. } = &Bench::new(0);
+    let reserve = |page: u64| simulation.block_on(disk.reserve(page * 4096, 4096));
+    let zero = |page: u64, provision| simulation.block_on(disk.zero(page * 4096, 4096, provision));
+    let write = |page: u64| {
+        let data = Bytes::from_static(&[1; 4096]).into();
+        simulation.block_on(disk.write(page * 4096, data, Durability::Stable))
+    };
+    [write(0), reserve(1), zero(2, Provision::Keep), reserve(3), zero(3, Provision::Release)]
+        .into_iter()
+        .for_each(Result::unwrap);
+    assert_eq!(disk.room(), Room::Ample);
+    disk.inject(Fault::NoSpace);
+    assert_eq!(disk.room(), Room::Scarce);
+    let has_room = [true, true, true, false, false];
+    assert_eq!([0, 1, 2, 3, 4].map(|page| reserve(page).is_ok()), has_room);
+    assert_eq!([0, 1, 2, 3, 4].map(|page| write(page).is_ok()), has_room);
 }

@@ -147,6 +147,10 @@ impl Disk for MemoryDisk {
         };
         Completion::ready(Ok(Run { len: len.min(end - offset), content }))
     }
+
+    fn knows_holes(&self) -> bool {
+        true
+    }
 }
 
 #[cfg(test)]

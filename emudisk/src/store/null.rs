@@ -40,4 +40,8 @@ impl Disk for NullDisk {
     fn flush(&self) -> Completion<()> {
         Completion::ready(Ok(()))
     }
+
+    fn knows_holes(&self) -> bool {
+        true
+    }
 }

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::ops::{Deref, DerefMut};
+use std::sync::OnceLock;
 
 use bytemuck::{Pod, Zeroable};
 use bytes::Bytes;
@@ -127,4 +128,26 @@ pub(crate) const SHARED_ZERO_BYTES: usize = 1 << 20;
 pub fn is_zero(bytes: &[u8]) -> bool {
     static ZERO_PAGE: [u8; PAGE_BYTES] = [0; PAGE_BYTES];
     bytes.chunks(PAGE_BYTES).all(|page| page == &ZERO_PAGE[..page.len()])
+}
+
+/// Allocated only by simulations, and never touched, so it takes addresses and no memory.
+static HOLLOW: OnceLock<Vec<u8>> = OnceLock::new();
+const HOLLOW_BYTES: usize = 128 << 20;
+
+/// Bytes that stand for data which nobody looks at, for simulations of timing.
+///
+/// The array treats them as it would data that it has never seen, and issues the same commands,
+/// but it does not copy them, and their parity is hollow too. They match any checksum, so they
+/// must never reach an array whose content matters. Read anyway, they are zeros.
+///
+/// # Panics
+/// If `len` is above 128 MiB.
+pub fn hollow(len: usize) -> Bytes {
+    Bytes::from_static(&HOLLOW.get_or_init(|| vec![0; HOLLOW_BYTES])[..len])
+}
+
+/// Whether `bytes` are, or are part of, [`hollow`] ones.
+#[inline]
+pub fn is_hollow(bytes: &[u8]) -> bool {
+    HOLLOW.get().is_some_and(|hollow| hollow.as_ptr_range().contains(&bytes.as_ptr()))
 }

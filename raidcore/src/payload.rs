@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use crate::buffer::{Buffer, SHARED_ZERO_BYTES, zeros};
+use crate::buffer::{Buffer, SHARED_ZERO_BYTES, hollow, is_hollow, zeros};
 
 /// A sequence of bytes held as shared segments, none of them empty.
 #[derive(Clone, Debug, Default)]
@@ -29,6 +29,11 @@ impl Payload {
     /// Whether there are no bytes.
     pub fn is_empty(&self) -> bool {
         self.len == 0
+    }
+
+    /// Whether any of it is [`hollow`], which makes all of it meaningless.
+    pub fn is_hollow(&self) -> bool {
+        self.segments.iter().any(|segment| is_hollow(segment))
     }
 
     /// The pieces, in order.
@@ -73,6 +78,8 @@ impl Payload {
     pub fn into_bytes(mut self) -> Bytes {
         if self.segments.len() <= 1 {
             return self.segments.pop().unwrap_or_default();
+        } else if self.is_hollow() {
+            return hollow(self.len);
         }
         let mut buffer = Buffer::scratch(self.len);
         self.copy_to(&mut buffer);

@@ -1,7 +1,8 @@
-//! `advise`, `calibrate`, `profile` and `sim array`.
+//! `advise`, `calibrate`, `profile`, `sim array` and `sim replay`.
 
 mod advise;
 mod measuring;
+mod replay;
 mod sim_array;
 
 use std::process::Command;

@@ -43,3 +43,16 @@ fn impossible_experiments_are_refused() {
         command(&format!("sim array --rig fujitsu --disks 4 {options}")).fails_with(words);
     }
 }
+
+#[test]
+fn tails_and_flushes_are_reported() {
+    let writes = "--op write --size 4K --concurrency 1 --member-size 64M --consistency bitmap";
+    let report = simulate(writes);
+    let tail =
+        ["latency_p50_ms", "latency_p90_ms", "latency_p99_ms"].map(|key| number(&report, key));
+    assert!(tail[0] > 0.0 && tail[0] < tail[1] && tail[1] < tail[2], "{report}");
+    assert!(report["flush_ms"].is_null());
+    // One client waits for nothing but its flushes, so they account for all of its time.
+    let journal = simulate(&format!("{} --flush-every 4", writes.replace("bitmap", "journal")));
+    assert_near(number(&journal, "flush_ms") / 4.0, 1e3 / number(&journal, "requests_per_s"), 0.02);
+}

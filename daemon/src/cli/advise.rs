@@ -2,6 +2,7 @@
 
 pub(super) mod options;
 mod report;
+pub(super) mod trace;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -14,10 +15,11 @@ use raidcore::model::{Setup, Workload};
 use raidcore::sched::Policy;
 use raidlab::advice::{ChunkComparison, TraceSummary};
 use raidlab::closed_loop::SizeDistribution;
-use raidlab::trace::{Format, Reader};
+use raidlab::trace::Doubt;
 
 use self::options::{ArrayOptions, CONCURRENCY_MAX, LoadOptions};
 use self::report::Report;
+use self::trace::TraceOptions;
 use super::output;
 
 /// Recommend a chunk size, and say what to expect of it
@@ -46,9 +48,8 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     #[arg(conflicts_with_all = ["size", "op", "reads", "sequential", "align"])]
     trace: Option<PathBuf>,
-    /// disksim, mqsim, fio or blkparse [default: told from the first line]
-    #[arg(long, requires = "trace")]
-    format: Option<Format>,
+    #[command(flatten)]
+    reading: TraceOptions,
     /// The scheduler that will serve the array: auto, fifo, sorted or pipeline
     #[arg(long, default_value = "auto")]
     scheduler: Policy,
@@ -73,6 +74,7 @@ struct Loads {
     concurrency: Option<usize>,
     request_bytes: Option<f64>,
     trace: Option<TraceSummary>,
+    warnings: Vec<Doubt>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
@@ -109,7 +111,8 @@ impl Args {
     }
 
     fn loads(&self, rig: &Rig, setup: &Setup) -> anyhow::Result<Loads> {
-        let trace = self.trace.as_deref().map(|path| summarize(path, self.format)).transpose()?;
+        let trace = self.trace.as_deref().map(|path| summarize(path, &self.reading));
+        let (trace, warnings) = trace.transpose()?.unzip();
         let named = |sizes| (options::describe_sizes(sizes), self.load.load(sizes, 1).workload());
         let kinds = match (&trace, self.size) {
             (Some(trace), _) => {
@@ -134,7 +137,14 @@ impl Args {
             }
         }
         let request_bytes = (kinds.len() == 1).then(|| kinds[0].1.mean_bytes());
-        Ok(Loads { workloads, labels, concurrency, request_bytes, trace })
+        Ok(Loads {
+            workloads,
+            labels,
+            concurrency,
+            request_bytes,
+            trace,
+            warnings: warnings.unwrap_or_default(),
+        })
     }
 
     /// The command that makes the recommended array.
@@ -158,11 +168,10 @@ impl Args {
     }
 }
 
-fn summarize(path: &Path, format: Option<Format>) -> anyhow::Result<TraceSummary> {
+fn summarize(path: &Path, reading: &TraceOptions) -> anyhow::Result<(TraceSummary, Vec<Doubt>)> {
     let mut summary = TraceSummary::default();
-    let read = Reader::open(path, format).and_then(|mut records| {
+    let ((), reader) = reading.read(path, |records| {
         records.try_for_each(|record| record.map(|record| summary.add(&record)))
-    });
-    read.with_context(|| format!("trace {path:?}"))?;
-    Ok(summary)
+    })?;
+    Ok((summary, reader.doubts()))
 }

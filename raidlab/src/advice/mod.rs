@@ -3,31 +3,17 @@
 pub mod calibration;
 mod chart;
 mod chunk;
-mod hardware;
 mod traced;
 
 pub use chunk::{Candidate, ChunkComparison};
 use emudisk::rig::Rig;
-pub use hardware::hardware;
-use raidcore::model::{Hardware, Model, Prediction, Setup, Workload};
+use raidcore::model::{Setup, Workload};
 pub use traced::TraceSummary;
 
-/// What `model` expects of `workload` on an array at the start of the rig's disks. `None` where
-/// [`Model::predict`] says so.
-pub fn predict(model: Model, rig: &Rig, setup: &Setup, workload: &Workload) -> Option<Prediction> {
-    model.predict(&hardware_under(rig, setup, workload), setup, workload)
-}
+pub use crate::modelled::{hardware, hardware_under, predict};
 
 /// The chunk, of those that `create` takes, of which the combined model expects most.
 pub fn recommend_chunk(rig: &Rig, setup: &Setup, workload: &Workload) -> Option<u64> {
     let comparison = ChunkComparison::new(rig, setup, std::slice::from_ref(workload))?;
     Some(comparison.recommended().chunk_bytes)
-}
-
-/// The parameters of `rig`, averaged over the part of the members that `workload` touches.
-pub fn hardware_under(rig: &Rig, setup: &Setup, workload: &Workload) -> Hardware {
-    // A member that is larger than the drive is spread over its full stroke.
-    let used_bytes = setup.member_bytes.min(rig.drive.capacity_bytes());
-    let offset = |share: f64| (share * used_bytes as f64) as u64;
-    hardware(rig, offset(workload.span.start)..offset(workload.span.end))
 }

@@ -56,9 +56,9 @@ impl TraceSummary {
         self.sequential += u64::from(self.last_end == Some((record.device, record.offset)));
         self.last_end = Some((record.device, record.offset.saturating_add(record.len)));
         self.offset_bits |= record.offset;
-        self.is_one_at_a_time |= record.measured.is_some();
-        if let Timing::At(arrival) = record.timing {
-            self.last_arrival = self.last_arrival.max(arrival);
+        match record.timing {
+            Timing::At(arrival) => self.last_arrival = self.last_arrival.max(arrival),
+            Timing::AfterPrevious(_) => self.is_one_at_a_time |= record.measured.is_some(),
         }
     }
 

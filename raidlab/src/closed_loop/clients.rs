@@ -7,6 +7,7 @@ use futures_util::stream::FuturesUnordered;
 use raidcore::Runtime;
 
 use super::load::Request;
+use crate::latency::ByOp;
 
 /// Which completions are measured.
 #[derive(Clone, Copy, Debug)]
@@ -18,38 +19,20 @@ pub(crate) struct Window {
     pub duration: Duration,
 }
 
-/// The completions of one kind within the window.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Tally {
-    pub count: u64,
-    pub bytes: u64,
-    pub latency: Duration,
-}
-
-impl Tally {
-    pub fn mean_latency_s(&self) -> Option<f64> {
-        (self.count > 0).then(|| self.latency.as_secs_f64() / self.count as f64)
-    }
-}
-
 /// What the window held. `M` is whatever the caller notes at its edges.
 #[derive(Debug)]
 pub(crate) struct Measured<M> {
     pub elapsed: Duration,
-    pub reads: Tally,
-    pub writes: Tally,
+    pub latencies: ByOp,
+    pub bytes: u64,
     pub at_open: M,
     pub at_close: M,
 }
 
 impl<M> Measured<M> {
-    pub fn all(&self) -> Tally {
-        let (reads, writes) = (self.reads, self.writes);
-        Tally {
-            count: reads.count + writes.count,
-            bytes: reads.bytes + writes.bytes,
-            latency: reads.latency + writes.latency,
-        }
+    /// How many reads and writes there were.
+    pub fn transfers(&self) -> u64 {
+        self.latencies.transfer_count()
     }
 
     pub fn per_s(&self, count: u64) -> f64 {
@@ -77,7 +60,7 @@ pub(crate) async fn run<M, E>(
     let mut outstanding: FuturesUnordered<_> =
         requests.by_ref().take(concurrency).map(&timed).collect();
     let (mut opened, mut closed, mut failure) = (None, None, None);
-    let (mut seen, mut reads, mut writes) = (0, Tally::default(), Tally::default());
+    let (mut seen, mut bytes, mut latencies) = (0, 0, ByOp::default());
     while let Some(result) = outstanding.next().await {
         let now = runtime.now();
         let Ok((request, latency)) = result.map_err(|error| failure = Some(error)) else {
@@ -90,11 +73,9 @@ pub(crate) async fn run<M, E>(
         match &opened {
             None if seen >= window.warm_up => opened = Some((now, note())),
             Some((at, _)) if now > *at => {
-                let tally = if request.is_read { &mut reads } else { &mut writes };
-                tally.count += 1;
-                tally.bytes += request.len as u64;
-                tally.latency += latency;
-                if reads.count + writes.count >= window.requests && now - *at >= window.duration {
+                latencies.record(request.op, latency);
+                bytes += request.len as u64;
+                if latencies.transfer_count() >= window.requests && now - *at >= window.duration {
                     closed.get_or_insert_with(|| (now, note()));
                 }
             }
@@ -104,8 +85,8 @@ pub(crate) async fn run<M, E>(
     }
     let measured = opened.zip(closed).map(|((from, at_open), (to, at_close))| Measured {
         elapsed: to - from,
-        reads,
-        writes,
+        latencies,
+        bytes,
         at_open,
         at_close,
     });

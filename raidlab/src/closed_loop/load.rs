@@ -1,15 +1,16 @@
 //! What the clients ask for: as a description for the models, and as requests for an array.
 
+use std::num::NonZeroU64;
 use std::ops::Range;
 
-use bytes::Bytes;
 use raidcore::SECTOR_BYTES;
-use raidcore::buffer::Buffer;
 use raidcore::layout::Geometry;
 use raidcore::model::{Alignment, Sizes, Workload};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rand_distr::{Exp1, StandardNormal};
+
+use crate::trace::Op;
 
 /// The largest request, as over NBD.
 pub const REQUEST_BYTES_MAX: u64 = 32 << 20;
@@ -46,10 +47,6 @@ impl SizeDistribution {
             .expect("the densities are positive")
     }
 
-    pub(super) fn largest_bytes(self) -> u64 {
-        if let Self::Fixed(bytes) = self { whole_sectors(bytes as f64) } else { REQUEST_BYTES_MAX }
-    }
-
     fn draw(self, random: &mut impl Rng) -> u64 {
         whole_sectors(match self {
             Self::Fixed(bytes) => bytes as f64,
@@ -84,6 +81,8 @@ pub struct Load {
     pub span: Range<f64>,
     /// Where the other requests start.
     pub alignment: Alignment,
+    /// After every so many writes, the next request is a flush, as under fio's `fsync`.
+    pub flush_every: Option<NonZeroU64>,
 }
 
 impl Load {
@@ -100,6 +99,7 @@ impl Load {
             sequential_share: 0.0,
             span: 0.0..1.0,
             alignment,
+            flush_every: None,
         }
     }
 
@@ -115,6 +115,7 @@ impl Load {
         workload.sequential_share = self.sequential_share;
         workload.span = self.span.clone();
         workload.alignment = self.alignment;
+        workload.flushes_per_write = self.flush_every.map_or(0.0, |every| 1.0 / every.get() as f64);
         workload
     }
 
@@ -141,25 +142,29 @@ impl Load {
             let anywhere = (place as u64).min(last) / step * step;
             let offset = last_end.filter(|&at| continues && at <= last).unwrap_or(anywhere);
             last_end = Some(offset + len);
-            Request { is_read, offset, len: len as usize }
+            Request { op: if is_read { Op::Read } else { Op::Write }, offset, len: len as usize }
+        })
+    }
+
+    /// `requests` with this load's flushes among them.
+    pub(crate) fn with_flushes(
+        &self,
+        requests: impl Iterator<Item = Request>,
+    ) -> impl Iterator<Item = Request> {
+        let (every, mut writes) = (self.flush_every, 0);
+        requests.flat_map(move |request| {
+            writes += u64::from(request.op == Op::Write);
+            let is_due = request.op == Op::Write && every.is_some_and(|every| writes % every == 0);
+            let flush = is_due.then_some(Request { op: Op::Flush, offset: 0, len: 0 });
+            [request].into_iter().chain(flush)
         })
     }
 }
 
-/// Bytes to write, which nothing can compress or take for a hole.
-pub(crate) fn noise(len: u64, seed: u64) -> Bytes {
-    const PERIOD_BYTES: usize = 1 << 20;
-    let mut period = vec![0; PERIOD_BYTES.min(len as usize)];
-    ChaCha8Rng::seed_from_u64(seed).fill(&mut period[..]);
-    let mut noise = Buffer::scratch(len as usize);
-    noise.chunks_mut(PERIOD_BYTES).for_each(|part| part.copy_from_slice(&period[..part.len()]));
-    noise.freeze()
-}
-
-/// One read or write.
+/// What a client asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Request {
-    pub is_read: bool,
+    pub op: Op,
     pub offset: u64,
     pub len: usize,
 }
@@ -197,6 +202,8 @@ mod tests {
         (load.span, load.read_share) = (0.25..0.5, 0.7);
         let drawn = requests(&load, 1 << 30);
         assert!(drawn.iter().all(|request| (1 << 28..1 << 29).contains(&request.offset)));
-        assert!(drawn.iter().filter(|request| request.is_read).count().abs_diff(14_000) < 300);
+        assert!(
+            drawn.iter().filter(|request| request.op == Op::Read).count().abs_diff(14_000) < 300
+        );
     }
 }

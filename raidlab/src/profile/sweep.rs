@@ -13,7 +13,9 @@ use raidcore::{Disk, Runtime};
 
 use super::{Point, Shape};
 use crate::closed_loop::clients::{self, Window};
-use crate::closed_loop::{Experiment, ExperimentError, Load, Request, SizeDistribution, noise};
+use crate::closed_loop::{Experiment, ExperimentError, Load, Request, SizeDistribution};
+use crate::simulated::noise;
+use crate::trace::Op;
 
 const SMALLEST_BYTES: u64 = 4 << 10;
 const LARGEST_BYTES: u64 = 4 << 20;
@@ -87,10 +89,10 @@ impl Sweep {
     ) -> Result<Vec<Point>, DiskError> {
         let size_bytes = disk.info().size_bytes;
         let noise = noise(LARGEST_BYTES, self.seed);
-        let issue = async |Request { is_read, offset, len }| match is_read {
-            true => disk.read(offset, len).await.map(drop),
+        let issue = async |Request { op, offset, len }| match op {
+            Op::Read => disk.read(offset, len).await.map(drop),
             // A write cache would hide what the write costs.
-            false => disk.write(offset, noise.slice(..len).into(), Durability::Stable).await,
+            _ => disk.write(offset, noise.slice(..len).into(), Durability::Stable).await,
         };
         let sizes =
             doublings(SMALLEST_BYTES, LARGEST_BYTES.min(size_bytes / 4)).collect::<Vec<_>>();
@@ -104,7 +106,7 @@ impl Sweep {
                 let window = Window { warm_up: clients, requests: (2 * clients).max(32), duration };
                 let run = clients::run(runtime, load.concurrency, window, requests, &issue, || ());
                 let measured = run.await?.expect("the requests have no end");
-                Ok::<_, DiskError>(measured.per_s(measured.all().count))
+                Ok::<_, DiskError>(measured.per_s(measured.transfers()))
             });
             points.push(point.await?);
             progress(points.len() as f64 / sizes.len() as f64);

@@ -6,13 +6,17 @@ mod target;
 use std::time::Duration;
 
 use emudisk::rig::Rig;
-use raidcore::array::IoError;
+use raidcore::Role;
+use raidcore::array::{Consistency, IoError};
 use raidcore::layout::{Geometry, LayoutError};
+use raidcore::model::Setup;
 use raidcore::sched::Policy;
 
 pub use self::distribution::Distribution;
 use self::target::{Done, OneDrive, Target, ThroughArray};
-use crate::trace::{Op, Record, Timing, TraceError};
+use crate::latency::{ByOp, Latencies};
+use crate::simulated::ExperimentError;
+use crate::trace::{Doubt, DoubtKind, Op, Record, Timing, TraceError};
 
 /// Later requests wait their turn outside the target, so that overload costs no memory.
 const MAX_OUTSTANDING: usize = 1024;
@@ -24,7 +28,7 @@ const MAX_TIME: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
-    /// The array to go through, with no metadata or journal. Without one, a single drive.
+    /// The array to go through. Without one, a single drive.
     pub array: Option<Geometry>,
     /// The array's scheduler.
     pub scheduler: Policy,
@@ -36,12 +40,51 @@ pub struct Options {
     pub concurrency: Option<usize>,
     /// Replays only this device's requests. Otherwise all devices share one address space.
     pub device: Option<u32>,
+    /// What keeps the array's redundancy right. By default nothing does, and it has no metadata.
+    pub consistency: Consistency,
+    /// The members that the array has lost.
+    pub missing: Vec<Role>,
+    /// How much of each disk the array uses, if not all.
+    pub member_bytes: Option<u64>,
+    /// How much is kept of the requests' times.
+    pub detail: Detail,
+}
+
+/// How much a replay keeps of the requests' times.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Detail {
+    /// Each one, in memory that grows with the trace.
+    #[default]
+    EachRequest,
+    /// Only their distributions, in constant memory.
+    Summary,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        let scheduler = Policy::default();
-        Self { array: None, scheduler, fold: false, stretch: 1.0, concurrency: None, device: None }
+        Self {
+            array: None,
+            scheduler: Policy::default(),
+            fold: false,
+            stretch: 1.0,
+            concurrency: None,
+            device: None,
+            consistency: Consistency::None,
+            missing: Vec::new(),
+            member_bytes: None,
+            detail: Detail::default(),
+        }
+    }
+}
+
+impl Options {
+    fn setup(&self, rig: &Rig) -> Option<Setup> {
+        let member_bytes = self.member_bytes.unwrap_or(rig.drive.capacity_bytes());
+        let mut setup = Setup::new(self.array?, member_bytes);
+        (setup.scheduler, setup.consistency) = (self.scheduler, self.consistency);
+        setup.missing.clone_from(&self.missing);
+        Some(setup)
     }
 }
 
@@ -49,7 +92,8 @@ impl Default for Options {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Outcome {
-    /// From issue to completion, queueing included, for each read and write in trace order.
+    /// From issue to completion, queueing included, for each read and write in trace order. Empty
+    /// under [`Detail::Summary`].
     pub service_ms: Vec<f64>,
     /// The real drive's times for the same requests, if the trace has them.
     pub measured_ms: Vec<f64>,
@@ -59,12 +103,32 @@ pub struct Outcome {
     pub bytes: u64,
     /// Flushes, which are replayed but not listed.
     pub flushes: u64,
-    /// Discards, which these drives do not have and which are left out.
+    /// Discards that had no effect, because the drives have no such command.
     pub trims: u64,
     /// Requests whose address was wrapped.
     pub folded: u64,
     /// From the first issue to the last completion.
     pub elapsed: Duration,
+    /// The times from issue to completion.
+    pub latencies: ByOp,
+    /// The real drive's times for the reads and writes, if the trace has them.
+    pub measured: Latencies,
+    /// When the last request arrived, if they came at their own times.
+    pub last_arrival: Option<Duration>,
+}
+
+impl Outcome {
+    /// A doubt if the target fell so far behind the arrivals that the times are mostly queueing.
+    pub fn overload(&self) -> Option<Doubt> {
+        let (offered_s, served_s) = (self.last_arrival?.as_secs_f64(), self.elapsed.as_secs_f64());
+        (served_s > 1.25 * offered_s + 1.0).then(|| Doubt {
+            kind: DoubtKind::Overload,
+            text: format!(
+                "requests that arrive within {offered_s:.3} s take {served_s:.1} s to serve, so their \
+                 times are mostly queueing; check --time-unit, or pass --stretch or --concurrency"
+            ),
+        })
+    }
 }
 
 /// Why a replay stopped.
@@ -111,6 +175,18 @@ pub enum ReplayError {
     /// Nothing was replayed.
     #[error("there is no read or write to replay")]
     Empty,
+    /// The array could not be made.
+    #[error(transparent)]
+    Array(ExperimentError),
+}
+
+impl From<ExperimentError> for ReplayError {
+    fn from(error: ExperimentError) -> Self {
+        match error {
+            ExperimentError::Layout(error) => Self::Layout(error),
+            error => Self::Array(error),
+        }
+    }
 }
 
 /// Replays `records` in virtual time. A measured service time never steers it.
@@ -119,27 +195,33 @@ pub fn replay(
     options: &Options,
     records: impl Iterator<Item = Result<Record, TraceError>>,
 ) -> Result<Outcome, ReplayError> {
-    match options.array {
+    match options.setup(rig) {
         None => Replay::new(OneDrive::new(rig), options).run(records),
-        Some(geometry) => {
-            Replay::new(ThroughArray::new(rig, geometry, options.scheduler)?, options).run(records)
-        }
+        Some(setup) => Replay::new(ThroughArray::new(rig, &setup)?, options).run(records),
     }
 }
 
 struct Replay<'a, T> {
     target: T,
     options: &'a Options,
-    outstanding: usize,
+    /// By tag.
+    issued: Vec<Issued>,
+    free_tags: Vec<usize>,
     outcome: Outcome,
 }
 
-/// The tag of a request that has no place in [`Outcome::service_ms`].
-const UNLISTED: u64 = u64::MAX;
+#[derive(Clone, Copy)]
+struct Issued {
+    at: Duration,
+    op: Op,
+    /// Its place in [`Outcome::service_ms`].
+    index: Option<usize>,
+}
 
 impl<'a, T: Target> Replay<'a, T> {
     fn new(target: T, options: &'a Options) -> Self {
-        Self { target, options, outstanding: 0, outcome: Outcome::default() }
+        let (issued, free_tags, outcome) = Default::default();
+        Self { target, options, issued, free_tags, outcome }
     }
 
     fn run(
@@ -151,25 +233,22 @@ impl<'a, T: Target> Replay<'a, T> {
             let record = record?;
             if self.options.device.is_some_and(|device| device != record.device) {
                 continue;
-            } else if record.op == Op::Trim {
-                self.outcome.trims += 1;
-                continue;
             }
             let record = self.fit(record)?;
             issued_at = self.wait_for_turn(&record)?.max(issued_at);
             let tag = self.list(&record, issued_at);
             self.target.submit(issued_at.max(self.outcome.elapsed), &record, tag);
-            self.outstanding += 1;
         }
         self.drain_to(0)?;
-        if self.outcome.service_ms.is_empty() { Err(ReplayError::Empty) } else { Ok(self.outcome) }
+        let is_empty = self.outcome.latencies.transfer_count() == 0;
+        if is_empty { Err(ReplayError::Empty) } else { Ok(self.outcome) }
     }
 
     /// Brings a request inside the target.
     fn fit(&mut self, record: Record) -> Result<Record, ReplayError> {
         let (Record { line, offset, len, .. }, size_bytes) = (record, self.target.size_bytes());
         let limit = size_bytes.min(MAX_REQUEST_BYTES);
-        if len > limit {
+        if len > limit && record.op != Op::Trim {
             return Err(ReplayError::TooLong { line, len, limit });
         } else if offset + len <= size_bytes {
             return Ok(record);
@@ -177,7 +256,8 @@ impl<'a, T: Target> Replay<'a, T> {
             return Err(ReplayError::Beyond { line, end: offset + len, size_bytes });
         }
         self.outcome.folded += 1;
-        Ok(Record { offset: (offset % size_bytes).min(size_bytes - len), ..record })
+        let len = len.min(size_bytes);
+        Ok(Record { offset: (offset % size_bytes).min(size_bytes - len), len, ..record })
     }
 
     /// Returns the time at which the request counts as issued.
@@ -192,33 +272,47 @@ impl<'a, T: Target> Replay<'a, T> {
             self.options.concurrency.is_none() && matches!(record.timing, Timing::At(_));
         let origin = if is_open_loop { Duration::ZERO } else { self.outcome.elapsed };
         let delay = Duration::from_nanos((nanos(delay) * self.options.stretch) as u64);
+        self.outcome.last_arrival = is_open_loop.then_some(delay);
         Some(origin + delay)
             .filter(|&due| due <= MAX_TIME)
             .ok_or(ReplayError::TooLate { line: record.line })
     }
 
-    /// Counts a request and returns its tag. Its entry holds its issue time until it completes.
-    fn list(&mut self, record: &Record, issued_at: Duration) -> u64 {
-        let outcome = &mut self.outcome;
-        if record.op == Op::Flush {
-            outcome.flushes += 1;
-            return UNLISTED;
+    /// Counts a request and returns its tag.
+    fn list(&mut self, record: &Record, at: Duration) -> u64 {
+        let (outcome, mut index) = (&mut self.outcome, None);
+        match record.op {
+            Op::Flush => outcome.flushes += 1,
+            Op::Trim => outcome.trims += u64::from(!self.target.discards()),
+            Op::Read | Op::Write | Op::WriteStable => {
+                outcome.reads += u64::from(record.op == Op::Read);
+                outcome.bytes += record.len;
+                record.measured.into_iter().for_each(|time| outcome.measured.record(time));
+                if self.options.detail == Detail::EachRequest {
+                    outcome.measured_ms.extend(record.measured.map(|time| nanos(time) / 1e6));
+                    index = Some(outcome.service_ms.len());
+                    outcome.service_ms.push(0.0);
+                }
+            }
         }
-        outcome.reads += u64::from(record.op == Op::Read);
-        outcome.bytes += record.len;
-        outcome.measured_ms.extend(record.measured.map(|time| time.as_secs_f64() * 1e3));
-        outcome.service_ms.push(nanos(issued_at));
-        outcome.service_ms.len() as u64 - 1
+        let issued = Issued { at, op: record.op, index };
+        let tag = self.free_tags.pop().unwrap_or_else(|| {
+            self.issued.push(issued);
+            self.issued.len() - 1
+        });
+        self.issued[tag] = issued;
+        tag as u64
     }
 
     fn drain_to(&mut self, outstanding: usize) -> Result<(), ReplayError> {
-        while self.outstanding > outstanding {
+        while self.issued.len() - self.free_tags.len() > outstanding {
             let Done { tag, at } = self.target.next_done()?;
-            self.outstanding -= 1;
-            self.outcome.elapsed = at;
-            if tag != UNLISTED {
-                let entry = &mut self.outcome.service_ms[tag as usize];
-                *entry = (nanos(at) - *entry) / 1e6;
+            let issued = self.issued[tag as usize];
+            self.free_tags.push(tag as usize);
+            self.outcome.elapsed = at.max(self.outcome.elapsed);
+            self.outcome.latencies.record(issued.op, at - issued.at);
+            if let Some(index) = issued.index {
+                self.outcome.service_ms[index] = nanos(at - issued.at) / 1e6;
             }
         }
         Ok(())

@@ -1,20 +1,16 @@
 //! What a trace is replayed on.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use emudisk::rig::Rig;
-use emudisk::store::NullDisk;
-use emudisk::timing::{self, Channel, Emulator, Request};
-use emudisk::virtual_time::Simulation;
+use emudisk::timing::{self, Channel, Request};
 use futures_channel::mpsc;
 use futures_util::StreamExt;
-use raidcore::array::{IoError, OpenOptions};
-use raidcore::disk::Durability;
-use raidcore::layout::{Geometry, LayoutError};
-use raidcore::sched::Policy;
-use raidcore::{Array, ArrayOffset, SECTOR_BYTES, buffer};
+use raidcore::SECTOR_BYTES;
+use raidcore::array::IoError;
+use raidcore::model::Setup;
 
+use crate::simulated::{ExperimentError, SimulatedArray};
 use crate::trace::{Op, Record};
 
 pub(super) struct Done {
@@ -25,7 +21,10 @@ pub(super) struct Done {
 pub(super) trait Target {
     fn size_bytes(&self) -> u64;
 
-    /// Issues a request, which is not a trim, at `now`.
+    /// Whether a discard does anything.
+    fn discards(&self) -> bool;
+
+    /// Issues a request at `now`, which counts from the start of the replay.
     fn submit(&mut self, now: Duration, record: &Record, tag: u64);
 
     /// The next completion. A request must be outstanding.
@@ -36,13 +35,15 @@ pub(super) trait Target {
 pub(super) struct OneDrive {
     channel: Channel,
     size_bytes: u64,
+    /// Discards, which the drive answers at once.
+    ignored: Vec<Done>,
 }
 
 impl OneDrive {
     pub fn new(rig: &Rig) -> Self {
         let (mut channel, size_bytes) = (Channel::new(rig, 0), rig.drive.capacity_bytes());
         channel.add_drive(size_bytes / SECTOR_BYTES);
-        Self { channel, size_bytes }
+        Self { channel, size_bytes, ignored: Vec::new() }
     }
 }
 
@@ -51,12 +52,17 @@ impl Target for OneDrive {
         self.size_bytes
     }
 
+    fn discards(&self) -> bool {
+        false
+    }
+
     fn submit(&mut self, now: Duration, record: &Record, tag: u64) {
         let op = match record.op {
             Op::Read => timing::Op::Read,
             Op::Write => timing::Op::Write,
             Op::WriteStable => timing::Op::WriteStable,
-            Op::Flush | Op::Trim => timing::Op::Flush,
+            Op::Flush => timing::Op::Flush,
+            Op::Trim => return self.ignored.push(Done { tag, at: now }),
         };
         let sector = record.offset / SECTOR_BYTES;
         let sectors = (record.offset + record.len).div_ceil(SECTOR_BYTES) - sector;
@@ -64,74 +70,54 @@ impl Target for OneDrive {
     }
 
     fn next_done(&mut self) -> Result<Done, IoError> {
+        if let Some(done) = self.ignored.pop() {
+            return Ok(done);
+        }
         let finished = self.channel.run_to_finish().expect("a request is outstanding");
         Ok(Done { tag: finished.tag, at: finished.at })
     }
 }
 
 pub(super) struct ThroughArray {
-    simulation: Simulation,
-    array: Array,
+    simulated: SimulatedArray,
+    /// When the array was ready.
+    origin: Duration,
     sender: mpsc::UnboundedSender<Result<Done, IoError>>,
     receiver: mpsc::UnboundedReceiver<Result<Done, IoError>>,
 }
 
 impl ThroughArray {
-    pub fn new(rig: &Rig, geometry: Geometry, scheduler: Policy) -> Result<Self, LayoutError> {
-        let size_bytes = rig.drive.capacity_bytes();
-        raidcore::layout::Layout::new(geometry, size_bytes)?;
-        let simulation = Simulation::new();
-        let emulator = Emulator::new(rig, simulation.runtime());
-        let disk =
-            |role| emulator.attach(Arc::new(NullDisk::new(format!("disk{role}"), size_bytes)));
-        let mut options = OpenOptions::default();
-        options.scheduler = scheduler;
-        // A trace may overload the array, and then a slow answer is no sign of a sick disk.
-        options.read_deadline = super::MAX_TIME;
-        options.write_deadline = super::MAX_TIME;
-        let disks = (0..geometry.members).map(disk).map(Some).collect();
-        let array = Array::bare(geometry, disks, options, simulation.runtime())?;
-        let (sender, receiver) = mpsc::unbounded();
-        Ok(Self { simulation, array, sender, receiver })
+    pub fn new(rig: &Rig, setup: &Setup) -> Result<Self, ExperimentError> {
+        let simulated = SimulatedArray::new(rig, setup, 1)?;
+        let (origin, (sender, receiver)) =
+            (simulated.simulation.runtime().now(), mpsc::unbounded());
+        Ok(Self { simulated, origin, sender, receiver })
     }
 }
 
 impl Target for ThroughArray {
     fn size_bytes(&self) -> u64 {
-        self.array.size_bytes()
+        self.simulated.client().size_bytes()
+    }
+
+    fn discards(&self) -> bool {
+        self.simulated.client().discards()
     }
 
     fn submit(&mut self, now: Duration, record: &Record, tag: u64) {
-        let runtime = self.simulation.runtime();
-        self.simulation.block_on(runtime.sleep_until(now));
-        let (array, sender, record) = (self.array.clone(), self.sender.clone(), *record);
+        let (runtime, origin) = (self.simulated.simulation.runtime(), self.origin);
+        self.simulated.simulation.block_on(runtime.sleep_until(origin + now));
+        let (client, sender) = (self.simulated.client(), self.sender.clone());
+        let Record { op, offset, len, .. } = *record;
         runtime.clone().spawn(async move {
-            let done = perform(&array, record).await.map(|()| Done { tag, at: runtime.now() });
+            let result = client.perform(op, offset, len).await;
             // After an error, the replay no longer listens.
-            let _ = sender.unbounded_send(done);
+            let _ =
+                sender.unbounded_send(result.map(|()| Done { tag, at: runtime.now() - origin }));
         });
     }
 
     fn next_done(&mut self) -> Result<Done, IoError> {
-        self.simulation.block_on(self.receiver.next()).expect("we hold a sender")
+        self.simulated.simulation.block_on(self.receiver.next()).expect("we hold a sender")
     }
-}
-
-async fn perform(array: &Array, record: Record) -> Result<(), IoError> {
-    /// As much as one NBD request may carry.
-    const PIECE_BYTES: u64 = 32 << 20;
-    let durability = match record.op {
-        Op::Flush | Op::Trim => return array.flush().await,
-        Op::WriteStable => Durability::Stable,
-        Op::Read | Op::Write => Durability::Cached,
-    };
-    let end = record.offset + record.len;
-    for start in (record.offset..end).step_by(PIECE_BYTES as usize) {
-        let (offset, len) = (ArrayOffset(start), (end - start).min(PIECE_BYTES) as usize);
-        match record.op {
-            Op::Read => drop(array.read(offset, len).await?),
-            _ => array.write(offset, buffer::zeros(len), durability).await?,
-        }
-    }
-    Ok(())
 }

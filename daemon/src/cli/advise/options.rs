@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use anyhow::{Context, ensure};
 use emudisk::rig::Rig;
+use raidcore::array::Consistency;
 use raidcore::layout::{Geometry, Layout, Level};
 use raidcore::model::{Alignment, Setup};
 use raidcore::{Role, SECTOR_BYTES};
@@ -44,6 +45,15 @@ impl AnyLevel {
         }
     }
 
+    /// What `--consistency` asks for, if this level can have it.
+    pub fn consistency(self, asked: Option<Consistency>) -> anyhow::Result<Consistency> {
+        ensure!(
+            asked.is_none() || !matches!(self, Self::Raid3 | Self::Md(Level::Raid0)),
+            "{self} has neither journal nor bitmap; leave out --consistency"
+        );
+        Ok(asked.unwrap_or(Consistency::None))
+    }
+
     pub fn number(self) -> u8 {
         match self {
             Self::Md(level) => level.into(),
@@ -80,19 +90,23 @@ impl ArrayOptions {
         let member_bytes = self.member_size.unwrap_or(rig.drive.capacity_bytes());
         let mut setup = Setup::new(geometry, member_bytes / SECTOR_BYTES * SECTOR_BYTES);
         Layout::new(geometry, setup.member_bytes)?;
-        for &role in &self.missing {
-            let last = geometry.members - 1;
-            ensure!(role <= last, "there is no member {role}; --missing takes 0 to {last}");
-        }
-        setup.missing =
-            (0..geometry.members).filter(|i| self.missing.contains(i)).map(Role).collect();
-        ensure!(
-            geometry.survives(|role| !setup.missing.contains(&role)),
-            "{} cannot run with those members missing; lose fewer, or choose another level",
-            geometry.level
-        );
+        setup.missing = missing_roles(geometry, &self.missing)?;
         Ok(setup)
     }
+}
+
+/// The roles that `--missing` names, if the array has them and can do without them.
+pub fn missing_roles(geometry: Geometry, missing: &[usize]) -> anyhow::Result<Vec<Role>> {
+    for &role in missing {
+        let last = geometry.members - 1;
+        ensure!(role <= last, "there is no member {role}; --missing takes 0 to {last}");
+    }
+    ensure!(
+        geometry.survives(|role| !missing.contains(&role.0)),
+        "{} cannot run with those members missing; lose fewer, or choose another level",
+        geometry.level
+    );
+    Ok((0..geometry.members).filter(|role| missing.contains(role)).map(Role).collect())
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]

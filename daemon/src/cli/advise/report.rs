@@ -7,6 +7,7 @@ use raidcore::layout::Level;
 use raidcore::model::levels::Efficiency;
 use raidcore::model::{Bottleneck, Prediction, Setup, chen, lee};
 use raidlab::advice::{self, ChunkComparison};
+use raidlab::trace::Doubt;
 use serde::Serialize;
 
 use super::options::mib;
@@ -33,6 +34,7 @@ pub struct Report {
     chunks: Vec<Chunk>,
     levels: Vec<LevelRow>,
     create: String,
+    warnings: Vec<Doubt>,
 }
 
 #[derive(Serialize)]
@@ -129,6 +131,7 @@ impl Report {
             chunks: chunks.candidates().iter().map(chunk).collect(),
             levels: levels(args, rig, loads, worst),
             create: args.create_line(setup, best.chunk_bytes),
+            warnings: loads.warnings.clone(),
         }
     }
 

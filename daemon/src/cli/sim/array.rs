@@ -1,11 +1,11 @@
 //! `raidd sim array`.
 
+use std::num::NonZeroU64;
 use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 use emudisk::rig::Rig;
 use raidcore::array::Consistency;
-use raidcore::layout::Level;
 use raidcore::model::{Bottleneck, Model};
 use raidcore::sched::Policy;
 use raidlab::closed_loop::Experiment;
@@ -40,6 +40,9 @@ pub struct Args {
     concurrency: u16,
     #[command(flatten)]
     load: LoadOptions,
+    /// Issue a flush after every N writes, as fio's --fsync does
+    #[arg(long, value_name = "N")]
+    flush_every: Option<NonZeroU64>,
     /// auto, fifo (as in the papers), sorted or pipeline
     #[arg(long, default_value = "fifo")]
     scheduler: Policy,
@@ -67,6 +70,11 @@ struct Report {
     mib_per_s: f64,
     requests_per_s: f64,
     latency_ms: f64,
+    latency_p50_ms: f64,
+    latency_p90_ms: f64,
+    latency_p99_ms: f64,
+    /// The mean, if there were flushes.
+    flush_ms: Option<f64>,
     utilization: f64,
     bus_utilization: f64,
     model_mib_per_s: f64,
@@ -94,6 +102,10 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         mib_per_s: mib(outcome.bytes_per_s),
         requests_per_s: outcome.requests_per_s,
         latency_ms: outcome.latency_s * 1e3,
+        latency_p50_ms: outcome.latency_p50_s * 1e3,
+        latency_p90_ms: outcome.latency_p90_s * 1e3,
+        latency_p99_ms: outcome.latency_p99_s * 1e3,
+        flush_ms: outcome.flush_latency_s.map(|seconds| seconds * 1e3),
         utilization: outcome.disk_utilization,
         bus_utilization: outcome.bus_utilization,
         model_mib_per_s: mib(model.bytes_per_s),
@@ -116,19 +128,20 @@ impl Args {
             self.size * u64::from(self.concurrency) <= IN_FLIGHT_BYTES_MAX,
             "that is more than 1 GiB outstanding; lower --size or --concurrency"
         );
-        ensure!(
-            self.consistency.is_none()
-                || !matches!(self.level, AnyLevel::Raid3 | AnyLevel::Md(Level::Raid0)),
-            "{} has neither journal nor bitmap; leave out --consistency",
-            self.level
-        );
+        let consistency = self.level.consistency(self.consistency)?;
         let rig = Rig::load(&self.array.rig)?;
         let (rig, geometry) = self.level.on(rig, self.array.disks.into(), self.chunk);
-        let load = self.load.load(self.load.sizes(self.size), self.concurrency.into());
+        let mut load = self.load.load(self.load.sizes(self.size), self.concurrency.into());
+        load.flush_every = self.flush_every;
+        if load.flush_every.is_some() && load.read_share == 1.0 {
+            output::note(
+                "warning: --flush-every counts writes, and there are none; pass --op write or --reads",
+            );
+        }
         let mut experiment = Experiment::new(&rig, geometry, load);
         experiment.setup = self.array.setup(&rig, geometry)?;
         experiment.setup.scheduler = self.scheduler;
-        experiment.setup.consistency = self.consistency.unwrap_or(Consistency::None);
+        experiment.setup.consistency = consistency;
         (experiment.requests, experiment.seed) = (self.requests, self.seed);
         options::ensure_room(&experiment.setup, self.size)?;
         Ok(experiment)
@@ -149,6 +162,15 @@ fn text(args: &Args, experiment: &Experiment, report: &Report) -> String {
             (simulated >= 0.005).then(|| format!("{:+.1}%", 100.0 * (model / simulated - 1.0)));
         let [simulated, model] = [simulated, model].map(|value| format!("{value:.2}"));
         table.row([name, &simulated, &model, &error.unwrap_or_default()]);
+    }
+    let unmodelled = [
+        ("median latency, ms", Some(report.latency_p50_ms)),
+        ("90th percentile, ms", Some(report.latency_p90_ms)),
+        ("99th percentile, ms", Some(report.latency_p99_ms)),
+        ("flush, ms", report.flush_ms),
+    ];
+    for (name, ms) in unmodelled {
+        ms.into_iter().for_each(|ms| table.row([name, &format!("{ms:.2}")]));
     }
     format!(
         "{} on {} disks of {}, chunk {}, scheduler {}\n{} {}, {} outstanding, {} measured\n\n\

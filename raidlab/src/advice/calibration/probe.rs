@@ -11,6 +11,7 @@ use rand_chacha::ChaCha8Rng;
 use crate::closed_loop::Request;
 use crate::closed_loop::clients::{self, Window};
 use crate::profile::regression::quantile;
+use crate::trace::Op;
 
 /// The unit of offsets and the smallest read, which any device takes.
 pub(super) const BLOCK_BYTES: u64 = 4096;
@@ -121,12 +122,12 @@ impl<'a> Probe<'a> {
         let count = (blocks.len() - depth) as u64;
         let window = Window { warm_up: 1, requests: count, duration: Duration::ZERO };
         let read =
-            |block| Request { is_read: true, offset: block * BLOCK_BYTES, len: bytes as usize };
+            |block| Request { op: Op::Read, offset: block * BLOCK_BYTES, len: bytes as usize };
         let issue = async |read: Request| self.disk.read(read.offset, read.len).await.map(drop);
         let requests = blocks.into_iter().map(read);
         let measured = clients::run(self.runtime, depth, window, requests, issue, || ()).await?;
         // Reads that took no time at all are as good as a microsecond each.
-        Ok(measured.map_or(1e6, |measured| measured.per_s(measured.reads.count)))
+        Ok(measured.map_or(1e6, |measured| measured.per_s(measured.transfers())))
     }
 }
 

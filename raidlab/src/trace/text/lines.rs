@@ -5,7 +5,7 @@ use std::io::{self, BufRead, BufReader, Read};
 
 use emudisk::rig::TextReader;
 
-use super::TraceError;
+use crate::trace::TraceError;
 
 const MAX_LINE_BYTES: usize = 64 << 10;
 

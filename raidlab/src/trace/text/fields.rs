@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use raidcore::SECTOR_BYTES;
 
-pub(super) type Parsed<T> = Result<T, String>;
+use crate::trace::{Parsed, TimeUnit};
 
 /// What is left of a line. It works on bytes, because parsing is a third of a replay's time.
 #[derive(Clone, Copy)]
@@ -35,6 +35,14 @@ impl<'a> Fields<'a> {
         Some(self.0.trim_ascii())
             .filter(|rest| !rest.is_empty())
             .ok_or_else(|| format!("{what} is missing"))
+    }
+
+    pub fn skip(&mut self) {
+        self.next();
+    }
+
+    pub fn words(mut self) -> impl Iterator<Item = &'a str> {
+        std::iter::from_fn(move || self.next())
     }
 
     #[inline]
@@ -87,23 +95,20 @@ impl<'a> Fields<'a> {
         sectors.checked_mul(SECTOR_BYTES).ok_or_else(|| format!("{what}, {sectors}, is too large"))
     }
 
-    /// A time whose unit is `unit_ns` nanoseconds.
-    pub fn time(&mut self, what: &str, unit_ns: u64) -> Parsed<Duration> {
-        let before = *self;
+    pub fn time(&mut self, what: &str, unit: TimeUnit) -> Parsed<Duration> {
+        let (before, unit_ns) = (*self, unit.nanos());
         // Nanoseconds since 1970 have more digits than a float keeps.
-        let exact = self.decimal().and_then(|(digits, decimals)| match decimals {
+        let plain = self.decimal().and_then(|(digits, decimals)| match decimals {
             0 => digits.checked_mul(unit_ns),
             _ => Some(digits.checked_mul(unit_ns)? / 10u64.pow(decimals as u32)),
         });
-        if let Some(nanos) = exact {
+        if let Some(nanos) = plain {
             return Ok(Duration::from_nanos(nanos));
         }
         *self = before;
         let word = self.word(what)?;
-        match word.parse::<f64>().map(|count| count * unit_ns as f64) {
-            Ok(nanos @ 0.0..1.8e19) => Ok(Duration::from_nanos((nanos + 0.5) as u64)),
-            _ => Err(wrong(word, what, "a time from 0 up")),
-        }
+        let problem = || wrong(word, what, &format!("a time in {unit}, from 0 up to 500 years"));
+        scaled(word, unit_ns).map(Duration::from_nanos).ok_or_else(problem)
     }
 
     pub fn end(&mut self) -> Parsed<()> {
@@ -116,8 +121,23 @@ impl<'a> Fields<'a> {
     }
 }
 
+/// A number in any notation, times `factor`, rounded down.
+fn scaled(word: &str, factor: u64) -> Option<u64> {
+    let (mantissa, exponent) = word.split_once(['e', 'E']).unwrap_or((word, "0"));
+    let (integer, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    let fraction = fraction.get(..18).unwrap_or(fraction);
+    let digits = format!("{integer}{fraction}").parse::<u128>().ok()?.checked_mul(factor.into())?;
+    let exponent = i32::from(exponent.parse::<i8>().ok()?) - fraction.len() as i32;
+    let power = 10u128.checked_pow(exponent.unsigned_abs())?;
+    if exponent < 0 { digits / power } else { digits.checked_mul(power)? }.try_into().ok()
+}
+
 pub(super) fn whole(word: &str, what: &str) -> Parsed<u64> {
-    word.parse().map_err(|_| wrong(word, what, "a whole number from 0 up"))
+    // Programs that hold numbers as floats add decimals. Three zeros might be thousands.
+    let is_padding = |decimals: &str| decimals.len() != 3 && decimals.bytes().all(|b| b == b'0');
+    let digits = word.split_once('.').filter(|(_, decimals)| is_padding(decimals));
+    let number = digits.map_or(word, |(digits, _)| digits).parse();
+    number.map_err(|_| wrong(word, what, "a whole number from 0 up, in plain digits"))
 }
 
 pub(super) fn wrong(word: &str, what: &str, expected: &str) -> String {

@@ -1,3 +1,6 @@
+mod packing;
+mod tables;
+
 use std::io::Cursor;
 
 use super::*;
@@ -120,5 +123,65 @@ fn a_bad_line_is_reported_by_number() {
         let error = read(format!("{good}\n{bad}\n").replace('\n', "\r\n")).unwrap_err().to_string();
         let start = format!("line {}: ", good.lines().count() + 2);
         assert!(error.starts_with(&start) && error.contains(problem), "{error}");
+    }
+}
+
+fn doubts(text: impl Into<Vec<u8>>) -> Vec<DoubtKind> {
+    let mut reader = Reader::new(Cursor::new(text.into()), None).unwrap();
+    reader.by_ref().for_each(|record| assert!(record.is_ok(), "{record:?}"));
+    reader.doubts().iter().map(|doubt| doubt.kind).collect()
+}
+
+#[test]
+fn time_never_runs_backwards_in_silence() {
+    let trace =
+        |ms: &[u64]| ms.iter().map(|ms| format!("{ms}000000 0 0 8 1\n")).collect::<String>();
+    let times = |text| read(text).unwrap().iter().map(|record| record.0).collect::<Vec<_>>();
+    let (jitter, joined) = (trace(&[10, 30, 29, 40]), trace(&[5000, 5020, 10, 30]));
+    assert_eq!(times(jitter.clone()), [0, 20_000, 20_000, 30_000].map(at));
+    assert_eq!(doubts(jitter), [DoubtKind::TimeBackwards]);
+    assert_eq!(times(joined.clone()), [0, 20_000, 20_000, 40_000].map(at));
+    assert_eq!(doubts(joined), [DoubtKind::TimeRestarts]);
+}
+
+#[test]
+fn without_q_events_the_next_best_count() {
+    let trace = |letters: &str| {
+        let event = |(i, letter)| format!("8,0 0 {i} 0.00{i} 1 {letter} W 8 + 8 [a]\n");
+        letters.chars().enumerate().map(event).collect::<String>()
+    };
+    for (letters, requests) in [("CDCDC", 2), ("CCC", 3), ("GIGI", 2), ("CQGIDCQ", 2)] {
+        assert_eq!(read(trace(letters)).unwrap().len(), requests, "{letters}");
+        assert_eq!(doubts(trace(letters)).is_empty(), letters.contains('Q'), "{letters}");
+    }
+}
+
+proptest::proptest! {
+    #![proptest_config(proptest::test_runner::Config {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    })]
+
+    #[test]
+    fn a_damaged_trace_gives_sound_requests_or_an_error(
+        sample in 0..12usize,
+        edits in proptest::collection::vec((0..1000usize, 0..=255u8), 1..6),
+    ) {
+        let texts = [DISKSIM, MQSIM, FIO_2, FIO_3, BLKPARSE].into_iter().chain(tables::SAMPLES.map(|s| s.1));
+        let mut samples: Vec<Vec<u8>> = texts.map(Vec::from).collect();
+        samples.push(packing::gzip(MQSIM.as_bytes()));
+        let mut bytes = samples.swap_remove(sample);
+        for (place, byte) in edits {
+            let place = place % bytes.len();
+            bytes[place] = byte;
+        }
+        let mut latest = Duration::ZERO;
+        for (timing, _, op, offset, len) in read(bytes).unwrap_or_default() {
+            proptest::prop_assert!(offset.checked_add(len).is_some() && (len > 0) != (op == Op::Flush));
+            if let Timing::At(time) = timing {
+                proptest::prop_assert!(std::mem::replace(&mut latest, time) <= time);
+            }
+        }
     }
 }

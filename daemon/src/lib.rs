@@ -5,7 +5,7 @@
 //! | modules | what they are |
 //! |---|---|
 //! | `text`, `clock` | values as people type and read them; the time that deadlines count |
-//! | `disks` | files and block devices as members |
+//! | `disks` | files and block devices as members, and write logs |
 //! | `export` | what any front end needs of an array |
 //! | `nbd` | the server, and the client for remote members |
 //! | `names` | members' names, and when two mean one disk |

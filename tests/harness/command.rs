@@ -1,14 +1,26 @@
 //! Commands that run to their end.
 
 use std::ffi::OsStr;
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use serde_json::Value;
+use tempfile::TempDir;
 
 use super::Process;
 
 /// The binary under test.
 pub const RAIDD: &str = env!("CARGO_BIN_EXE_raidd");
+
+thread_local! {
+    /// One for each test, so that the daemons that it kills leave nothing behind.
+    static WRITE_LOGS: TempDir = tempfile::Builder::new()
+        .prefix("raidd-test-")
+        .permissions(Permissions::from_mode(0o700))
+        .tempdir_in("/dev/shm")
+        .unwrap();
+}
 
 /// `raidd ARGUMENTS`.
 pub fn raidd(arguments: &[&str]) -> Command {
@@ -20,6 +32,7 @@ pub fn tool(program: impl AsRef<OsStr>, arguments: &[&str]) -> Command {
     let mut command = Command::new(program);
     let path = std::env::var("PATH").unwrap_or_default();
     command.args(arguments).env("PATH", format!("{path}:/usr/sbin:/sbin")).env("LC_ALL", "C.UTF-8");
+    WRITE_LOGS.with(|folder| command.env("RAIDD_WRITE_LOG", folder.path()));
     command
 }
 

@@ -21,6 +21,7 @@ pub async fn with_array<T>(
 ) -> anyhow::Result<T> {
     let mut options = OpenOptions::default();
     options.access = access;
+    options.write_log = Some(Arc::new(disks::LogDirectory::new(None)));
     let array = Array::open(disks, options, runtime::current()).await?;
     let mut work = std::pin::pin!(progress::follow(&array, async {
         array.settled().await;

@@ -39,12 +39,24 @@ impl Config {
             let is_role = |name: &str| name == EMPTY_ROLE && !directory.join(name).exists();
             let paths = disks.filter(|name| !name.is_empty() && !is_uri(name) && !is_role(name));
             paths.for_each(anchor_name);
-            let is_file = |rig: &&mut String| {
-                rig.contains(['/', '.']) || directory.join(rig.as_str()).is_file()
-            };
-            array.rig.iter_mut().chain(&mut array.emulate).filter(is_file).for_each(anchor_name);
+            array.write_log.iter_mut().for_each(anchor);
+            for rigs in array.rig.iter_mut().chain(&mut array.emulate) {
+                *rigs = anchor_rigs(rigs, directory);
+            }
         }
     }
+}
+
+/// `rigs` is one file, or a list of names and files with commas between them.
+fn anchor_rigs(rigs: &str, directory: &Path) -> String {
+    let anchor = |rig: &str| {
+        let (path, looks_like_path) = (directory.join(rig), rig.contains(['/', '.']));
+        if looks_like_path || path.is_file() { path.display().to_string() } else { rig.to_owned() }
+    };
+    if directory.join(rigs).is_file() {
+        return anchor(rigs);
+    }
+    rigs.split(',').map(str::trim).map(anchor).collect::<Vec<_>>().join(",")
 }
 
 fn read_text(path: &Path) -> anyhow::Result<String> {
@@ -114,12 +126,15 @@ mod tests {
     #[test]
     fn paths_are_relative_to_the_file() {
         let text = "control = 'c.sock'\n[[array]]\nmembers = ['a', '/b', 'nbd://h']\n\
-                    emulate = 'mine.toml'\n[[array]]\nmembers = ['c']\nrig = 'hp97560'";
+                    emulate = 'mine.toml, instant,b.toml'\n[[array]]\nmembers = ['c']\nrig = 'hp97560'";
         let mut config = parse(text).unwrap();
         config.anchor(Path::new("/etc/x"));
         assert_eq!(config.control.unwrap(), Path::new("/etc/x/c.sock"));
         assert_eq!(config.arrays[0].members, ["/etc/x/a", "/b", "nbd://h"]);
-        assert_eq!(config.arrays[0].emulate.as_deref(), Some("/etc/x/mine.toml"));
+        assert_eq!(
+            config.arrays[0].emulate.as_deref(),
+            Some("/etc/x/mine.toml,instant,/etc/x/b.toml")
+        );
         assert_eq!(config.arrays[1].rig.as_deref(), Some("hp97560"));
     }
 }

@@ -7,6 +7,7 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::num::NonZero;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -16,7 +17,7 @@ use raidcore::sched::Policy;
 use serde::Deserialize;
 use uuid::Uuid;
 
-use crate::disks::{self, Caching, Engine};
+use crate::disks::{self, Caching, Engine, LogDirectory};
 use crate::export::WriteCache;
 use crate::names;
 use crate::nbd::client::{Uri, is_uri};
@@ -82,6 +83,8 @@ pub struct ArrayConfig {
     pub caching: Caching,
     #[serde(deserialize_with = "values::write_cache")]
     pub write_cache: WriteCache,
+    /// The directory in which acknowledged writes outlive the process.
+    pub write_log: Option<PathBuf>,
 }
 
 impl Config {
@@ -177,6 +180,10 @@ impl ArrayConfig {
         options.scheduler = self.scheduler;
         options.read_deadline = self.read_deadline.unwrap_or(options.read_deadline);
         options.write_deadline = self.write_deadline.unwrap_or(options.write_deadline);
+        // An emulated cache is there to be lost with the process.
+        if self.volatile_cache.is_none() {
+            options.write_log = Some(Arc::new(LogDirectory::new(self.write_log.as_deref())));
+        }
         options
     }
 

@@ -27,6 +27,7 @@ use smallvec::SmallVec;
 use super::claims::{Claim, Claims};
 use super::lock::LockedFile;
 use super::probe::{Facts, SECTOR_BYTES, Transport};
+use super::room::Gauge;
 
 /// Looking at the sectors of a longer read costs more than asking for the size.
 const SCANNED_BYTES_MAX: usize = 16 << 10;
@@ -37,6 +38,7 @@ pub(super) type Outcome<T> = Result<T, DiskError>;
 pub(super) struct Backing {
     file: LockedFile,
     pub(super) facts: Facts,
+    pub(super) room: Gauge,
     claims: Arc<Claims>,
     /// Cleared once the file system has said that it cannot read without waiting.
     reads_without_waiting: AtomicBool,
@@ -52,6 +54,7 @@ impl Backing {
             file,
             reads_without_waiting: AtomicBool::new(facts.transport == Transport::Buffered),
             facts,
+            room: Gauge::default(),
             claims: Arc::default(),
             lost: OnceLock::new(),
             lost_write: OnceLock::new(),
@@ -177,8 +180,10 @@ impl Backing {
     /// Unless the change only lacked room, this also fails every later flush.
     pub(super) fn explain_failed_change(&self, error: io::Error) -> DiskError {
         let error = self.explain(error);
-        if let DiskError::Io(cause) = &error {
-            self.lost_write.get_or_init(|| cause.clone());
+        match &error {
+            DiskError::Io(cause) => _ = self.lost_write.get_or_init(|| cause.clone()),
+            DiskError::NoSpace => self.room.note_lack(),
+            DiskError::Gone(_) | DiskError::TimedOut => {}
         }
         error
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use raidcore::buffer::Buffer;
-use raidcore::disk::{Completion, DiskInfo, Durability, Prefetch, Provision, Run};
+use raidcore::disk::{Completion, DiskInfo, Durability, Prefetch, Provision, Room, Run};
 use raidcore::{Disk, Payload};
 
 use super::backing::Backing;
@@ -13,7 +13,7 @@ use super::command::{Command, Ticket};
 use super::flushes::Flushes;
 use super::lock::LockedFile;
 use super::pool::Pool;
-use super::probe::{Facts, SECTOR_BYTES, Transport};
+use super::probe::{Facts, Kind, SECTOR_BYTES, Transport};
 use super::ring::Ring;
 use super::writer::Writer;
 use super::{Engine, space};
@@ -21,8 +21,8 @@ use super::{Engine, space};
 const THREADS_MAX: usize = 16;
 /// Linux's `IOV_MAX`. A thread makes several calls for more.
 const SEGMENTS_MAX: usize = 1024;
-/// Freeing more memory than this takes long enough to delay the caller's other work.
-const INLINE_ZERO_BYTES_MAX: u64 = 1 << 20;
+/// Taking or freeing more memory than this takes long enough to delay the caller's other work.
+const INLINE_SPACE_BYTES_MAX: u64 = 1 << 20;
 
 pub(super) struct LocalDisk {
     backing: Arc<Backing>,
@@ -135,7 +135,7 @@ impl Disk for LocalDisk {
         self.admitted(offset, len, || {
             let zero =
                 move |backing: &Backing| space::zero(backing, offset..offset + len, provision);
-            if self.is_inline && len <= INLINE_ZERO_BYTES_MAX {
+            if self.is_inline && len <= INLINE_SPACE_BYTES_MAX {
                 Completion::ready(zero(&self.backing))
             } else {
                 self.pool.run(&self.backing, zero)
@@ -172,6 +172,34 @@ impl Disk for LocalDisk {
         // Even in memory, the search for the next hole can walk the whole file.
         self.admitted(offset, len, || {
             self.pool.run(&self.backing, move |backing| space::allocation(backing, offset, len))
+        })
+    }
+
+    fn knows_holes(&self) -> bool {
+        self.backing.facts.knows_holes
+    }
+
+    fn room(&self) -> Room {
+        let look = |backing: &Backing| backing.room.look(backing.file());
+        match self.backing.facts.kind {
+            Kind::Device => Room::Ample,
+            Kind::File if self.is_inline => self.backing.room.read(|| look(&self.backing)),
+            Kind::File => self.backing.room.read(|| {
+                // Nobody waits for a look, so a queued one must not keep the member locked.
+                let backing = Arc::downgrade(&self.backing);
+                self.pool.submit(move || backing.upgrade().as_deref().into_iter().for_each(look));
+            }),
+        }
+    }
+
+    fn reserve(&self, offset: u64, len: u64) -> Completion<()> {
+        let reserve = move |backing: &Backing| space::reserve(backing, offset, len);
+        self.admitted(offset, len, || match self.backing.facts.kind {
+            Kind::Device => Completion::ready(Ok(())),
+            Kind::File if self.is_inline && len <= INLINE_SPACE_BYTES_MAX => {
+                Completion::ready(reserve(&self.backing))
+            }
+            Kind::File => self.pool.run(&self.backing, reserve),
         })
     }
 }

@@ -17,8 +17,8 @@ use super::Access;
 use super::error::Cause;
 
 /// udev locks a device while it probes it, and a killed raidd's last commands keep its locks.
-const PATIENCE: Duration = Duration::from_secs(1);
-const RETRY_INTERVAL: Duration = Duration::from_millis(20);
+pub(super) const PATIENCE: Duration = Duration::from_secs(1);
+pub(super) const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 /// An open file or device, with the locks that its [`Access`] calls for.
 pub(super) struct LockedFile {

@@ -1,4 +1,4 @@
-//! Files and block devices as members.
+//! Files and block devices as members, and files in memory as write logs (`write_log`).
 //!
 //! [`open`] locks a path (`lock`), learns what it is (`probe`) and drops what the kernel has cached
 //! of it (`page_cache`). The disk it returns (`local`) sends each command down the cheapest path
@@ -24,9 +24,11 @@ mod page_cache;
 mod pool;
 mod probe;
 mod ring;
+mod room;
 mod space;
 #[cfg(test)]
 mod tests;
+mod write_log;
 mod writer;
 
 use std::path::Path;
@@ -37,6 +39,7 @@ pub use error::OpenError;
 pub(crate) use flushes::Flushes;
 use raidcore::Disk;
 use serde::{Deserialize, Serialize};
+pub(crate) use write_log::LogDirectory;
 
 /// What the opener will do with a member, and whom it keeps out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

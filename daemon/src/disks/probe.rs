@@ -14,8 +14,6 @@ use super::{Access, Caching, Options};
 
 pub(super) const SECTOR_BYTES: usize = 512;
 
-const TMPFS_MAGIC: u32 = 0x0102_1994;
-const RAMFS_MAGIC: u32 = 0x8584_58f6;
 /// What SATA's command queue holds, for devices that do not say.
 const DEFAULT_QUEUE_DEPTH: usize = 32;
 
@@ -23,6 +21,33 @@ const DEFAULT_QUEUE_DEPTH: usize = 32;
 pub(super) enum Kind {
     File,
     Device,
+}
+
+/// Who keeps a file's contents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum FileSystem {
+    Memory,
+    Local,
+    /// A server or a program, which the kernel only asks.
+    Foreign,
+}
+
+impl FileSystem {
+    pub(super) fn of(file: &File) -> Result<Self, Errno> {
+        const TMPFS: u32 = 0x0102_1994;
+        const RAMFS: u32 = 0x8584_58f6;
+        const FUSE: u32 = 0x6573_5546;
+        const NFS: u32 = 0x6969;
+        const CIFS: u32 = 0xff53_4d42;
+        const SMB2: u32 = 0xfe53_4d42;
+        const CEPH: u32 = 0x00c3_6400;
+        const PLAN9: u32 = 0x0102_1997;
+        Ok(match rustix::fs::fstatfs(file)?.f_type as u32 {
+            TMPFS | RAMFS => Self::Memory,
+            FUSE | NFS | CIFS | SMB2 | CEPH | PLAN9 => Self::Foreign,
+            _ => Self::Local,
+        })
+    }
 }
 
 /// Where a transfer goes.
@@ -43,6 +68,7 @@ pub(super) struct Facts {
     pub(super) transport: Transport,
     /// Whether a link count of 0 would mean that it has been deleted.
     pub(super) counts_links: bool,
+    pub(super) knows_holes: bool,
 }
 
 impl Facts {
@@ -77,7 +103,9 @@ impl Facts {
                 .all(|limit| device.number(limit).is_some_and(|bytes| bytes > 0)),
         };
         describe_timing(&mut info, transport, &device);
-        Ok(Self { info, kind, transport, counts_links: kind == Kind::File && metadata.nlink() > 0 })
+        let counts_links = kind == Kind::File && metadata.nlink() > 0;
+        let knows_holes = FileSystem::of(file)? != FileSystem::Foreign;
+        Ok(Self { info, kind, transport, counts_links, knows_holes })
     }
 }
 
@@ -88,8 +116,7 @@ fn choose_transport(
     caching: Caching,
 ) -> Result<Transport, Errno> {
     // A device node lives on a tmpfs too, which says nothing about the device.
-    let magic = rustix::fs::fstatfs(file)?.f_type as u32;
-    if kind == Kind::File && [TMPFS_MAGIC, RAMFS_MAGIC].contains(&magic) {
+    if kind == Kind::File && FileSystem::of(file)? == FileSystem::Memory {
         return Ok(Transport::Memory);
     }
     let wants_direct = match caching {

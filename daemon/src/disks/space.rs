@@ -1,4 +1,4 @@
-//! Zeroing, holes and read-ahead advice, as blocking system calls.
+//! Zeroing, holes, reservations and read-ahead advice, as blocking system calls.
 
 use std::io;
 use std::num::NonZeroU64;
@@ -61,6 +61,17 @@ fn write_zeros(backing: &Backing, range: Range<u64>) -> Outcome<()> {
         let len = ZEROS_PER_WRITE_BYTES.min(range.end - offset);
         backing.write(offset, &Payload::zeros(len as usize), Durability::Cached)
     })
+}
+
+/// Where the file system cannot do that, the write itself has to find out.
+pub(super) fn reserve(backing: &Backing, offset: u64, len: u64) -> Outcome<()> {
+    let allocate = || rustix::fs::fallocate(backing.file(), FallocateFlags::KEEP_SIZE, offset, len);
+    match rustix::io::retry_on_intr(allocate) {
+        Err(errno @ (Errno::NOSPC | Errno::DQUOT)) => {
+            Err(backing.explain_failed_change(errno.into()))
+        }
+        _ => Ok(()),
+    }
 }
 
 pub(super) fn allocation(backing: &Backing, offset: u64, len: u64) -> Outcome<Run> {

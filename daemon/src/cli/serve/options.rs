@@ -70,6 +70,9 @@ struct ArrayOptions {
     /// When a write is acknowledged; `off` suits clients that outlive this host [default: on]
     #[arg(long, value_name = "MODE")]
     write_cache: Option<WriteCache>,
+    /// Where acknowledged writes outlive the process, on a tmpfs [default: /dev/shm/raidd-UID]
+    #[arg(long, value_name = "DIRECTORY")]
+    write_log: Option<PathBuf>,
     /// How each disk's commands are ordered: auto, fifo, sorted or pipeline [default: auto]
     #[arg(long, value_name = "POLICY")]
     scheduler: Option<Policy>,
@@ -95,6 +98,8 @@ struct ArrayOptions {
     #[arg(long, value_name = "RIG", conflicts_with = "emulate")]
     rig: Option<String>,
     /// Time the members as this rig's disks (see `raidd rigs`), and allow `raidd fault`
+    ///
+    /// A list such as sata-ssd,nearline-8t gives each member its own, and is repeated if short.
     #[arg(long, value_name = "RIG", help_heading = "Emulation")]
     emulate: Option<String>,
     /// Keep this much unflushed data from each member, for a power cut or kill -9 to lose
@@ -138,6 +143,7 @@ impl ArrayOptions {
         array.read_only |= self.read_only;
         array.scrub_repair = self.scrub_repair || (array.scrub_repair && !self.read_only);
         array.write_cache = self.write_cache.unwrap_or(array.write_cache);
+        array.write_log = self.write_log.clone().or(array.write_log.take());
         array.scheduler = self.scheduler.unwrap_or(array.scheduler);
         array.read_deadline = self.read_deadline.or(array.read_deadline);
         array.write_deadline = self.write_deadline.or(array.write_deadline);

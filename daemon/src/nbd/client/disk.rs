@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use raidcore::array::Access;
 use raidcore::disk::{
-    Completion, DiskError, DiskInfo, Durability, Medium, Prefetch, Provision, Run,
+    Completion, DiskError, DiskInfo, Durability, Medium, Prefetch, Provision, Room, Run,
 };
 use raidcore::{Disk, Payload, SECTOR_BYTES};
 use tokio::runtime::Handle;
@@ -122,6 +122,10 @@ impl Disk for RemoteDisk {
 
     fn prefetch(&self, offset: u64, len: usize) -> Completion<()> {
         self.export.prefetch(offset..offset + len as u64)
+    }
+
+    fn room(&self) -> Room {
+        Room::Unknown
     }
 
     fn allocation(&self, offset: u64, len: u64) -> Completion<Run> {

@@ -13,6 +13,7 @@ use super::emulation::Emulation;
 use super::open_disks::OpenDisks;
 use super::{Volume, search};
 use crate::config::ArrayConfig;
+use crate::disks::LogDirectory;
 use crate::names;
 use crate::nbd::client::is_uri;
 use crate::service::{member, runtime};
@@ -34,6 +35,9 @@ impl Assembler {
         config.members = names::without_empty_roles(&config.members);
         for name in config.members.iter_mut().chain(&mut config.spares) {
             *name = names::absolute(name)?;
+        }
+        if let Some(path) = &config.write_log {
+            LogDirectory::new(Some(path)).prepare()?;
         }
         let rig = config.load_rig()?;
         let emulated = rig.as_ref().filter(|_| config.emulate.is_some());

@@ -9,7 +9,7 @@ use std::thread;
 
 use bytes::Bytes;
 use raidcore::buffer::Buffer;
-use raidcore::disk::{Completion, Content, DiskError, Durability, Medium, Provision, Run};
+use raidcore::disk::{Completion, Content, DiskError, Durability, Medium, Provision, Room, Run};
 use raidcore::{Disk, Payload};
 use rand::{Rng, RngCore, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -19,6 +19,7 @@ use super::local::LocalDisk;
 use super::lock::LockedFile;
 use super::pool::Pool;
 use super::probe::{Facts, Transport};
+use super::room::Gauge;
 use super::{Access, Caching, Engine, Options, open};
 
 const MIB: u64 = 1 << 20;
@@ -217,6 +218,28 @@ fn holes_are_reported_released_and_kept() {
         assert!(allocated_bytes() < MIB);
         assert_eq!(run(0, SIZE), Run { len: SIZE, content: Content::Hole });
     });
+}
+
+#[test]
+fn a_reservation_takes_room_and_changes_no_byte() {
+    on_every_file(|disk, file| {
+        wait(disk.write(MIB, filled(1, 4096), Durability::Stable)).unwrap();
+        wait(disk.reserve(0, 2 * MIB)).unwrap();
+        assert!(file.as_file().metadata().unwrap().blocks() * 512 >= 2 * MIB);
+        assert_eq!(wait(disk.read(MIB - 4096, 8192)).unwrap(), [[0; 4096], [1; 4096]].concat());
+    });
+}
+
+#[test]
+fn room_is_scarce_until_it_has_been_seen_and_after_a_lack() {
+    // /proc reports no blocks, as a file system with no limit does.
+    let (gauge, roomy) = (Gauge::default(), File::open("/proc").unwrap());
+    assert_eq!(gauge.read(|| {}), Room::Scarce);
+    assert_eq!(gauge.read(|| panic!("one look at a time")), Room::Scarce);
+    gauge.look(&roomy);
+    assert_eq!(gauge.read(|| gauge.look(&roomy)), Room::Ample);
+    gauge.note_lack();
+    assert_eq!(gauge.read(|| gauge.look(&roomy)), Room::Scarce);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! SCSI disks, buses and host adapters as a discrete-event simulation, with faults.
+//! Hard and solid-state drives, buses and host adapters as a discrete-event simulation, with faults.
 //!
 //! A [`rig::Rig`] describes the hardware. A [`timing::Emulator`] makes any [`raidcore::Disk`] as slow
 //! as one of its drives, in [`virtual_time`] or in [`real_time`]. The bytes stay with the disk

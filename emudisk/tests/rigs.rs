@@ -10,7 +10,7 @@ fn error_after(name: &str, from: &str, to: &str) -> (String, usize) {
 
 #[test]
 fn every_built_in_rig_loads_and_survives_a_round_trip() {
-    assert_eq!(Rig::builtin_names().count(), 12);
+    assert_eq!(Rig::builtin_names().count(), 16);
     for name in Rig::builtin_names() {
         let rig = Rig::load(name).unwrap();
         assert_eq!(rig.name, name);

@@ -55,7 +55,7 @@ fn a_printed_rig_can_be_edited_and_used() {
     );
     let wrong = write(&folder, "wrong.toml", &text.replace("rpm = 10033", "rpm = -1"));
     raidd(&["rigs", &wrong]).fails_with("`drive.rpm` is -1");
-    assert_eq!(raidd(&["rigs", "--json"]).json().as_array().unwrap().len(), 12);
+    assert_eq!(raidd(&["rigs", "--json"]).json().as_array().unwrap().len(), 16);
 }
 
 #[test]
@@ -149,4 +149,24 @@ fn served_members_take_a_drives_time_even_where_nothing_was_written() {
     daemon.nbdsh("for _ in range(21): h.pread(4096, 1 << 20)");
     assert!(began.elapsed().as_secs_f64() > 20.0 * 0.0139);
     daemon.stop();
+}
+
+#[test]
+fn each_served_member_has_its_own_rig_of_a_mix() {
+    let array = TempArray::create(2, &["--level", "0", "--chunk", "1M"]);
+    let daemon = array.serve(&["--emulate", "instant,lightning"]);
+    let began = std::time::Instant::now();
+    daemon.nbdsh("for _ in range(21): h.pread(4096, 1 << 20)");
+    assert!(began.elapsed().as_secs_f64() > 20.0 * 0.0139);
+    daemon.stop();
+}
+
+#[test]
+fn commands_refuse_the_rigs_that_they_cannot_measure() {
+    sim("bus --rig instant", &[]).fails_with("takes no time");
+    sim("collective --rig instant", &[]).fails_with("takes no time");
+    raidd(&["profile", "--rig", "instant"]).fails_with("takes no time");
+    sim("bus --rig sata-ssd,nvme-ssd", &[]).fails_with("identical drives");
+    let flash = sim("bus --rig sata-ssd --requests 200 --json", &[]).json();
+    assert!(number(&flash["mib_per_s"]) > 100.0 && flash["model_mib_per_s"].is_null(), "{flash}");
 }

@@ -76,6 +76,10 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let rig = args.rig.as_deref().map(Rig::load).transpose()?;
+    if let Some(rig) = &rig {
+        rig.require_time()?;
+        rig.require_one_kind()?;
+    }
     let direction = if args.op == Op::Read { Direction::Read } else { Direction::Write };
     let sweep = Sweep { shape: args.shape(rig.as_ref())?, direction, seed: args.seed };
     let points = match (&rig, &args.target) {

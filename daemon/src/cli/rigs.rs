@@ -22,8 +22,14 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     if let Some(name) = &args.rig {
-        let text = Rig::source(name)?;
-        output::report(args.json, &Rig::from_toml(&text, name)?, || &text)?;
+        match Rig::source(name) {
+            Ok(text) => output::report(args.json, &Rig::from_toml(&text, name)?, || &text)?,
+            Err(_) if name.contains(',') => {
+                let mix = Rig::load(name)?;
+                output::report(args.json, &mix.kinds(), || list(mix.kinds()))?;
+            }
+            Err(error) => return Err(error.into()),
+        }
     } else {
         let rigs = Rig::builtin_names().map(Rig::load).collect::<Result<Vec<_>, _>>()?;
         output::report(args.json, &rigs, || list(&rigs))?;
@@ -34,12 +40,13 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 fn list(rigs: &[Rig]) -> Table {
     let mut table = Table::new(["NAME", "VALIDATED", "CAPACITY", "RPM", "SEEK", "DESCRIPTION"]);
     for rig in rigs {
+        let of_platters = |text: String| if rig.has_platters() { text } else { "-".into() };
         table.row([
             rig.name.clone(),
             if rig.validated { "yes" } else { "no" }.into(),
             output::bytes(rig.drive.capacity_bytes()),
-            format!("{:.0}", rig.drive.rpm),
-            format!("{:.1} ms", rig.drive.mean_seek_ms()),
+            of_platters(format!("{:.0}", rig.drive.rpm)),
+            of_platters(format!("{:.1} ms", rig.drive.mean_seek_ms())),
             rig.description.clone(),
         ]);
     }

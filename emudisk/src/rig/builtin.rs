@@ -14,7 +14,7 @@ macro_rules! rig {
     };
 }
 
-const RIGS: [(&str, &str); 12] = [
+const RIGS: [(&str, &str); 16] = [
     rig!("wren-sparc20"),
     rig!("barracuda-alpha", "barracuda-4lp"),
     rig!("cheetah-ultra1", "cheetah-4lp"),
@@ -27,6 +27,10 @@ const RIGS: [(&str, &str); 12] = [
     rig!("fujitsu"),
     rig!("future-disk"),
     rig!("sata-7200"),
+    rig!("nearline-8t"),
+    rig!("sata-ssd"),
+    rig!("nvme-ssd"),
+    rig!("instant"),
 ];
 
 pub(super) fn text(name: &str) -> Option<&'static str> {

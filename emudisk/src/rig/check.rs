@@ -4,10 +4,12 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 
 use super::seek::three_point_terms;
-use super::{Drive, ReadAhead, Rig, Seek, SeekPiece};
+use super::{Cache, Drive, Flash, ReadAhead, Rig, Seek, SeekPiece, WriteCache};
 
 const TIME_MS: RangeInclusive<f64> = 0.0..=10_000.0;
 const SECTORS: RangeInclusive<u32> = 1..=1 << 24;
+/// Up to 2 PiB.
+const CAPACITY_SECTORS: RangeInclusive<u64> = 1..=1 << 42;
 const LAST_CYLINDER: u32 = 100_000_000;
 
 /// A value that a rig cannot have.
@@ -28,6 +30,8 @@ impl Rig {
     pub fn check(&self) -> Result<(), BadValue> {
         require("name", !self.name.trim().is_empty(), "must not be empty")?;
         require("name", !self.name.contains(char::is_control), "must be printable text")?;
+        self.mix.iter().try_for_each(Self::check)?;
+        self.check_model()?;
         self.check_times()?;
         self.check_counts()?;
         self.check_cache()?;
@@ -36,12 +40,27 @@ impl Rig {
         check_seek(&self.drive)
     }
 
+    fn check_model(&self) -> Checked {
+        if let Some(cache) = &self.write_cache {
+            require("write_cache", self.has_platters(), "needs a `drive` with platters")?;
+            check_write_cache(cache)?;
+        }
+        if let Some(instant) = &self.instant {
+            require("instant", self.flash.is_none(), "cannot go with `flash`")?;
+            within("instant.sectors", instant.sectors, CAPACITY_SECTORS)?;
+        }
+        let is_cache_used = self.has_platters() || self.cache == Cache::default();
+        require("cache", is_cache_used, "needs a `drive` with platters")?;
+        self.flash.as_ref().map_or(Ok(()), check_flash)
+    }
+
     fn check_times(&self) -> Checked {
         within("drive.rpm", self.drive.rpm, 60.0..=1e8)?;
         within("bus.mb_per_s", self.bus.mb_per_s, 0.01..=1e6)?;
         let times = [
             ("host.request_ms", self.host.request_ms),
             ("host.prefetch_ms", self.host.prefetch_ms),
+            ("host.flush_delay_ms", self.host.flush_delay_ms),
             ("bus.command_ms", self.bus.command_ms),
             ("bus.disconnect_ms", self.bus.disconnect_ms),
             ("bus.reconnect_ms", self.bus.reconnect_ms),
@@ -71,8 +90,52 @@ impl Rig {
         within("cache.write_segments", cache.write_segments, 1..=cache.segments.max(1))?;
         let (cached, needs) = (cache.segments > 0, "needs `cache.segments` to be at least 1");
         require("cache.read_ahead", cached || cache.read_ahead == ReadAhead::Off, needs)?;
+        require("write_cache", cached || self.write_cache.is_none(), needs)?;
         require("controller.prefetch_command", cached || !self.controller.prefetch_command, needs)
     }
+}
+
+fn check_write_cache(cache: &WriteCache) -> Checked {
+    within("write_cache.runs", cache.runs, 1..=1 << 20)?;
+    within("write_cache.sectors", cache.sectors, SECTORS)?;
+    within("write_cache.high_share", cache.high_share, 0.0..=1.0)?;
+    within("write_cache.window_runs", cache.window_runs, 1..=256)?;
+    within("write_cache.stream_sectors", cache.stream_sectors, SECTORS)?;
+    let times = [
+        ("new_run_ms", cache.new_run_ms),
+        ("idle_ms", cache.idle_ms),
+        ("turnaround_ms", cache.turnaround_ms),
+        ("log_ms", cache.log_ms),
+        ("log_run_ms", cache.log_run_ms),
+    ];
+    times.into_iter().try_for_each(|(key, ms)| within(&format!("write_cache.{key}"), ms, TIME_MS))
+}
+
+fn check_flash(flash: &Flash) -> Checked {
+    within("flash.sectors", flash.sectors, CAPACITY_SECTORS)?;
+    within("flash.spare_share", flash.spare_share, 0.01..=10.0)?;
+    within("flash.channels", flash.channels, 1..=64)?;
+    within("flash.dies_per_channel", flash.dies_per_channel, 1..=64)?;
+    within("flash.channel_mb_per_s", flash.channel_mb_per_s, 1.0..=1e6)?;
+    within("flash.page_sectors", flash.page_sectors, 1..=1 << 14)?;
+    within("flash.pages_per_block", flash.pages_per_block, 1..=1 << 16)?;
+    within("flash.buffer_sectors", flash.buffer_sectors, flash.page_sectors..=*SECTORS.end())?;
+    let has_types = (1..=8).contains(&flash.read_levels.len());
+    require("flash.read_levels", has_types, "needs from 1 to 8 types of page")?;
+    for (index, &levels) in flash.read_levels.iter().enumerate() {
+        within(&format!("flash.read_levels[{index}]"), levels, 1..=64)?;
+    }
+    let times = [
+        ("latency_ms", flash.latency_ms),
+        ("sense_ms", flash.sense_ms),
+        ("level_ms", flash.level_ms),
+        ("correction_ms", flash.correction_ms),
+        ("program_ms", flash.program_ms),
+        ("erase_ms", flash.erase_ms),
+        ("suspend_ms", flash.suspend_ms.unwrap_or(0.0)),
+        ("trim_ms", flash.trim_ms),
+    ];
+    times.into_iter().try_for_each(|(key, ms)| within(&format!("flash.{key}"), ms, 0.0..=100.0))
 }
 
 fn check_zones(drive: &Drive) -> Checked {

@@ -69,6 +69,21 @@ impl Zone {
 }
 
 impl Drive {
+    /// A drive with the defaults of a rig file for everything else.
+    pub(super) fn new(rpm: f64, heads: u32, zones: Vec<Zone>, seek: Seek) -> Self {
+        Self {
+            rpm,
+            heads,
+            sectors: None,
+            head_switch_ms: 0.0,
+            write_settle_ms: 0.0,
+            synchronized: false,
+            spares: None,
+            zones,
+            seek,
+        }
+    }
+
     /// The time of one revolution.
     pub fn revolution_ms(&self) -> f64 {
         60_000.0 / self.rpm

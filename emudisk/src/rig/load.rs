@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::ops::Range;
+use std::path::Path;
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
@@ -66,9 +67,15 @@ fn advice(name: &str) -> String {
 }
 
 impl Rig {
-    /// Loads the built-in rig of that name, or else the file at that path.
+    /// Loads the built-in rig of that name, or else the file at that path. Failing both, a list
+    /// of those with commas between is a mix, whose disks are of each [kind](Rig::kind) in turn.
     pub fn load(name_or_path: &str) -> Result<Self, RigError> {
-        Self::from_toml(&Self::source(name_or_path)?, name_or_path)
+        let one = |name: &str| Self::from_toml(&Self::source(name)?, name);
+        if name_or_path.contains(',') && !Path::new(name_or_path).exists() {
+            let kinds = name_or_path.split(',').map(|name| one(name.trim()));
+            return kinds.collect::<Result<_, _>>().map(Self::mixing);
+        }
+        one(name_or_path)
     }
 
     /// The text that [`Rig::load`] parses, with its comments.
@@ -104,9 +111,16 @@ impl Rig {
         Ok(rig)
     }
 
-    /// Text that [`Rig::from_toml`] reads back as this rig.
+    /// Text that [`Rig::from_toml`] reads back as this rig or, of a mix, as its first kind.
     pub fn to_toml(&self) -> String {
-        toml::to_string(self).expect("every field of a rig has a TOML form")
+        const HAS_FORM: &str = "every field of a rig has a TOML form";
+        let rig = self.kind(0);
+        if rig.has_platters() {
+            return toml::to_string(rig).expect(HAS_FORM);
+        }
+        let mut table = toml::Table::try_from(rig).expect(HAS_FORM);
+        table.remove("drive");
+        table.to_string()
     }
 }
 

@@ -5,9 +5,12 @@
 mod builtin;
 mod check;
 mod drive;
+mod flash;
+mod kinds;
 mod load;
 mod seek;
 mod text;
+mod write_cache;
 
 use std::str::FromStr;
 
@@ -15,38 +18,48 @@ use serde::{Deserialize, Serialize};
 
 pub use check::BadValue;
 pub use drive::{Drive, Spares, Zone};
+pub use flash::{Flash, Instant};
+pub use kinds::Unsuited;
 pub use load::RigError;
 pub use seek::{Seek, SeekPiece};
 pub use text::{TextError, TextReader, decode_text};
+pub use write_cache::WriteCache;
 
-/// Identical drives on identical buses.
+/// Identical drives on identical buses, or a mix of several such [kinds](Rig::kinds).
 ///
 /// The fields may be changed freely. Call [`Rig::check`] after putting a user's value in one.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(try_from = "kinds::Written")]
 #[non_exhaustive]
 pub struct Rig {
     /// What reports call it.
     pub name: String,
     /// One line on what it is.
-    #[serde(default)]
     pub description: String,
     /// Whether its timing has been compared with measurements of the real hardware.
-    #[serde(default)]
     pub validated: bool,
     /// The computer and its adapter.
-    #[serde(default)]
     pub host: Host,
     /// What connects the drives to the host.
     pub bus: Bus,
     /// The drive's command handling.
-    #[serde(default)]
     pub controller: Controller,
     /// The drive's buffer.
-    #[serde(default)]
     pub cache: Cache,
-    /// The drive's mechanism.
+    /// The drive's mechanism. Without [platters](Rig::has_platters) it is a stand-in, which has
+    /// the right capacity and is not emulated.
     pub drive: Drive,
+    /// A large write cache in front of the platters.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub write_cache: Option<WriteCache>,
+    /// The insides of a solid-state drive, in place of platters.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub flash: Option<Flash>,
+    /// A drive that takes no time, in place of platters.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub instant: Option<Instant>,
+    #[serde(skip)]
+    mix: Vec<Rig>,
 }
 
 /// The computer and its adapter. Each bus has one of its own.
@@ -60,6 +73,8 @@ pub struct Host {
     pub request_ms: f64,
     /// Processor time per prefetch, in place of `request_ms`.
     pub prefetch_ms: f64,
+    /// How much later than other commands a flush reaches the adapter. They may overtake it.
+    pub flush_delay_ms: f64,
     /// Longer requests go to the drive as several commands, one after another.
     pub max_transfer_sectors: Option<u32>,
 }
@@ -128,6 +143,9 @@ pub struct Controller {
     pub write_ms: f64,
     /// How many commands it holds. It serves them by shortest positioning time.
     pub queue_depth: u32,
+    /// Whether a flush is queued like any command. Otherwise, as on SATA, it waits for those
+    /// before it to end, and those behind it wait for it.
+    pub queues_flush: bool,
     /// A read reconnects once this many 256ths of it are in the cache.
     pub fence: u8,
     /// The fence never asks for less than this, unless the read ends first.
@@ -148,6 +166,7 @@ impl Default for Controller {
             read_miss_ms: 0.0,
             write_ms: 0.0,
             queue_depth: 1,
+            queues_flush: true,
             fence: 0,
             fence_min_sectors: 1,
             fence_max_sectors: None,

@@ -10,6 +10,8 @@ use crate::rig::Rig;
 pub(super) struct HostAdapter {
     request_cost: Nanos,
     prefetch_cost: Nanos,
+    flush_delay: Nanos,
+    queues_flush: bool,
     max_transfer_sectors: u64,
     has_prefetch_command: bool,
     queue_depth: usize,
@@ -24,6 +26,8 @@ struct Queue {
     /// Each with the time at which the processor has prepared it.
     waiting: VecDeque<(Nanos, Command)>,
     at_drive: usize,
+    /// Whether the drive has a command that it must have alone.
+    is_exclusive: bool,
 }
 
 impl HostAdapter {
@@ -31,6 +35,8 @@ impl HostAdapter {
         Self {
             request_cost: from_ms(rig.host.request_ms),
             prefetch_cost: from_ms(rig.host.prefetch_ms),
+            flush_delay: from_ms(rig.host.flush_delay_ms),
+            queues_flush: rig.controller.queues_flush,
             max_transfer_sectors: rig.host.max_transfer_sectors.map_or(u64::MAX, u64::from),
             has_prefetch_command: rig.controller.prefetch_command,
             queue_depth: rig.controller.queue_depth as usize,
@@ -45,8 +51,17 @@ impl HostAdapter {
     }
 
     pub fn submit(&mut self, now: Nanos, drive: usize, request: Request) {
-        let prepared = self.prepare(now, request, request.sector);
-        self.queues[drive].waiting.push_back(prepared);
+        let (mut ready_at, command) = self.prepare(now, request, request.sector);
+        if command.op == Op::Flush {
+            ready_at += self.flush_delay;
+        }
+        // Only a flush that is still on its way can be overtaken.
+        let waiting = &mut self.queues[drive].waiting;
+        let is_behind = |(at, other): &&(Nanos, Command)| other.op == Op::Flush && *at > ready_at;
+        match waiting.iter().rev().take_while(is_behind).count() {
+            0 => waiting.push_back((ready_at, command)),
+            overtaken => waiting.insert(waiting.len() - overtaken, (ready_at, command)),
+        }
     }
 
     /// Whether `drive` has no command, here or with it.
@@ -67,7 +82,9 @@ impl HostAdapter {
         self.turn = drive + 1;
         let queue = &mut self.queues[drive];
         queue.at_drive += 1;
-        queue.waiting.pop_front().map(|(_, command)| (drive, command))
+        let (_, command) = queue.waiting.pop_front()?;
+        queue.is_exclusive = !self.queues_flush && command.op == Op::Flush;
+        Some((drive, command))
     }
 
     /// Notes that a command has ended. Returns its request if that has no further part.
@@ -83,8 +100,10 @@ impl HostAdapter {
     }
 
     fn sendable_at(&self, queue: &Queue) -> Nanos {
-        let next = queue.waiting.front().filter(|_| queue.at_drive < self.queue_depth);
-        next.map_or(NEVER, |&(ready_at, _)| ready_at)
+        let Some((ready_at, next)) = queue.waiting.front() else { return NEVER };
+        let is_exclusive = queue.is_exclusive || (!self.queues_flush && next.op == Op::Flush);
+        let depth = if is_exclusive { 1 } else { self.queue_depth };
+        if queue.at_drive < depth { *ready_at } else { NEVER }
     }
 
     /// Makes the command for the part of `request` from `start` on.
@@ -95,7 +114,7 @@ impl HostAdapter {
                 let before = start.saturating_sub(1);
                 (Op::Read, before, before + 1)
             }
-            op @ (Op::Prefetch | Op::Zero | Op::Flush) => (op, start, end),
+            op @ (Op::Prefetch | Op::Zero | Op::Trim | Op::Flush) => (op, start, end),
             op => (op, start, end.min(start.saturating_add(self.max_transfer_sectors))),
         };
         let cost = if request.op == Op::Prefetch { self.prefetch_cost } else { self.request_cost };

@@ -1,85 +1,52 @@
-//! One bus: who gets it, and what happens when they let go.
+//! A bus with drives of whichever model the rig describes.
 
-use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::Duration;
 
-use raidcore::SECTOR_BYTES;
-
-use super::adapter::HostAdapter;
-use super::command::{Command, Finished, Op, Request};
-use super::drive::{Drive, Release};
-use super::timeline::{Activity, Recorder, Span};
-use super::{BusStats, DiskStats, NEVER, Nanos, RoundWindow, from_ms, nanos};
-use crate::rig::{Adapter, Rig};
+use super::bus::Bus;
+use super::command::{Finished, Request};
+use super::drive::Drive;
+use super::flash::FlashDrive;
+use super::instant::InstantDrive;
+use super::timeline::Span;
+use super::{BusStats, DiskStats, NEVER, nanos};
+use crate::rig::Rig;
 
 /// A host adapter, a bus and the drives on it, as a state machine without a clock.
 ///
 /// Every event happens at its own exact time, however late [`advance`](Self::advance) is called.
 #[derive(Debug)]
-pub struct Channel {
-    rig: Arc<Rig>,
-    /// The number of this bus's first disk among all disks.
-    first_disk: usize,
-    now: Nanos,
-    next_event_at: Nanos,
-    host: HostAdapter,
-    drives: Vec<Drive>,
-    tenure: Option<Tenure>,
-    finished: VecDeque<Finished>,
-    busy: Nanos,
-    data_sectors: u64,
-    rounds: RoundWindow,
+pub struct Channel(Model);
+
+/// The model is chosen once for each call, and not for each event.
+#[derive(Debug)]
+enum Model {
+    Platters(Bus<Drive>),
+    Flash(Bus<FlashDrive>),
+    Instant(Bus<InstantDrive>),
 }
 
-/// One device's hold on the bus.
-#[derive(Debug)]
-struct Tenure {
-    drive: usize,
-    phase: Phase,
-    since: Nanos,
-    until: Nanos,
-}
-
-#[derive(Debug)]
-enum Phase {
-    /// The host sends this to the drive.
-    Command(Command),
-    /// The drive moves data, or sends its status.
-    Connected,
-    /// The drive says that it will come back.
-    Disconnecting,
+macro_rules! on_bus {
+    ($model:expr, $bus:ident => $call:expr) => {
+        match $model {
+            Model::Platters($bus) => $call,
+            Model::Flash($bus) => $call,
+            Model::Instant($bus) => $call,
+        }
+    };
 }
 
 impl Channel {
-    /// Bus number `bus` of `rig`, with no drives yet.
+    /// Bus number `bus` of `rig`, with no drives yet. Of a mix, it takes the first kind.
     ///
     /// # Panics
     /// If the rig fails [`Rig::check`].
     pub fn new(rig: &Rig, bus: u32) -> Self {
-        if let Err(bad) = rig.check() {
-            panic!("the rig was not checked: {bad}");
-        }
-        Self {
-            rig: Arc::new(rig.clone()),
-            first_disk: bus as usize * rig.bus.disks_per_bus as usize,
-            now: 0,
-            next_event_at: NEVER,
-            host: HostAdapter::new(rig),
-            drives: Vec::new(),
-            tenure: None,
-            finished: VecDeque::new(),
-            busy: 0,
-            data_sectors: 0,
-            rounds: RoundWindow::default(),
-        }
+        Self::starting_at(rig.kind(0), bus as usize * rig.bus.disks_per_bus as usize)
     }
 
     /// Adds a drive that holds at least `sectors`, and returns its number on this bus.
     pub fn add_drive(&mut self, sectors: u64) -> usize {
-        self.host.add_drive();
-        self.drives.push(self.new_drive(self.drives.len(), sectors));
-        self.drives.len() - 1
+        on_bus!(&mut self.0, bus => bus.add_drive(sectors))
     }
 
     /// Hands a request to the host at `now`, or at the model's time if that is later.
@@ -87,179 +54,71 @@ impl Channel {
     /// # Panics
     /// If it is empty or not on the drive.
     pub fn submit(&mut self, now: Duration, drive: usize, request: Request) {
-        assert!(self.drives[drive].holds(&request), "{request:?} is empty or outside the drive");
-        self.advance(now);
-        self.host.submit(self.now, drive, request);
-        self.next_event_at = self.find_next_event();
+        on_bus!(&mut self.0, bus => bus.submit(nanos(now), drive, request));
     }
 
     /// When something next happens, unless the channel has nothing to do.
     pub fn next_event(&self) -> Option<Duration> {
-        (self.next_event_at != NEVER).then(|| Duration::from_nanos(self.next_event_at))
+        let at = on_bus!(&self.0, bus => bus.next_event_at());
+        (at != NEVER).then(|| Duration::from_nanos(at))
     }
 
     /// Runs every event up to `now`.
     pub fn advance(&mut self, now: Duration) {
-        let now = nanos(now);
-        while self.next_event_at <= now {
-            self.step();
-        }
-        self.now = self.now.max(now);
+        on_bus!(&mut self.0, bus => bus.advance(nanos(now)));
     }
 
     /// Takes the earliest completion that has happened and has not been taken yet.
     pub fn pop_finished(&mut self) -> Option<Finished> {
-        self.finished.pop_front()
+        on_bus!(&mut self.0, bus => bus.pop_finished())
     }
 
     /// Runs on to the next completion, however far off. `None` if no request is outstanding.
     pub fn run_to_finish(&mut self) -> Option<Finished> {
-        while self.finished.is_empty() && self.next_event_at != NEVER {
-            self.step();
-        }
-        self.pop_finished()
-    }
-
-    fn step(&mut self) {
-        self.now = self.next_event_at;
-        for drive in &mut self.drives {
-            drive.advance(self.now);
-        }
-        if let Some(tenure) = self.tenure.take_if(|tenure| tenure.until <= self.now) {
-            self.end_tenure(tenure);
-        }
-        if self.tenure.is_none() {
-            self.arbitrate();
-        }
-        self.next_event_at = self.find_next_event();
-    }
-
-    fn find_next_event(&self) -> Nanos {
-        let bus_at = match &self.tenure {
-            Some(tenure) => tenure.until,
-            None => self
-                .drives
-                .iter()
-                .map(Drive::wants_bus_at)
-                .fold(self.host.wants_bus_at(), Nanos::min),
-        };
-        self.drives.iter().map(Drive::next_event_at).fold(bus_at, Nanos::min).max(self.now)
-    }
-
-    /// The host has the highest id, so it wins whenever its policy lets it take part.
-    fn arbitrate(&mut self) {
-        let now = self.now;
-        let wanting =
-            (0..self.drives.len()).filter(|&drive| self.drives[drive].wants_bus_at() <= now);
-        let winner = wanting.max_by_key(|&drive| priority(drive));
-        let host_takes_part = winner.is_none() || self.rig.host.adapter == Adapter::Eager;
-        if host_takes_part && let Some((drive, command)) = self.host.take(now) {
-            self.signal(drive, Phase::Command(command), now + from_ms(self.rig.bus.command_ms));
-        } else if let Some(drive) = winner {
-            let until = self.drives[drive].reconnect(now);
-            self.hold(drive, Phase::Connected, until);
-        }
-    }
-
-    fn end_tenure(&mut self, Tenure { drive, phase, since, .. }: Tenure) {
-        let now = self.now;
-        self.busy += now - since;
-        match phase {
-            Phase::Command(command) => match self.drives[drive].accept(now, command) {
-                Some(decoded_at) => self.signal(drive, Phase::Connected, decoded_at),
-                None => self.disconnect(drive),
-            },
-            Phase::Connected => match self.drives[drive].end_burst(now) {
-                Release::HoldUntil(until) => self.hold(drive, Phase::Connected, until),
-                Release::Disconnect => self.disconnect(drive),
-                Release::Complete(command) => self.complete(drive, command),
-            },
-            Phase::Disconnecting => {}
-        }
-    }
-
-    fn disconnect(&mut self, drive: usize) {
-        if self.rig.bus.disconnect_ms > 0.0 {
-            self.signal(
-                drive,
-                Phase::Disconnecting,
-                self.now + from_ms(self.rig.bus.disconnect_ms),
-            );
-        }
-    }
-
-    /// Holds the bus for something other than data.
-    fn signal(&mut self, drive: usize, phase: Phase, until: Nanos) {
-        self.drives[drive].recorder.note(Activity::Command, self.now, until);
-        self.hold(drive, phase, until);
-    }
-
-    fn hold(&mut self, drive: usize, phase: Phase, until: Nanos) {
-        self.tenure = Some(Tenure { drive, phase, since: self.now, until });
-    }
-
-    fn complete(&mut self, drive: usize, command: Command) {
-        if matches!(command.op, Op::Read | Op::Write | Op::WriteStable) {
-            self.data_sectors += command.end - command.start;
-        }
-        let Some(request) = self.host.complete(self.now, drive, command) else { return };
-        if request.op == Op::Read {
-            self.rounds.observe(drive, self.drives.len());
-        }
-        self.finished.push_back(Finished { tag: request.tag, at: Duration::from_nanos(self.now) });
-    }
-
-    fn new_drive(&self, drive: usize, sectors: u64) -> Drive {
-        // Multiples of the golden ratio spread any number of spindles evenly round the circle.
-        let scattered = ((self.first_disk + drive) as f64 * 0.618_033_988_749_895).fract();
-        let lead_share = if self.rig.drive.synchronized { 0.0 } else { scattered };
-        Drive::new(self.rig.clone(), sectors, lead_share)
+        on_bus!(&mut self.0, bus => bus.run_to_finish())
     }
 }
 
 /// What the [`Emulator`](super::Emulator) needs besides.
 impl Channel {
+    /// A bus whose first disk is number `first_disk` among all disks.
+    pub(super) fn starting_at(rig: &Rig, first_disk: usize) -> Self {
+        if let Err(bad) = rig.check() {
+            panic!("the rig was not checked: {bad}");
+        }
+        Self(match (&rig.flash, &rig.instant) {
+            (Some(_), _) => Model::Flash(Bus::new(rig, first_disk)),
+            (_, Some(_)) => Model::Instant(Bus::new(rig, first_disk)),
+            _ => Model::Platters(Bus::new(rig, first_disk)),
+        })
+    }
+
     pub(super) fn is_idle(&self, drive: usize) -> bool {
-        self.host.is_idle(drive)
+        on_bus!(&self.0, bus => bus.is_idle(drive))
     }
 
     /// Puts a new drive in the place of an idle one.
     pub(super) fn replace_drive(&mut self, drive: usize, sectors: u64) {
-        self.drives[drive] = self.new_drive(drive, sectors);
-        self.next_event_at = self.find_next_event();
+        on_bus!(&mut self.0, bus => bus.replace_drive(drive, sectors));
     }
 
     pub(super) fn set_slowdown(&mut self, drive: usize, factor: f64) {
-        self.drives[drive].set_slowdown(factor);
+        on_bus!(&mut self.0, bus => bus.set_slowdown(drive, factor));
     }
 
     pub(super) fn start_recording(&mut self) {
-        for (index, drive) in self.drives.iter_mut().enumerate() {
-            drive.recorder = Recorder::on(self.first_disk + index);
-        }
+        on_bus!(&mut self.0, bus => bus.start_recording());
     }
 
     pub(super) fn take_spans(&mut self) -> Vec<Span> {
-        self.drives.iter_mut().flat_map(|drive| drive.recorder.take()).collect()
+        on_bus!(&mut self.0, bus => bus.take_spans())
     }
 
     pub(super) fn bus_stats(&self) -> BusStats {
-        let held = self.tenure.as_ref().map_or(0, |tenure| self.now - tenure.since);
-        BusStats {
-            busy: Duration::from_nanos(self.busy + held),
-            data_bytes: self.data_sectors * SECTOR_BYTES,
-            reads: self.rounds.seen(),
-            reads_in_rounds: self.rounds.in_order(),
-        }
+        on_bus!(&self.0, bus => bus.bus_stats())
     }
 
     pub(super) fn disk_stats(&mut self, drive: usize) -> DiskStats {
-        self.drives[drive].stats(self.now)
+        on_bus!(&mut self.0, bus => bus.disk_stats(drive))
     }
-}
-
-/// Drives take SCSI ids 0 to 6 and then 8 upwards, round the host's 7. A higher id wins, except
-/// that the ids of a wide bus rank below all narrow ones.
-fn priority(drive: usize) -> (bool, usize) {
-    (drive < 7, drive)
 }

@@ -19,6 +19,15 @@ pub enum Op {
     /// Load sectors into the cache: by PRE-FETCH if the drive has it, otherwise by reading the
     /// sector before them, which starts the drive's read-ahead.
     Prefetch,
+    /// Forget what sectors hold (TRIM). A drive with platters only decodes it.
+    Trim,
+}
+
+impl Op {
+    /// Whether its sectors cross the bus.
+    pub(super) fn moves_data(self) -> bool {
+        matches!(self, Self::Read | Self::Write | Self::WriteStable)
+    }
 }
 
 /// A request to one drive of a [`Channel`](super::Channel).
@@ -52,4 +61,10 @@ pub(super) struct Command {
     pub op: Op,
     pub start: u64,
     pub end: u64,
+}
+
+impl Command {
+    pub fn sectors(&self) -> u64 {
+        self.end - self.start
+    }
 }

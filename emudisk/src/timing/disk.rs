@@ -4,22 +4,24 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use raidcore::disk::{Completion, DiskError, DiskInfo, Durability, Prefetch, Provision};
+use raidcore::disk::{Completion, DiskError, DiskInfo, Durability, Prefetch, Provision, Room};
 use raidcore::{Disk, Payload, SECTOR_BYTES};
 
 use super::Op;
 use super::driver::Driver;
+use super::lag::LagMeter;
 
 /// Each command goes to the backing disk at once, so that a real file's own time overlaps the
 /// emulated time. It completes when both have.
 ///
-/// It reports no holes, as a drive of the day did not: sectors that were never written take
+/// It reports no holes, as a drive does not: sectors that were never written take
 /// their time like any others.
 pub(super) struct TimedDisk {
     pub info: DiskInfo,
     pub backing: Arc<dyn Disk>,
     pub driver: Arc<Driver>,
     pub drive: usize,
+    pub lag: Option<Arc<LagMeter>>,
 }
 
 impl TimedDisk {
@@ -40,13 +42,18 @@ impl TimedDisk {
             Ok(result) => Completion::ready(result),
             Err(pending) => pending,
         };
+        let lag = self.lag.clone().map(|meter| (meter.runtime.now(), meter));
         let moment =
             self.driver.submit(self.drive, op, offset / SECTOR_BYTES, len.div_ceil(SECTOR_BYTES));
         Completion::pending(async move {
             let stopped =
                 |_| DiskError::Gone(Arc::new(io::Error::other("the emulator has stopped")));
-            moment.await.map_err(stopped)?;
-            data.await
+            let due_at = moment.await.map_err(stopped)?;
+            let result = data.await;
+            if let Some((began_at, meter)) = lag {
+                meter.observe(began_at, due_at);
+            }
+            result
         })
     }
 }
@@ -74,6 +81,14 @@ impl Disk for TimedDisk {
 
     fn flush(&self) -> Completion<()> {
         self.timed(Op::Flush, 0, 0, self.backing.flush())
+    }
+
+    fn room(&self) -> Room {
+        self.backing.room()
+    }
+
+    fn reserve(&self, offset: u64, len: u64) -> Completion<()> {
+        self.backing.reserve(offset, len)
     }
 
     fn prefetch(&self, offset: u64, len: usize) -> Completion<()> {

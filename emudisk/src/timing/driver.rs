@@ -15,6 +15,8 @@ use super::{Channel, Lateness, Op, Request};
 /// A channel, and those who wait for it.
 pub(super) struct Driver {
     runtime: Runtime,
+    /// Whether a request ends within the call that submits it.
+    pub is_instant: bool,
     state: Mutex<State>,
 }
 
@@ -22,7 +24,7 @@ pub(super) struct State {
     pub channel: Channel,
     pub lateness: Lateness,
     /// Indexed by tag.
-    waiters: Vec<Option<oneshot::Sender<()>>>,
+    waiters: Vec<Option<oneshot::Sender<Duration>>>,
     free_tags: Vec<usize>,
     task: Task,
 }
@@ -35,10 +37,10 @@ enum Task {
 }
 
 impl Driver {
-    pub fn new(channel: Channel, runtime: Runtime) -> Self {
+    pub fn new(channel: Channel, runtime: Runtime, is_instant: bool) -> Self {
         let (waiters, free_tags, lateness) = Default::default();
         let state = State { channel, lateness, waiters, free_tags, task: Task::Stopped };
-        Self { runtime, state: Mutex::new(state) }
+        Self { runtime, is_instant, state: Mutex::new(state) }
     }
 
     /// Locks the state and brings it up to the present.
@@ -48,23 +50,26 @@ impl Driver {
         state
     }
 
-    /// Submits a request. The receiver completes at the model's moment for it.
+    /// Submits a request. The receiver gets the model's moment for it, at that moment.
     pub fn submit(
         self: &Arc<Self>,
         drive: usize,
         op: Op,
         sector: u64,
         sectors: u64,
-    ) -> oneshot::Receiver<()> {
+    ) -> oneshot::Receiver<Duration> {
         let (sender, receiver) = oneshot::channel();
         let mut state = self.state.lock();
         let now = self.runtime.now();
         let tag = state.register(sender);
         state.channel.submit(now, drive, Request { op, sector, sectors, tag });
+        if self.is_instant {
+            state.channel.advance(now);
+        }
         state.deliver(now);
         let next = state.channel.next_event();
         match std::mem::replace(&mut state.task, Task::Running) {
-            Task::Stopped => {
+            Task::Stopped if next.is_some() => {
                 drop(state);
                 let (driver, mut timer) = (self.clone(), None);
                 self.runtime.spawn(poll_fn(move |cx| driver.poll(cx, &mut timer)));
@@ -97,7 +102,7 @@ impl Driver {
 }
 
 impl State {
-    fn register(&mut self, waiter: oneshot::Sender<()>) -> u64 {
+    fn register(&mut self, waiter: oneshot::Sender<Duration>) -> u64 {
         let tag = self.free_tags.pop().unwrap_or_else(|| {
             self.waiters.push(None);
             self.waiters.len() - 1
@@ -117,7 +122,7 @@ impl State {
             self.lateness.observe(now.saturating_sub(finished.at));
             self.free_tags.push(tag);
             // The submitter is free to stop listening.
-            let _ = self.waiters[tag].take().map(|waiter| waiter.send(()));
+            let _ = self.waiters[tag].take().map(|waiter| waiter.send(finished.at));
         }
     }
 }

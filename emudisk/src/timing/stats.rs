@@ -39,6 +39,7 @@ pub struct DiskStats {
     /// Time for which the drive held a command or unwritten data.
     pub busy: Duration,
     /// Time for which its arm sought, waited for a sector or transferred, read-ahead included.
+    /// On flash, the time for which any die was at work.
     pub arm_busy: Duration,
     /// Commands completed.
     pub commands: u64,

@@ -6,7 +6,7 @@ mod rounds;
 use std::str::FromStr;
 use std::time::Duration;
 
-use emudisk::rig::{BadValue, Rig};
+use emudisk::rig::{BadValue, Rig, Unsuited};
 use emudisk::timing::Span;
 use raidcore::SECTOR_BYTES;
 use raidcore::disk::DiskError;
@@ -117,6 +117,9 @@ pub enum BusError {
     /// The rig has a wrong value.
     #[error(transparent)]
     Rig(#[from] BadValue),
+    /// The rig has no bus to time.
+    #[error(transparent)]
+    Unsuited(#[from] Unsuited),
     /// The number of disks is out of range.
     #[error("a bus takes from 1 to 64 disks, not {0}")]
     Disks(u32),
@@ -153,6 +156,8 @@ impl Experiment {
 
     fn check(&self, rig: &Rig) -> Result<(), BusError> {
         rig.check()?;
+        rig.require_time()?;
+        rig.require_one_kind()?;
         let (size_bytes, limit) = (self.size_bytes, MAX_READ_BYTES.min(rig.drive.capacity_bytes()));
         let least = 2 * self.disks as usize;
         if !(1..=64).contains(&self.disks) {
@@ -192,9 +197,10 @@ pub fn run(rig: &Rig, experiment: &Experiment) -> Result<Report, BusError> {
     })
 }
 
-/// What equations 1 to 11 of the bus model give for naive random reads.
+/// What equations 1 to 11 of the bus model give for naive random reads from platters.
 pub fn model_mib_per_s(rig: &Rig, experiment: &Experiment) -> Option<f64> {
-    (experiment.method == Method::Naive && experiment.pattern == Pattern::Random).then(|| {
+    let is_naive = experiment.method == Method::Naive && experiment.pattern == Pattern::Random;
+    (is_naive && rig.require_platters().is_ok()).then(|| {
         let hardware = advice::hardware(rig, 0..rig.drive.capacity_bytes());
         let sizes = Sizes::fixed(experiment.size_bytes);
         model::bus::bytes_per_s(&hardware, experiment.disks as usize, &sizes) / MIB

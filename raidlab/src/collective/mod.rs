@@ -11,7 +11,7 @@ mod trial;
 
 use std::str::FromStr;
 
-use emudisk::rig::{BadValue, Rig};
+use emudisk::rig::{BadValue, Rig, Unsuited};
 use raidcore::collective::CollectiveError;
 use raidcore::layout::{Geometry, Layout, LayoutError, Level};
 use raidcore::{Array, Runtime};
@@ -121,6 +121,9 @@ pub enum ExperimentError {
     /// The rig has a wrong value.
     #[error(transparent)]
     Rig(#[from] BadValue),
+    /// The rig takes no time.
+    #[error(transparent)]
+    Unsuited(#[from] Unsuited),
     /// The disks cannot be striped.
     #[error(transparent)]
     Layout(#[from] LayoutError),
@@ -199,6 +202,7 @@ impl Experiment {
             if fits { Ok(()) } else { Err(ExperimentError::Range { what, least, most, given }) }
         };
         rig.check()?;
+        rig.require_time()?;
         let geometry = Geometry::new(Level::Raid0, self.disks, BLOCK_BYTES);
         let array_bytes = Layout::new(geometry, rig.drive.capacity_bytes())?.size_bytes();
         within("the number of processors", 1, 1024, self.processors as u64)?;

@@ -2,30 +2,49 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use emudisk::faults::{Fault, FaultyDisk};
 use emudisk::rig::Rig;
-use emudisk::timing::Emulator;
+use emudisk::timing::{Emulator, Lag};
+use parking_lot::Mutex;
 use raidcore::Disk;
 use raidcore::disk::DiskInfo;
 
 use super::Injection;
 use crate::config::ArrayConfig;
-use crate::service::runtime;
+use crate::service::{names, runtime};
 use crate::text;
+
+const LAG_WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct Emulation {
     pub emulator: Arc<Emulator>,
     cache_bytes: Option<usize>,
     next_seed: AtomicU64,
+    /// The members, the spares and then any other disks. A mix gives them its kinds in turn.
+    order: Mutex<Vec<String>>,
 }
 
 impl Emulation {
     pub fn new(rig: &Rig, config: &ArrayConfig) -> anyhow::Result<Self> {
         let precise = emudisk::real_time::runtime().context("cannot start the emulator")?;
+        let members = config.members.iter().filter(|_| config.uuid.is_none());
+        let order: Vec<_> = members.chain(&config.spares).cloned().collect();
+        let kinds = rig.kinds().len();
+        ensure!(
+            kinds == 1 || config.uuid.is_none(),
+            "members that are found by UUID have no order to give a mix of rigs; list them"
+        );
+        ensure!(
+            kinds <= order.len().max(1),
+            "there are {kinds} rigs for {} disks; name at most one for each member and spare",
+            order.len()
+        );
         Ok(Self {
-            emulator: Arc::new(Emulator::new(rig, precise)),
+            emulator: Arc::new(Emulator::new(rig, precise).on_lag(lag_warning(rig))),
+            order: Mutex::new(order),
             cache_bytes: config.volatile_cache.map(usize::try_from).transpose()?,
             next_seed: AtomicU64::new(config.seed),
         })
@@ -33,12 +52,39 @@ impl Emulation {
 
     pub fn attach(&self, member: Arc<dyn Disk>) -> EmulatedDisk {
         let seed = self.next_seed.fetch_add(1, Ordering::Relaxed);
+        let number = self.number_of(&member.info().name);
         let cache = self.cache_bytes.map(|bytes| {
             Arc::new(FaultyDisk::with_cache(member.clone(), runtime::current(), seed, bytes))
         });
-        let timed = self.emulator.attach(cache.clone().map_or(member, |cache| cache));
+        let timed = self.emulator.attach_as(number, cache.clone().map_or(member, |cache| cache));
         let front = Arc::new(FaultyDisk::new(timed, runtime::current(), seed));
         EmulatedDisk { emulator: self.emulator.clone(), front, cache, injected: Vec::new() }
+    }
+
+    /// A disk that comes back is the same kind of drive as before.
+    fn number_of(&self, name: &str) -> usize {
+        let mut order = self.order.lock();
+        order.iter().position(|known| names::same_disk(known, name)).unwrap_or_else(|| {
+            order.push(name.to_owned());
+            order.len() - 1
+        })
+    }
+}
+
+fn lag_warning(rig: &Rig) -> impl Fn(Lag) + use<> {
+    let (rig, warned_at) = (rig.name.clone(), Mutex::new(None::<Instant>));
+    move |lag| {
+        let mut warned_at = warned_at.lock();
+        if warned_at.is_none_or(|at| at.elapsed() >= LAG_WARNING_INTERVAL) {
+            *warned_at = Some(Instant::now());
+            tracing::warn!(
+                ?rig,
+                "this host cannot keep up with the rig: commands take {} µs where it says {} µs; \
+                 use faster members or an idler machine, or measure with `raidd sim`",
+                lag.actual.as_micros(),
+                lag.modelled.as_micros()
+            );
+        }
     }
 }
 

@@ -23,7 +23,7 @@ pub(super) struct Stroke {
 /// The segment that the arm last chose, and the sector up to which it stays with it.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Job {
-    segment: usize,
+    pub segment: usize,
     end: u64,
 }
 
@@ -45,22 +45,39 @@ impl Drive {
 
     pub(super) fn direct_arm(&mut self, now: Nanos) {
         if self.stroke.is_some() {
-            if self.is_reading_unasked() && self.candidates().next().is_some() {
+            if self.is_reading_unasked()
+                && (self.candidates().next().is_some() || self.write_cache_wants_arm())
+            {
                 self.stop_read_ahead(now);
             }
             if self.stroke.is_some() {
                 return;
             }
         }
+        if self.is_at_log() {
+            return;
+        }
         let Job { segment, end } = self.job;
         if self.cache[segment].head < end && self.needs_arm(segment) {
-            self.begin_stroke(segment, now);
-        } else if let Some(segment) = self.choose(now) {
-            self.job = Job { segment, end: self.cache[segment].wanted };
-            self.begin_stroke(segment, now);
-        } else if self.may_read_ahead(segment) {
-            self.begin_stroke(segment, now);
+            return self.begin_stroke(segment, now, now);
         }
+        if self.write_back_on_demand(now) {
+            return;
+        }
+        if let Some(segment) = self.choose(now) {
+            if let Some(write_back) = &mut self.write_back {
+                write_back.give_way(self.cache[segment].head, now);
+            }
+            self.take_job(segment, now, now);
+        } else if !self.write_back_unasked(now) && self.may_read_ahead(segment) {
+            self.begin_stroke(segment, now, now);
+        }
+    }
+
+    /// Turns the arm to a segment. The head does nothing before `ready_at`.
+    pub(super) fn take_job(&mut self, segment: usize, now: Nanos, ready_at: Nanos) {
+        self.job = Job { segment, end: self.cache[segment].wanted };
+        self.begin_stroke(segment, now, ready_at);
     }
 
     pub(super) fn end_stroke(&mut self) {
@@ -187,13 +204,13 @@ impl Drive {
         if self.cache[segment].is_dirty() { Access::Write } else { Access::Read }
     }
 
-    fn begin_stroke(&mut self, index: usize, now: Nanos) {
+    fn begin_stroke(&mut self, index: usize, now: Nanos, ready_at: Nanos) {
         let segment = &self.cache[index];
         let start = segment.head;
         let place = self.mechanism.geometry.locate(start);
         let end = self.reach(index).min(place.track_end);
         let travel = self.mechanism.travel(&place, self.access(index));
-        let (mut began_at, mut earliest) = (now, now);
+        let (mut began_at, mut earliest) = (now, ready_at);
         if let Role::Dirty { received, received_at } = segment.role {
             // The arm has been free to seek since the command was decoded, data or no data.
             began_at = self.arm_free_at.max(segment.waiting_since);
@@ -201,7 +218,7 @@ impl Drive {
             let is_in_at =
                 |sector| received_at.saturating_sub(self.bus_time(received - sector - 1));
             let to_last = self.mechanism.sweep(&place, end - 1 - start);
-            earliest = now.max(is_in_at(start)).max(is_in_at(end - 1).saturating_sub(to_last));
+            earliest = earliest.max(is_in_at(start)).max(is_in_at(end - 1).saturating_sub(to_last));
         }
         let on_track_at = began_at + travel;
         let pass = self.mechanism.pass(&place, start, end, earliest.max(on_track_at));

@@ -9,10 +9,10 @@ use crate::timing::{NEVER, Nanos};
 impl Drive {
     /// Takes a command off the bus. If it is a read whose data is at hand, the drive does not
     /// disconnect, and this returns when it will have decoded it.
-    pub fn accept(&mut self, now: Nanos, command: Command) -> Option<Nanos> {
+    pub(super) fn decode(&mut self, now: Nanos, command: Command) -> Option<Nanos> {
         let loads = matches!(command.op, Op::Read | Op::Prefetch);
         let segment = loads.then(|| self.lookup(&command, now)).flatten();
-        let hit = segment.is_some();
+        let hit = segment.is_some() || (loads && self.is_in_write_cache(&command));
         if !hit {
             self.stop_read_ahead(now);
         }
@@ -20,8 +20,10 @@ impl Drive {
         let overhead_ms = match command.op {
             _ if hit => controller.read_hit_ms,
             Op::Read | Op::Prefetch => controller.read_miss_ms,
-            Op::Write | Op::WriteStable | Op::Zero => controller.write_ms,
-            Op::Flush => controller.read_hit_ms,
+            Op::Write | Op::WriteStable | Op::Zero => {
+                controller.write_ms + self.new_run_ms(&command)
+            }
+            Op::Flush | Op::Trim => controller.read_hit_ms,
         };
         let decoded_at = self.decoder_free_at.max(now) + self.mechanism.slowed(overhead_ms);
         let (stage, next) = (Stage::Decoding, command.start);
@@ -51,8 +53,14 @@ impl Drive {
             }
             match task.command.op {
                 Op::Read | Op::Prefetch => self.admit_load(index, now),
+                Op::Trim => task.stage = Stage::Done,
                 _ if writes_held => {}
-                Op::Flush if self.cache.dirty_segments == 0 => task.stage = Stage::Done,
+                Op::Flush
+                    if self.cache.dirty_segments == 0
+                        && self.write_back.as_ref().is_none_or(|cache| cache.is_durable()) =>
+                {
+                    task.stage = Stage::Done
+                }
                 Op::Flush => writes_held = true,
                 Op::Write | Op::WriteStable | Op::Zero => {
                     writes_held = !self.admit_write(index, now)
@@ -68,7 +76,25 @@ impl Drive {
             self.join_load(task, segment, now);
         } else if command.op == Op::Prefetch {
             self.open_load(task, now);
+        } else if self.is_in_write_cache(&command) {
+            self.tasks[task].stage = Stage::Cached;
         }
+    }
+
+    fn is_in_write_cache(&self, command: &Command) -> bool {
+        self.write_back
+            .as_ref()
+            .is_some_and(|cache| cache.backlog.holds(command.start..command.end))
+    }
+
+    /// A queued write continues a run also if the one before it is still being decoded.
+    fn new_run_ms(&self, write: &Command) -> f64 {
+        let Some(cache) = self.write_back.as_ref().filter(|cache| cache.takes(write)) else {
+            return 0.0;
+        };
+        let continues = cache.backlog.holds(write.start..write.start)
+            || self.tasks.iter().any(|task| task.command.end == write.start);
+        if continues { 0.0 } else { cache.backlog.limits.new_run_ms }
     }
 
     /// Starts a new run for a read or a prefetch, if a segment is free.
@@ -106,7 +132,16 @@ impl Drive {
     }
 
     fn admit_write(&mut self, task: usize, now: Nanos) -> bool {
-        let Command { op, start, end, .. } = self.tasks[task].command;
+        let command @ Command { op, start, end, .. } = self.tasks[task].command;
+        if let Some(cache) = self.write_back.as_mut().filter(|cache| cache.takes(&command)) {
+            let has_room = cache.backlog.has_room(end - start);
+            if has_room {
+                cache.backlog.insert(start..end);
+                self.tasks[task].stage = Stage::Cached;
+                self.cache.invalidate(start, end);
+            }
+            return has_room;
+        }
         let Some(index) = self.continued_run(start).or_else(|| self.open_write(start, now)) else {
             return false;
         };

@@ -2,20 +2,24 @@
 //!
 //! A command is decoded, waits for a segment of the cache, and then moves its data between that
 //! segment and the bus. The arm knows nothing of commands that have a segment: it fills segments
-//! that want sectors and empties those that hold unwritten ones.
+//! that want sectors and empties those that hold unwritten ones. A large write cache takes writes
+//! in their place, and hands its runs to segments one at a time.
 
 mod arm;
+mod backlog;
 mod cache;
 mod controller;
 mod port;
+mod write_back;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use self::arm::{Job, Stroke};
 use self::cache::Cache;
-pub(super) use self::port::Release;
-use super::command::{Command, Op, Request};
+use self::write_back::WriteBack;
+use super::command::Command;
+use super::device::{BusyTime, Device, Release};
 use super::mechanism::Mechanism;
 use super::timeline::Recorder;
 use super::{DiskStats, NEVER, Nanos};
@@ -26,6 +30,7 @@ pub(super) struct Drive {
     rig: Arc<Rig>,
     mechanism: Mechanism,
     cache: Cache,
+    write_back: Option<Box<WriteBack>>,
     /// In order of arrival.
     tasks: Vec<Task>,
     decoder_free_at: Nanos,
@@ -38,11 +43,10 @@ pub(super) struct Drive {
     /// Both follow from the fields above; [`Drive::react`] keeps them current.
     wants_bus_at: Nanos,
     next_event_at: Nanos,
-    busy_since: Option<Nanos>,
-    busy: Nanos,
+    busy: BusyTime,
     arm_busy: Nanos,
     commands: u64,
-    pub recorder: Recorder,
+    recorder: Recorder,
 }
 
 /// A command at the drive.
@@ -64,15 +68,21 @@ enum Stage {
     Waiting,
     /// Moving data through this segment.
     Using(usize),
+    /// Moving data to or from the large write cache.
+    Cached,
     /// Only its status is left to send.
     Done,
 }
 
-impl Drive {
-    pub fn new(rig: Arc<Rig>, sectors: u64, lead_share: f64) -> Self {
+impl Device for Drive {
+    fn new(rig: Arc<Rig>, sectors: u64, disk: usize) -> Self {
+        // Multiples of the golden ratio spread any number of spindles evenly round the circle.
+        let scattered = (disk as f64 * 0.618_033_988_749_895).fract();
+        let lead_share = if rig.drive.synchronized { 0.0 } else { scattered };
         Self {
             mechanism: Mechanism::new(rig.clone(), sectors, lead_share),
             cache: Cache::new(&rig.cache),
+            write_back: rig.write_cache.as_ref().map(|limits| Box::new(WriteBack::new(limits))),
             rig,
             tasks: Vec::new(),
             decoder_free_at: 0,
@@ -82,36 +92,42 @@ impl Drive {
             connected: None,
             wants_bus_at: NEVER,
             next_event_at: NEVER,
-            busy_since: None,
-            busy: 0,
+            busy: BusyTime::default(),
             arm_busy: 0,
             commands: 0,
             recorder: Recorder::default(),
         }
     }
 
-    pub fn holds(&self, request: &Request) -> bool {
-        let end = request.sector.saturating_add(request.sectors);
-        request.op == Op::Flush || (request.sectors > 0 && end <= self.mechanism.geometry.sectors)
+    fn sectors(&self) -> u64 {
+        self.mechanism.geometry.sectors
     }
 
-    pub fn set_slowdown(&mut self, factor: f64) {
+    fn accept(&mut self, now: Nanos, command: Command) -> Option<Nanos> {
+        self.decode(now, command)
+    }
+
+    fn reconnect(&mut self, now: Nanos) -> Nanos {
+        self.take_bus(now)
+    }
+
+    fn end_burst(&mut self, now: Nanos) -> Release {
+        self.hold_or_release_bus(now)
+    }
+
+    fn set_slowdown(&mut self, factor: f64) {
         self.mechanism.set_slowdown(factor);
     }
 
-    /// Since or from when the drive wants the bus, if nothing else happens first.
-    pub fn wants_bus_at(&self) -> Nanos {
+    fn wants_bus_at(&self) -> Nanos {
         self.wants_bus_at
     }
 
-    /// The next event that the bus could notice. A drive without commands has none: its
-    /// read-ahead and write-back are worked out when it is next looked at.
-    pub fn next_event_at(&self) -> Nanos {
+    fn next_event_at(&self) -> Nanos {
         if self.tasks.is_empty() { NEVER } else { self.next_event_at }
     }
 
-    /// Runs the drive's own events up to `now`.
-    pub fn advance(&mut self, now: Nanos) {
+    fn advance(&mut self, now: Nanos) {
         while self.next_event_at <= now {
             let at = self.next_event_at;
             if self.stroke.as_ref().is_some_and(|stroke| stroke.pass.ends_at <= at) {
@@ -121,20 +137,25 @@ impl Drive {
         }
     }
 
-    pub fn stats(&mut self, now: Nanos) -> DiskStats {
-        self.advance(now);
-        let busy = self.busy + self.busy_since.map_or(0, |since| now - since);
+    fn stats(&self, now: Nanos) -> DiskStats {
         let moving = self.stroke.as_ref().map_or(0, |stroke| now.saturating_sub(stroke.began_at));
         DiskStats {
-            busy: Duration::from_nanos(busy),
+            busy: self.busy.total(now),
             arm_busy: Duration::from_nanos(self.arm_busy + moving),
             commands: self.commands,
             ..DiskStats::default()
         }
     }
 
+    fn recorder(&mut self) -> &mut Recorder {
+        &mut self.recorder
+    }
+}
+
+impl Drive {
     /// Starts whatever the last change has made possible.
     fn react(&mut self, now: Nanos) {
+        self.tend_write_cache(now);
         if !self.tasks.is_empty() {
             self.admit(now);
         }
@@ -150,10 +171,11 @@ impl Drive {
                 self.next_event_at = self.next_event_at.min(task.decoded_at);
             }
         }
-        if !self.tasks.is_empty() || self.cache.dirty_segments > 0 {
-            self.busy_since.get_or_insert(now);
-        } else if let Some(since) = self.busy_since.take() {
-            self.busy += now - since;
+        let mut is_busy = !self.tasks.is_empty() || self.cache.dirty_segments > 0;
+        if let Some(write_back) = &self.write_back {
+            self.next_event_at = self.next_event_at.min(write_back.next_event_at(now));
+            is_busy |= !write_back.backlog.is_empty();
         }
+        self.busy.note(now, is_busy);
     }
 }

@@ -1,23 +1,15 @@
 //! The drive's side of the bus: when it wants it, and for how long it keeps it.
 
-use raidcore::SECTOR_BYTES;
-
 use super::cache::Role;
 use super::{Drive, Stage, Task};
 use crate::timing::command::{Command, Op};
+use crate::timing::device::Release;
 use crate::timing::timeline::Activity;
-use crate::timing::{NEVER, Nanos, from_ms};
-
-/// What a drive does with the bus at the end of a burst.
-pub(in crate::timing) enum Release {
-    HoldUntil(Nanos),
-    Disconnect,
-    Complete(Command),
-}
+use crate::timing::{NEVER, Nanos, from_ms, transfer_time};
 
 impl Drive {
     /// Takes the bus for the command that has wanted it longest. Returns when the burst ends.
-    pub fn reconnect(&mut self, now: Nanos) -> Nanos {
+    pub(super) fn take_bus(&mut self, now: Nanos) -> Nanos {
         let longest = self.tasks.iter().position(|task| task.ready_at == self.wants_bus_at);
         let task = longest.expect("only a drive that wants the bus wins it");
         let data_at = now + from_ms(self.rig.bus.reconnect_ms);
@@ -28,7 +20,7 @@ impl Drive {
     }
 
     /// The drive keeps the bus for as long as it has data, or room for data, at hand.
-    pub fn end_burst(&mut self, now: Nanos) -> Release {
+    pub(super) fn hold_or_release_bus(&mut self, now: Nanos) -> Release {
         let index = self.connected.expect("only a connected drive ends a burst");
         if let Some(until) = self.burst(index, now, now) {
             return Release::HoldUntil(until);
@@ -54,6 +46,7 @@ impl Drive {
     pub(super) fn ready_at(&self, task: &Task, now: Nanos) -> Nanos {
         let index = match task.stage {
             Stage::Decoding | Stage::Waiting => return NEVER,
+            Stage::Cached => return now,
             _ if self.is_complete(task) => return now,
             Stage::Using(index) if task.next < task.command.end => index,
             _ => return NEVER,
@@ -74,7 +67,7 @@ impl Drive {
     }
 
     pub(super) fn bus_time(&self, sectors: u64) -> Nanos {
-        ((sectors * SECTOR_BYTES) as f64 * 1e3 / self.rig.bus.mb_per_s) as Nanos
+        transfer_time(sectors, self.rig.bus.mb_per_s)
     }
 
     fn is_complete(&self, task: &Task) -> bool {
@@ -101,6 +94,12 @@ impl Drive {
     /// Moves what data it can from `data_at` on, and returns when that is done.
     fn burst(&mut self, index: usize, now: Nanos, data_at: Nanos) -> Option<Nanos> {
         let task = &self.tasks[index];
+        if task.stage == Stage::Cached {
+            let until = data_at + self.bus_time(task.command.sectors());
+            self.recorder.note(Activity::CacheTransfer, data_at, until);
+            self.tasks[index].stage = Stage::Done;
+            return Some(until);
+        }
         let Stage::Using(segment) = task.stage else { return None };
         if task.next == task.command.end {
             return None;

@@ -1,14 +1,13 @@
 //! Single drives against measurements of real ones.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use rand::{Rng, SeedableRng};
-use rand_chacha::ChaCha8Rng;
+use emudisk::timing::Op;
 
+use super::bench::{Bench, Job};
 use super::{error_percent, rig};
 use crate::replay::{Distribution, Options, Outcome, ReplayError, replay};
-use crate::trace::{Format, Op, Reader, Record, Timing};
+use crate::trace::{Format, Reader};
 use crate::validation::{Comparison, Table};
 
 /// The rigs' overheads were fitted to this many requests at the start of each trace.
@@ -77,15 +76,5 @@ pub(super) fn sata_table(seed: u64) -> Table {
 }
 
 fn sata_reads_per_s(depth: usize, seed: u64) -> f64 {
-    const READS: u64 = 5000;
-    const LEN: u64 = 4096;
-    let (rig, mut random) = (rig("sata-7200"), ChaCha8Rng::seed_from_u64(seed));
-    let blocks = rig.drive.capacity_bytes() / LEN;
-    let records = (1..=READS).map(|line| {
-        let (offset, timing) = (random.random_range(0..blocks) * LEN, Timing::At(Duration::ZERO));
-        Ok(Record { line, timing, device: 0, op: Op::Read, offset, len: LEN, measured: None })
-    });
-    let options = Options { concurrency: Some(depth), ..Options::default() };
-    let outcome = replay(&rig, &options, records).expect("the reads are on the drive");
-    READS as f64 / outcome.elapsed.as_secs_f64()
+    Bench::new(&rig("sata-7200"), seed).run(Job { depth, ..Job::random(Op::Read) }, 5000).per_s()
 }

@@ -1,8 +1,10 @@
 //! The emulator against the measurements of Barve et al., and against real drives.
 
+mod bench;
 mod drives;
 mod rounds;
 mod throughput;
+mod today;
 
 use emudisk::rig::Rig;
 
@@ -15,6 +17,7 @@ pub fn tables(seed: u64) -> Vec<Table> {
     let mut tables = throughput::tables(seed);
     tables.extend(rounds::tables(seed));
     tables.push(drives::sata_table(seed));
+    tables.extend(today::tables(seed));
     tables
 }
 

@@ -1,5 +1,8 @@
 //! The timing model, mechanism by mechanism.
 
+mod any_load;
+mod devices;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,7 +10,6 @@ use emudisk::rig::{ReadAhead, Rig};
 use emudisk::store::{MemoryDisk, NullDisk};
 use emudisk::timing::{Channel, Emulator, Op, Request};
 use emudisk::virtual_time::Simulation;
-use proptest::prelude::*;
 use raidcore::disk::{Durability, Medium, Prefetch};
 use raidcore::{Disk, Payload};
 
@@ -266,73 +268,4 @@ fn in_real_time_nothing_completes_early() {
     receiver.recv_timeout(Duration::from_secs(60)).unwrap();
     assert!(began.elapsed() > Duration::from_millis(3 * 13));
     assert_eq!(emulator.stats().lateness.count, 3);
-}
-
-prop_compose! {
-    fn any_rig()(
-        name in prop::sample::select(Rig::builtin_names().collect::<Vec<_>>()),
-        (segments, write_segments) in (0..5u32, 1..5u32),
-        segment_sectors in prop_oneof![1..8u32, 8..600u32],
-        queue_depth in 1..6u32,
-        fence in any::<u8>(),
-        [write_back, prefetch_command, resume_on_hit] in any::<[bool; 3]>(),
-    ) -> Rig {
-        let mut rig = rig(name);
-        rig.cache.segments = segments;
-        rig.cache.write_segments = write_segments.min(segments.max(1));
-        rig.cache.segment_sectors = segment_sectors;
-        rig.cache.write_back = write_back;
-        rig.cache.resume_on_hit = resume_on_hit;
-        rig.cache.read_ahead = if segments == 0 { ReadAhead::Off } else { rig.cache.read_ahead };
-        rig.controller.queue_depth = queue_depth;
-        rig.controller.fence = fence;
-        rig.controller.prefetch_command = prefetch_command && segments > 0;
-        rig
-    }
-}
-
-/// Gaps in µs, drives, and requests that often touch or overlap.
-fn any_requests() -> impl Strategy<Value = Vec<(u64, usize, Op, u64, u64)>> {
-    let ops =
-        vec![Op::Read, Op::Read, Op::Write, Op::WriteStable, Op::Zero, Op::Flush, Op::Prefetch];
-    let gap_us = prop_oneof![Just(0), 0..30_000u64];
-    let sector = prop_oneof![(0..12u64).prop_map(|block| block * 16), 0..1500u64, 0..600_000u64];
-    let sectors = prop_oneof![Just(16), 1..700u64];
-    prop::collection::vec((gap_us, 0..2usize, prop::sample::select(ops), sector, sectors), 1..60)
-}
-
-proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 2000,
-        rng_seed: prop::test_runner::RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
-
-    /// This is why lateness in real time cannot accumulate.
-    #[test]
-    fn every_request_finishes_at_a_time_that_does_not_depend_on_when_we_look(
-        rig in any_rig(),
-        requests in any_requests(),
-    ) {
-        let run = |looks_often: bool| {
-            let mut bench = Bench::new(&rig, 2);
-            for (tag, &(gap_us, drive, op, sector, sectors)) in (0..).zip(&requests) {
-                let due = bench.now + Duration::from_micros(gap_us);
-                while looks_often && bench.now + Duration::from_micros(700) < due {
-                    bench.now += Duration::from_micros(700);
-                    bench.channel.advance(bench.now);
-                }
-                bench.now = due;
-                bench.channel.submit(due, drive, Request { op, sector, sectors, tag });
-            }
-            std::iter::from_fn(|| bench.channel.run_to_finish()).collect::<Vec<_>>()
-        };
-        let finished = run(false);
-        let mut tags: Vec<_> = finished.iter().map(|finished| finished.tag).collect();
-        tags.sort_unstable();
-        prop_assert_eq!(tags, (0..requests.len() as u64).collect::<Vec<_>>());
-        prop_assert!(finished.is_sorted_by_key(|finished| finished.at));
-        prop_assert_eq!(finished, run(true));
-    }
 }

@@ -1,5 +1,7 @@
 //! `sim bus`, `sim replay`, `sim validate` and `rigs`, and emulated members under `serve`.
 
+mod disksim;
+
 use std::fs;
 
 use serde_json::Value;

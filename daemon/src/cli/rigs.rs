@@ -1,27 +1,34 @@
 //! `raidd rigs`.
 
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use emudisk::rig::Rig;
+use emudisk::rig::{DisksimImport, Rig};
 
 use super::output::{self, Table};
 
-/// List the built-in rigs, print one as TOML, or check a rig file
+/// List the built-in rigs, print one as TOML, check a rig file, or import one from DiskSim
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   raidd rigs
   raidd rigs cheetah-ultra1 > mine.toml    # then edit it, and pass --rig mine.toml
-  raidd rigs mine.toml --json")]
+  raidd rigs mine.toml --json
+  raidd rigs --from-disksim atlas10k.parv > atlas.toml")]
 pub struct Args {
     /// A built-in rig or a rig file to check and print
     rig: Option<String>,
+    /// Print the rig of a drive that DiskSim 4.0's parameter files describe
+    #[arg(long, value_name = "FILE.parv", conflicts_with = "rig")]
+    from_disksim: Option<PathBuf>,
     /// Print JSON, with every default filled in
     #[arg(long)]
     json: bool,
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    if let Some(name) = &args.rig {
+    if let Some(path) = &args.from_disksim {
+        import(path, args.json)?;
+    } else if let Some(name) = &args.rig {
         match Rig::source(name) {
             Ok(text) => output::report(args.json, &Rig::from_toml(&text, name)?, || &text)?,
             Err(_) if name.contains(',') => {
@@ -35,6 +42,17 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         output::report(args.json, &rigs, || list(&rigs))?;
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn import(path: &Path, json: bool) -> anyhow::Result<()> {
+    let DisksimImport { rig, ignored, .. } = DisksimImport::read(path)?;
+    if !ignored.is_empty() {
+        let keys = ignored.join("`, `");
+        output::note(format_args!(
+            "A rig has no mechanism for `{keys}`, which this one leaves out."
+        ));
+    }
+    output::report(json, &rig, || rig.to_toml())
 }
 
 fn list(rigs: &[Rig]) -> Table {

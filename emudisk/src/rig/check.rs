@@ -36,6 +36,7 @@ impl Rig {
         self.check_counts()?;
         self.check_cache()?;
         check_zones(&self.drive)?;
+        check_layouts(&self.drive)?;
         check_capacity(&self.drive)?;
         check_seek(&self.drive)
     }
@@ -57,6 +58,7 @@ impl Rig {
     fn check_times(&self) -> Checked {
         within("drive.rpm", self.drive.rpm, 60.0..=1e8)?;
         within("bus.mb_per_s", self.bus.mb_per_s, 0.01..=1e6)?;
+        within("bus.write_mb_per_s", self.bus.mb_per_s_of(true), 0.01..=1e6)?;
         let times = [
             ("host.request_ms", self.host.request_ms),
             ("host.prefetch_ms", self.host.prefetch_ms),
@@ -68,8 +70,18 @@ impl Rig {
             ("controller.read_miss_ms", self.controller.read_miss_ms),
             ("controller.write_ms", self.controller.write_ms),
             ("drive.head_switch_ms", self.drive.head_switch_ms),
-            ("drive.write_settle_ms", self.drive.write_settle_ms),
+            ("controller.cached_write_ms", self.controller.cached_write_ms.unwrap_or(0.0)),
+            ("controller.write_data_ms", self.controller.write_data_ms),
+            ("controller.read_end_ms", self.controller.read_end_ms),
+            ("controller.write_end_ms", self.controller.write_end_ms),
         ];
+        if let Some(after) = self.controller.after_write {
+            within("controller.after_write.read_hit_ms", after.read_hit_ms, TIME_MS)?;
+            within("controller.after_write.read_miss_ms", after.read_miss_ms, TIME_MS)?;
+            within("controller.after_write.write_ms", after.write_ms, TIME_MS)?;
+            within("controller.after_write.cached_write_ms", after.cached_write_ms, TIME_MS)?;
+        }
+        within("drive.write_settle_ms", self.drive.write_settle_ms, -10.0..=*TIME_MS.end())?;
         times.into_iter().try_for_each(|(key, ms)| within(key, ms, TIME_MS))
     }
 
@@ -88,6 +100,13 @@ impl Rig {
         within("cache.segments", cache.segments, 0..=1024)?;
         within("cache.segment_sectors", cache.segment_sectors, SECTORS)?;
         within("cache.write_segments", cache.write_segments, 1..=cache.segments.max(1))?;
+        let can_separate = cache.segments > 1 && cache.write_segments == 1;
+        let problem = "needs at least 2 segments, and `write_segments` to be 1";
+        require(
+            "cache.separate_write_segment",
+            can_separate || !cache.separate_write_segment,
+            problem,
+        )?;
         let (cached, needs) = (cache.segments > 0, "needs `cache.segments` to be at least 1");
         require("cache.read_ahead", cached || cache.read_ahead == ReadAhead::Off, needs)?;
         require("write_cache", cached || self.write_cache.is_none(), needs)?;
@@ -150,6 +169,33 @@ fn check_zones(drive: &Drive) -> Checked {
         check("track_skew", zone.track_skew, 0..=zone.sectors_per_track - 1)?;
         check("cylinder_skew", zone.cylinder_skew, 0..=zone.sectors_per_track - 1)?;
         first_free = zone.last_cylinder + 1;
+    }
+    Ok(())
+}
+
+fn check_layouts(drive: &Drive) -> Checked {
+    if drive.layouts.is_empty() {
+        return Ok(());
+    }
+    require("drive.layouts", drive.layouts.len() == drive.zones.len(), "needs one for each zone")?;
+    require("drive.spares", drive.spares.is_none(), "cannot go with `layouts`")?;
+    for (index, (layout, zone)) in drive.layouts.iter().zip(&drive.zones).enumerate() {
+        let check = |field: &str, value, range| {
+            within(&format!("drive.layouts[{index}].{field}"), value, range)
+        };
+        let (tracks, track) = (drive.tracks(index), u64::from(zone.sectors_per_track));
+        let group = layout.spare_every_tracks.unwrap_or(tracks);
+        check("first_slot", layout.first_slot.into(), 0..=track - 1)?;
+        check("spare_every_tracks", group, 1..=1 << 40)?;
+        check("spare_sectors", layout.spare_sectors, 0..=group * track - 1)?;
+        let unspared = tracks * track - tracks / group * layout.spare_sectors;
+        check("reserved_sectors", layout.reserved_sectors, 0..=unspared - 1)?;
+        let mut first_free = 0;
+        for (slip, &(start, sectors)) in layout.slips.iter().enumerate() {
+            check(&format!("slips[{slip}][0]"), start, first_free..=tracks * track - 1)?;
+            check(&format!("slips[{slip}][1]"), sectors, 1..=tracks * track - start)?;
+            first_free = start + sectors;
+        }
     }
     Ok(())
 }

@@ -1,5 +1,7 @@
 //! The mechanism of a drive, and the averages that follow from it.
 
+use std::borrow::Cow;
+
 use raidcore::SECTOR_BYTES;
 use serde::{Deserialize, Serialize};
 
@@ -19,7 +21,7 @@ pub struct Drive {
     /// Time to change heads. It overlaps any seek.
     #[serde(default)]
     pub head_switch_ms: f64,
-    /// Extra time after a seek or head switch, before a write.
+    /// Extra time after a seek or head switch, before a write. If negative, a write needs less.
     #[serde(default)]
     pub write_settle_ms: f64,
     /// Whether all spindles turn in unison.
@@ -29,6 +31,9 @@ pub struct Drive {
     pub spares: Option<Spares>,
     /// From the outer edge inwards.
     pub zones: Vec<Zone>,
+    /// In place of `spares`, the sectors of each zone that hold no data.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub layouts: Vec<ZoneLayout>,
     /// Seek time by distance.
     pub seek: Seek,
 }
@@ -61,6 +66,24 @@ pub struct Spares {
     pub every_cylinders: u32,
 }
 
+/// Where the data of a zone lies among its sectors.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ZoneLayout {
+    /// How many sectors past the index mark its first track starts.
+    pub first_slot: u32,
+    /// The data sectors at its front that the drive keeps for itself.
+    pub reserved_sectors: u64,
+    /// The spares at the end of each group of tracks.
+    pub spare_sectors: u64,
+    /// The tracks in a group. Without it, the zone is one group.
+    pub spare_every_tracks: Option<u64>,
+    /// Bad stretches in order, as `[first sector, sectors]` from the start of the zone. The data
+    /// behind each slips on, into the spares of its group.
+    pub slips: Vec<(u64, u64)>,
+}
+
 impl Zone {
     /// How many cylinders it has.
     pub fn cylinders(&self) -> u64 {
@@ -80,6 +103,7 @@ impl Drive {
             synchronized: false,
             spares: None,
             zones,
+            layouts: Vec::new(),
             seek,
         }
     }
@@ -115,14 +139,30 @@ impl Drive {
 
     /// The data sectors of all zones.
     pub(crate) fn zoned_sectors(&self) -> u64 {
-        self.zones.iter().map(|zone| self.data_sectors(zone, zone.cylinders())).sum()
+        (0..self.zones.len()).map(|zone| self.data_sectors(zone)).sum()
     }
 
-    /// The data sectors in the first `cylinders` of `zone`.
-    pub(crate) fn data_sectors(&self, zone: &Zone, cylinders: u64) -> u64 {
-        let spares = self.spares.map_or(0, |spares| {
-            cylinders / u64::from(spares.every_cylinders) * u64::from(spares.sectors)
-        });
-        cylinders * u64::from(self.heads) * u64::from(zone.sectors_per_track) - spares
+    pub(crate) fn tracks(&self, zone: usize) -> u64 {
+        self.zones[zone].cylinders() * u64::from(self.heads)
+    }
+
+    /// The data sectors of zone number `zone`.
+    pub(crate) fn data_sectors(&self, zone: usize) -> u64 {
+        let (layout, tracks) = (self.layout(zone), self.tracks(zone));
+        let groups = layout.spare_every_tracks.map_or(1, |every| tracks / every);
+        let all = tracks * u64::from(self.zones[zone].sectors_per_track);
+        all - groups * layout.spare_sectors - layout.reserved_sectors
+    }
+
+    /// The layout of zone number `zone`, whether `layouts` or `spares` gives it.
+    pub(crate) fn layout(&self, zone: usize) -> Cow<'_, ZoneLayout> {
+        let plain = || ZoneLayout {
+            spare_sectors: self.spares.map_or(0, |spares| spares.sectors.into()),
+            spare_every_tracks: self
+                .spares
+                .map(|spares| u64::from(spares.every_cylinders) * u64::from(self.heads)),
+            ..ZoneLayout::default()
+        };
+        self.layouts.get(zone).map_or_else(|| Cow::Owned(plain()), Cow::Borrowed)
     }
 }

@@ -4,6 +4,8 @@
 
 mod builtin;
 mod check;
+mod controller;
+mod disksim;
 mod drive;
 mod flash;
 mod kinds;
@@ -17,7 +19,9 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 pub use check::BadValue;
-pub use drive::{Drive, Spares, Zone};
+pub use controller::{AfterWrite, Cache, Controller, ReadAhead};
+pub use disksim::{DisksimError, DisksimImport};
+pub use drive::{Drive, Spares, Zone, ZoneLayout};
 pub use flash::{Flash, Instant};
 pub use kinds::Unsuited;
 pub use load::RigError;
@@ -60,6 +64,26 @@ pub struct Rig {
     pub instant: Option<Instant>,
     #[serde(skip)]
     mix: Vec<Rig>,
+}
+
+impl Rig {
+    /// A rig with the defaults of a rig file for everything else.
+    fn new(name: String, bus: Bus, drive: Drive) -> Self {
+        Self {
+            name,
+            description: String::new(),
+            validated: false,
+            host: Host::default(),
+            bus,
+            controller: Controller::default(),
+            cache: Cache::default(),
+            drive,
+            write_cache: None,
+            flash: None,
+            instant: None,
+            mix: Vec::new(),
+        }
+    }
 }
 
 /// The computer and its adapter. Each bus has one of its own.
@@ -109,6 +133,8 @@ impl FromStr for Adapter {
 pub struct Bus {
     /// The sustained rate from a drive's cache to the host.
     pub mb_per_s: f64,
+    /// The rate the other way, if it differs.
+    pub write_mb_per_s: Option<f64>,
     /// How many disks share a bus. Further disks go on further buses.
     pub disks_per_bus: u32,
     /// Bus time to send a command.
@@ -128,94 +154,8 @@ impl Bus {
     pub fn bytes_per_s(&self) -> f64 {
         self.mb_per_s * 1e6
     }
-}
 
-/// How a drive handles commands. It decodes one at a time, while the arm and the bus work on.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Controller {
-    /// Overhead of a read that starts in the cache.
-    pub read_hit_ms: f64,
-    /// Overhead of any other read.
-    pub read_miss_ms: f64,
-    /// Overhead of a write.
-    pub write_ms: f64,
-    /// How many commands it holds. It serves them by shortest positioning time.
-    pub queue_depth: u32,
-    /// Whether a flush is queued like any command. Otherwise, as on SATA, it waits for those
-    /// before it to end, and those behind it wait for it.
-    pub queues_flush: bool,
-    /// A read reconnects once this many 256ths of it are in the cache.
-    pub fence: u8,
-    /// The fence never asks for less than this, unless the read ends first.
-    pub fence_min_sectors: u32,
-    /// The fence never asks for more than this.
-    pub fence_max_sectors: Option<u32>,
-    /// Whether a read whose cache runs dry keeps the bus, and goes on at the head's rate to the
-    /// end of the track. Otherwise it disconnects until the fence is reached again.
-    pub follows_head: bool,
-    /// Whether it has SCSI's PRE-FETCH.
-    pub prefetch_command: bool,
-}
-
-impl Default for Controller {
-    fn default() -> Self {
-        Self {
-            read_hit_ms: 0.0,
-            read_miss_ms: 0.0,
-            write_ms: 0.0,
-            queue_depth: 1,
-            queues_flush: true,
-            fence: 0,
-            fence_min_sectors: 1,
-            fence_max_sectors: None,
-            follows_head: true,
-            prefetch_command: false,
-        }
+    pub(crate) fn mb_per_s_of(&self, is_write: bool) -> f64 {
+        self.write_mb_per_s.filter(|_| is_write).unwrap_or(self.mb_per_s)
     }
-}
-
-/// A drive's buffer: segments that each hold one run of sectors.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Cache {
-    /// How many there are. With 0, one buffer matches speeds and keeps nothing.
-    pub segments: u32,
-    /// The size of each.
-    pub segment_sectors: u32,
-    /// How far the drive reads on after a read.
-    pub read_ahead: ReadAhead,
-    /// Whether a read that is served wholly from the cache restarts a finished read-ahead.
-    pub resume_on_hit: bool,
-    /// Whether a write without FUA is acknowledged once it is in the buffer.
-    pub write_back: bool,
-    /// How many segments may hold unwritten data.
-    pub write_segments: u32,
-}
-
-impl Default for Cache {
-    fn default() -> Self {
-        Self {
-            segments: 0,
-            segment_sectors: 2048,
-            read_ahead: ReadAhead::Off,
-            resume_on_hit: false,
-            write_back: false,
-            write_segments: 1,
-        }
-    }
-}
-
-/// How far a drive reads on after a read, while it has nothing else to do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum ReadAhead {
-    /// Not at all.
-    Off,
-    /// Until the segment is full or the cylinder ends.
-    Cylinder,
-    /// Until the segment is full.
-    Segment,
 }

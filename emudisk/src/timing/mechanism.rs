@@ -149,6 +149,17 @@ impl Pass {
         self.start + (slot - self.slot)
     }
 
+    /// The first sector that went by whole a revolution earlier, to a head that was on the track
+    /// from `on_track_at`.
+    pub fn landing(&self, on_track_at: Nanos) -> u64 {
+        self.progress(on_track_at + self.revolution - 1) + 1
+    }
+
+    /// How many sectors go by whole before the first, to a head that is there from `on_track_at`.
+    pub fn sectors_awaited(&self, on_track_at: Nanos) -> u64 {
+        (self.starts_at - on_track_at) * self.slots_per_track / self.revolution
+    }
+
     /// Makes the pass stop before `end`.
     pub fn cut(&mut self, end: u64) {
         (self.end, self.ends_at) = (end, self.reaches(end));

@@ -16,6 +16,8 @@ prop_compose! {
         queue_depth in 1..6u32,
         fence in any::<u8>(),
         [write_back, prefetch_command, resume_on_hit] in any::<[bool; 3]>(),
+        policies in any::<[bool; 10]>(),
+        write_fence in any::<u8>(),
     ) -> Rig {
         let mut rig = rig(name);
         rig.controller.queue_depth = queue_depth;
@@ -40,6 +42,17 @@ prop_compose! {
         rig.cache.resume_on_hit = resume_on_hit;
         rig.cache.read_ahead = if segments == 0 { ReadAhead::Off } else { rig.cache.read_ahead };
         rig.controller.fence = fence;
+        rig.controller.write_fence = write_fence;
+        rig.controller.holds_bus = policies[0];
+        rig.controller.reads_out_of_order = policies[1];
+        rig.controller.writes_out_of_order = policies[2];
+        rig.controller.read_end_ms = f64::from(u8::from(policies[3])) / 4.0;
+        rig.controller.write_data_ms = f64::from(u8::from(policies[4]));
+        rig.cache.keeps_request = policies[5];
+        rig.cache.reads_on_arrival = policies[6];
+        rig.cache.hits_written = policies[7];
+        rig.cache.read_ahead_within_track = policies[8];
+        rig.cache.separate_write_segment = policies[9] && segments > 1 && write_segments == 1;
         rig.controller.prefetch_command = prefetch_command && segments > 0;
         rig
     }

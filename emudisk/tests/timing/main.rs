@@ -2,6 +2,7 @@
 
 mod any_load;
 mod devices;
+mod firmware;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -14,7 +14,7 @@ use crate::cli::output;
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   raidd sim validate
-  raidd sim validate --only emulator --traces disksim-4.0/valid --markdown")]
+  raidd sim validate --only emulator --traces valid --disksim valid    # valid/ of DiskSim 4.0")]
 pub struct Args {
     /// Run only these parts
     #[arg(long, value_delimiter = ',')]
@@ -22,6 +22,9 @@ pub struct Args {
     /// The folder with DiskSim 4.0's cheetah4LP.trace and barracuda.trace
     #[arg(long, value_name = "FOLDER")]
     traces: Option<PathBuf>,
+    /// The folder with DiskSim 4.0's .parv files: imports each drive whose trace is there or in --traces
+    #[arg(long, value_name = "FOLDER")]
+    disksim: Option<PathBuf>,
     /// Seeds the workloads
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -59,6 +62,10 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         None => {
             output::note("Skipping the traces of real drives: name their folder with --traces.")
         }
+    }
+    if let Some(folder) = args.disksim.as_deref().filter(|_| parts.contains(&Part::Emulator)) {
+        let traces = args.traces.as_deref().unwrap_or(folder);
+        tables.push(validation::emulator::imported_table(folder, traces)?);
     }
     let progress = output::progress_bar("comparing", parts.len() as u64);
     for part in progress.wrap_iter(parts.into_iter()) {

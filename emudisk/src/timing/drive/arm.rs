@@ -18,6 +18,8 @@ pub(super) struct Stroke {
     pub pass: Pass,
     pub began_at: Nanos,
     on_track_at: Nanos,
+    /// The end of the sectors behind the pass, if the head has taken them before it.
+    out_of_order_to: Option<u64>,
 }
 
 /// The segment that the arm last chose, and the sector up to which it stays with it.
@@ -81,7 +83,9 @@ impl Drive {
     }
 
     pub(super) fn end_stroke(&mut self) {
-        let Some(Stroke { segment, pass, began_at, on_track_at }) = self.stroke.take() else {
+        let Some(Stroke { segment, pass, began_at, on_track_at, out_of_order_to }) =
+            self.stroke.take()
+        else {
             return;
         };
         let ended_at = pass.ends_at;
@@ -95,7 +99,7 @@ impl Drive {
         }
         self.arm_busy += ended_at - began_at;
         self.arm_free_at = ended_at;
-        self.cache[segment].head = pass.end;
+        self.cache[segment].head = out_of_order_to.unwrap_or(pass.end);
         self.cache[segment].waiting_since = ended_at;
         self.cache.settle(segment);
     }
@@ -160,7 +164,7 @@ impl Drive {
         let missed = self.tasks.iter().enumerate().filter(move |(_, task)| {
             task.stage == Stage::Waiting
                 && task.command.op == Op::Read
-                && *has_room.get_or_insert_with(|| self.cache.victim().is_some())
+                && *has_room.get_or_insert_with(|| self.cache.victim(Access::Read).is_some())
         });
         segments.chain(missed.map(|(index, _)| Candidate::MissedRead(index)))
     }
@@ -215,14 +219,41 @@ impl Drive {
             // The arm has been free to seek since the command was decoded, data or no data.
             began_at = self.arm_free_at.max(segment.waiting_since);
             // Neither the first sector nor the last may come round before it is in the buffer.
-            let is_in_at =
-                |sector| received_at.saturating_sub(self.bus_time(received - sector - 1));
+            let is_in_at = |sector| {
+                received_at.saturating_sub(self.bus_time(Access::Write, received - sector - 1))
+            };
             let to_last = self.mechanism.sweep(&place, end - 1 - start);
-            earliest = earliest.max(is_in_at(start)).max(is_in_at(end - 1).saturating_sub(to_last));
+            let fence =
+                (segment.wanted - segment.start) * u64::from(self.rig.controller.write_fence) / 256;
+            let first_needed = (segment.start + fence).clamp(start, received - 1);
+            earliest =
+                earliest.max(is_in_at(first_needed)).max(is_in_at(end - 1).saturating_sub(to_last));
         }
         let on_track_at = began_at + travel;
-        let pass = self.mechanism.pass(&place, start, end, earliest.max(on_track_at));
+        let mut pass = self.mechanism.pass(&place, start, end, earliest.max(on_track_at));
+        let out_of_order_to =
+            self.landing_within(index, &pass, on_track_at.max(earliest)).map(|landing| {
+                pass.cut(landing);
+                end
+            });
+        let segment = &mut self.cache[index];
+        if self.rig.cache.reads_on_arrival && !segment.is_dirty() && segment.start == start {
+            segment.start -= pass.sectors_awaited(on_track_at).min(start - place.track_start);
+        }
         self.mechanism.move_to(&place);
-        self.stroke = Some(Stroke { segment: index, pass, began_at, on_track_at });
+        self.stroke = Some(Stroke { segment: index, pass, began_at, on_track_at, out_of_order_to });
+    }
+
+    /// The sector at which the head can start out of order, if that is one that was asked for.
+    fn landing_within(&self, index: usize, pass: &Pass, ready_at: Nanos) -> Option<u64> {
+        let (segment, controller) = (&self.cache[index], &self.rig.controller);
+        let landing = match segment.role {
+            Role::Dirty { received_at, .. } if controller.writes_out_of_order => {
+                pass.landing(ready_at.max(received_at))
+            }
+            Role::Clean { .. } if controller.reads_out_of_order => pass.landing(ready_at),
+            _ => return None,
+        };
+        (landing < pass.end.min(segment.wanted)).then_some(landing)
     }
 }

@@ -4,6 +4,7 @@ use std::ops::{Index, IndexMut};
 
 use crate::rig;
 use crate::timing::Nanos;
+use crate::timing::mechanism::Access;
 
 #[derive(Debug)]
 pub(super) struct Cache {
@@ -13,6 +14,9 @@ pub(super) struct Cache {
     /// Whether a segment is of any use after its command.
     pub retains: bool,
     pub dirty_segments: u32,
+    /// Whether the first segment takes all writes, and nothing else.
+    has_write_segment: bool,
+    hits_written: bool,
 }
 
 /// A run of sectors on its way between the platter and the bus.
@@ -60,12 +64,18 @@ impl Cache {
             capacity: cache.segment_sectors.into(),
             retains: cache.segments > 0,
             dirty_segments: 0,
+            has_write_segment: cache.separate_write_segment,
+            hits_written: cache.hits_written,
         }
     }
 
     /// The segment to use next: an empty one, or else the least recently used.
-    pub fn victim(&self) -> Option<usize> {
-        let free = self.segments.iter().enumerate().filter(|(_, segment)| segment.is_free());
+    pub fn victim(&self, access: Access) -> Option<usize> {
+        if self.has_write_segment && access == Access::Write {
+            return self[0].is_free().then_some(0);
+        }
+        let usable = self.segments.iter().enumerate().skip(self.has_write_segment.into());
+        let free = usable.filter(|(_, segment)| segment.is_free());
         // One number, so that finding the least needs no branch.
         let rank =
             |segment: &Segment| Nanos::from(segment.role != Role::Empty) << 63 | segment.used_at;
@@ -90,7 +100,8 @@ impl Cache {
     /// Makes a dirty segment clean, if it is written and no command is using it.
     pub fn settle(&mut self, index: usize) {
         if self[index].is_dirty() && self[index].is_free() {
-            self[index].role = Role::Clean { ahead_to: 0 };
+            self[index].role =
+                if self.hits_written { Role::Clean { ahead_to: 0 } } else { Role::Empty };
             self.dirty_segments -= 1;
         }
     }

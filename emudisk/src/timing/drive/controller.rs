@@ -1,9 +1,10 @@
 //! Decoding commands, and finding each a segment.
 
-use super::cache::Role;
+use super::cache::{Role, Segment};
 use super::{Drive, Stage, Task};
 use crate::rig::ReadAhead;
 use crate::timing::command::{Command, Op};
+use crate::timing::mechanism::Access;
 use crate::timing::{NEVER, Nanos};
 
 impl Drive {
@@ -16,18 +17,20 @@ impl Drive {
         if !hit {
             self.stop_read_ahead(now);
         }
-        let controller = &self.rig.controller;
-        let overhead_ms = match command.op {
-            _ if hit => controller.read_hit_ms,
-            Op::Read | Op::Prefetch => controller.read_miss_ms,
-            Op::Write | Op::WriteStable | Op::Zero => {
-                controller.write_ms + self.new_run_ms(&command)
-            }
-            Op::Flush | Op::Trim => controller.read_hit_ms,
-        };
+        let overhead_ms = self.overhead_ms(&command, hit);
+        self.last_was_write = matches!(command.op, Op::Write | Op::WriteStable | Op::Zero);
         let decoded_at = self.decoder_free_at.max(now) + self.mechanism.slowed(overhead_ms);
+        let reads_ahead = self.would_read_ahead(&command);
         let (stage, next) = (Stage::Decoding, command.start);
-        let task = Task { command, stage, decoded_at, next, ready_at: NEVER };
+        let task = Task {
+            command,
+            stage,
+            decoded_at,
+            next,
+            ready_at: NEVER,
+            is_ending: false,
+            reads_ahead,
+        };
         let stays = command.op == Op::Read
             && self.decoder_free_at <= now
             && segment
@@ -37,6 +40,35 @@ impl Drive {
         self.tasks.push(task);
         self.react(now);
         stays.then_some(decoded_at)
+    }
+
+    fn would_read_ahead(&self, command: &Command) -> bool {
+        let cache = &self.rig.cache;
+        let is_continued =
+            |segment: &Segment| segment.role != Role::Empty && segment.wanted == command.start;
+        command.op == Op::Read
+            && cache.read_ahead != ReadAhead::Off
+            && (!cache.read_ahead_if_sequential || self.cache.segments.iter().any(is_continued))
+    }
+
+    fn overhead_ms(&self, command: &Command, hit: bool) -> f64 {
+        let usual = &self.rig.controller;
+        let after = usual.after_write.as_ref().filter(|_| self.last_was_write);
+        match command.op {
+            Op::Read | Op::Prefetch if !hit => {
+                after.map_or(usual.read_miss_ms, |after| after.read_miss_ms)
+            }
+            Op::Read | Op::Prefetch | Op::Flush | Op::Trim => {
+                after.map_or(usual.read_hit_ms, |after| after.read_hit_ms)
+            }
+            Op::Write if self.rig.cache.write_back || self.write_back.is_some() => {
+                let usual_ms = usual.cached_write_ms.unwrap_or(usual.write_ms);
+                after.map_or(usual_ms, |after| after.cached_write_ms) + self.new_run_ms(command)
+            }
+            Op::Write | Op::WriteStable | Op::Zero => {
+                after.map_or(usual.write_ms, |after| after.write_ms)
+            }
+        }
     }
 
     /// Gives a segment to every decoded command that can have one without the arm.
@@ -99,7 +131,7 @@ impl Drive {
 
     /// Starts a new run for a read or a prefetch, if a segment is free.
     pub(super) fn open_load(&mut self, task: usize, now: Nanos) -> Option<usize> {
-        let segment = self.claim_segment(now)?;
+        let segment = self.claim_segment(Access::Read, now)?;
         self.cache.open(segment, Role::Clean { ahead_to: 0 }, self.tasks[task].command.start, now);
         self.join_load(task, segment, now);
         Some(segment)
@@ -123,11 +155,16 @@ impl Drive {
         segment.used_at = now;
         let under_head = self.stroke.as_ref().is_some_and(|stroke| stroke.segment == index);
         if let Role::Clean { ahead_to } = &mut segment.role
-            && task.command.op == Op::Read
-            && self.rig.cache.read_ahead != ReadAhead::Off
+            && task.reads_ahead
             && (under_head || end > segment.head || self.rig.cache.resume_on_hit)
         {
-            *ahead_to = (end + capacity).min(self.mechanism.geometry.sectors);
+            let cache = &self.rig.cache;
+            let room_to = capacity + if cache.keeps_request { task.command.start } else { end };
+            let most = cache.read_ahead_sectors.map_or(capacity, u64::from);
+            *ahead_to = room_to.min(end + most).min(self.mechanism.geometry.sectors);
+            if cache.read_ahead_within_track {
+                *ahead_to = self.mechanism.geometry.locate(end - 1).track_end.min(*ahead_to);
+            }
         }
     }
 
@@ -170,15 +207,15 @@ impl Drive {
         if self.cache.dirty_segments >= self.rig.cache.write_segments {
             return None;
         }
-        let segment = self.claim_segment(now)?;
+        let segment = self.claim_segment(Access::Write, now)?;
         self.cache.open(segment, Role::Dirty { received: start, received_at: now }, start, now);
         Some(segment)
     }
 
     /// A free segment that the head is not filling.
-    fn claim_segment(&mut self, now: Nanos) -> Option<usize> {
+    fn claim_segment(&mut self, access: Access, now: Nanos) -> Option<usize> {
         self.stop_read_ahead(now);
-        let victim = self.cache.victim()?;
+        let victim = self.cache.victim(access)?;
         self.stroke.as_ref().is_none_or(|stroke| stroke.segment != victim).then_some(victim)
     }
 
@@ -193,7 +230,9 @@ impl Drive {
         self.cache.segments.iter().enumerate().position(|(index, segment)| match segment.role {
             Role::Empty => false,
             Role::Dirty { received, .. } => {
-                command.end <= received && holds(received, segment.start)
+                self.rig.cache.hits_written
+                    && command.end <= received
+                    && holds(received, segment.start)
             }
             Role::Clean { .. } => {
                 let filled = self.filled(index, now);

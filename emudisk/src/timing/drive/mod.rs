@@ -34,6 +34,7 @@ pub(super) struct Drive {
     /// In order of arrival.
     tasks: Vec<Task>,
     decoder_free_at: Nanos,
+    last_was_write: bool,
     job: Job,
     /// What the arm is doing for `job`.
     stroke: Option<Stroke>,
@@ -59,6 +60,9 @@ struct Task {
     next: u64,
     /// Since or from when it wants the bus.
     ready_at: Nanos,
+    /// Whether the overhead of its completion has begun.
+    is_ending: bool,
+    reads_ahead: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,6 +90,7 @@ impl Device for Drive {
             rig,
             tasks: Vec::new(),
             decoder_free_at: 0,
+            last_was_write: false,
             job: Job::default(),
             stroke: None,
             arm_free_at: 0,

@@ -4,6 +4,7 @@ use super::cache::Role;
 use super::{Drive, Stage, Task};
 use crate::timing::command::{Command, Op};
 use crate::timing::device::Release;
+use crate::timing::mechanism::Access;
 use crate::timing::timeline::Activity;
 use crate::timing::{NEVER, Nanos, from_ms, transfer_time};
 
@@ -25,6 +26,9 @@ impl Drive {
         if let Some(until) = self.burst(index, now, now) {
             return Release::HoldUntil(until);
         }
+        if let Some(until) = self.await_head(index, now).or_else(|| self.begin_ending(index, now)) {
+            return Release::HoldUntil(until);
+        }
         self.connected = None;
         self.tasks[index].ready_at = NEVER;
         let release = if self.is_complete(&self.tasks[index]) {
@@ -40,6 +44,34 @@ impl Drive {
         };
         self.react(now);
         release
+    }
+
+    /// When a read that keeps the bus through a track switch has its next sector.
+    fn await_head(&self, index: usize, now: Nanos) -> Option<Nanos> {
+        let task = Some(&self.tasks[index]).filter(|_| self.rig.controller.holds_bus)?;
+        let Stage::Using(segment) = task.stage else { return None };
+        let is_under_way = task.command.op == Op::Read && task.next < task.command.end;
+        let pass = self
+            .pass_of(segment)
+            .filter(|pass| is_under_way && (pass.start..pass.end).contains(&task.next))?;
+        Some(pass.reaches(task.next + 1)).filter(|&at| at > now)
+    }
+
+    /// Starts the overhead of a completion, if one is due, and returns when it ends.
+    fn begin_ending(&mut self, index: usize, now: Nanos) -> Option<Nanos> {
+        let (task, controller) = (&self.tasks[index], &self.rig.controller);
+        let ms = if task.command.op == Op::Read {
+            controller.read_end_ms
+        } else {
+            controller.write_end_ms
+        };
+        if ms == 0.0 || task.is_ending || !self.is_complete(task) {
+            return None;
+        }
+        let until = now + self.mechanism.slowed(ms);
+        self.tasks[index].is_ending = true;
+        self.recorder.note(Activity::Command, now, until);
+        Some(until)
     }
 
     /// When `task` can use the bus, going by the pass that is under way.
@@ -59,15 +91,20 @@ impl Drive {
             _ => (task.next + self.refill_sectors(task)).saturating_sub(self.cache.capacity),
         };
         if needed <= segment.head {
-            return now;
+            return match task.command.op {
+                Op::Read => now,
+                _ => now.max(
+                    task.decoded_at + self.mechanism.slowed(self.rig.controller.write_data_ms),
+                ),
+            };
         }
         self.pass_of(index)
             .filter(|pass| needed <= pass.end)
             .map_or(NEVER, |pass| pass.reaches(needed))
     }
 
-    pub(super) fn bus_time(&self, sectors: u64) -> Nanos {
-        transfer_time(sectors, self.rig.bus.mb_per_s)
+    pub(super) fn bus_time(&self, access: Access, sectors: u64) -> Nanos {
+        transfer_time(sectors, self.rig.bus.mb_per_s_of(access == Access::Write))
     }
 
     fn is_complete(&self, task: &Task) -> bool {
@@ -95,7 +132,8 @@ impl Drive {
     fn burst(&mut self, index: usize, now: Nanos, data_at: Nanos) -> Option<Nanos> {
         let task = &self.tasks[index];
         if task.stage == Stage::Cached {
-            let until = data_at + self.bus_time(task.command.sectors());
+            let access = if task.command.op == Op::Read { Access::Read } else { Access::Write };
+            let until = data_at + self.bus_time(access, task.command.sectors());
             self.recorder.note(Activity::CacheTransfer, data_at, until);
             self.tasks[index].stage = Stage::Done;
             return Some(until);
@@ -125,7 +163,7 @@ impl Drive {
         now: Nanos,
         data_at: Nanos,
     ) -> Option<(u64, Nanos)> {
-        let at_bus_rate = |end: u64| data_at + self.bus_time(end - task.next);
+        let at_bus_rate = |end: u64| data_at + self.bus_time(Access::Read, end - task.next);
         let wanted = task.command.end;
         if self.cache[segment].is_dirty() {
             return Some((wanted, at_bus_rate(wanted)));
@@ -138,7 +176,10 @@ impl Drive {
         match self.pass_of(segment).filter(|pass| follows && pass.starts_at <= now) {
             Some(pass) => {
                 let end = pass.end.min(wanted);
-                Some((end, at_bus_rate(end).max(pass.reaches(end) + self.bus_time(1))))
+                Some((
+                    end,
+                    at_bus_rate(end).max(pass.reaches(end) + self.bus_time(Access::Read, 1)),
+                ))
             }
             None => Some((cached, at_bus_rate(cached))),
         }
@@ -157,7 +198,7 @@ impl Drive {
         if end < task.next + self.refill_sectors(task) {
             return None;
         }
-        let until = data_at + self.bus_time(end - task.next);
+        let until = data_at + self.bus_time(Access::Write, end - task.next);
         self.cache[segment].role = Role::Dirty { received: end, received_at: until };
         Some((end, until))
     }
@@ -168,7 +209,8 @@ impl Drive {
         let pass = self.pass_of(segment).filter(|_| !self.cache[segment].is_dirty());
         let dry_at = pass.and_then(|pass| {
             let unsent = task.next.max(pass.start)..pass.end.min(task.command.end);
-            let due = unsent.map(|sector| (sector, data_at + self.bus_time(sector - task.next)));
+            let due = unsent
+                .map(|sector| (sector, data_at + self.bus_time(Access::Read, sector - task.next)));
             due.into_iter().find(|&(sector, at)| at < pass.reaches(sector + 1)).map(|(_, at)| at)
         });
         let dry_at = dry_at.map_or(until, |at| at.min(until));

@@ -148,7 +148,7 @@ impl Drive {
             Among::All => backlog.window().iter().copied().min_by_key(arrival),
         };
         let Some(start) = start else { return false };
-        let Some(segment) = self.cache.victim() else { return false };
+        let Some(segment) = self.cache.victim(Access::Write) else { return false };
         let end = backlog.take(start, self.cache.capacity);
         write_back.written_to = end;
         self.cache.open(segment, Role::Dirty { received: end, received_at: 0 }, start, now);

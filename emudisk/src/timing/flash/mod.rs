@@ -131,7 +131,8 @@ impl Device for FlashDrive {
         let Reverse((since, burst)) = self.bursts.pop().expect("it won the bus for a burst");
         self.connected = Some(burst);
         let data_at = now + from_ms(self.rig.bus.reconnect_ms);
-        let until = data_at + transfer_time(burst.sectors, self.rig.bus.mb_per_s);
+        let mb_per_s = self.rig.bus.mb_per_s_of(self.tasks[burst.task].command.op != Op::Read);
+        let until = data_at + transfer_time(burst.sectors, mb_per_s);
         self.recorder.note(Activity::WaitForBus, since, now);
         self.recorder.note(Activity::Command, now, data_at);
         self.recorder.note(Activity::CacheTransfer, data_at, until);

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use emudisk::rig::Rig;
 use emudisk::timing::Op;
 
 use super::bench::{Bench, Job};
@@ -26,14 +27,21 @@ pub struct TracesError {
 pub fn trace_table(folder: &Path) -> Result<Table, TracesError> {
     let mut rows = Vec::new();
     for (drive, name) in [("cheetah4LP", "cheetah-disksim"), ("barracuda", "barracuda-disksim")] {
-        let file = format!("{drive}.trace");
-        let nested = Some(folder.join(drive).join(&file)).filter(|path| path.exists());
-        let path = nested.unwrap_or_else(|| folder.join(file));
-        let reader = Reader::open(&path, Some(Format::Disksim)).map_err(ReplayError::from);
-        let outcome = reader.and_then(|reader| replay(&rig(name), &Options::default(), reader));
-        rows.extend(trace_rows(name, &outcome.map_err(|cause| TracesError { path, cause })?));
+        rows.extend(trace_rows(name, &replay_trace(&rig(name), trace_path(folder, drive))?));
     }
     Ok(Table { title: "Traces of real drives, from DiskSim 4.0".into(), rows })
+}
+
+pub(super) fn trace_path(folder: &Path, drive: &str) -> PathBuf {
+    let file = format!("{drive}.trace");
+    let nested = Some(folder.join(drive).join(&file)).filter(|path| path.exists());
+    nested.unwrap_or_else(|| folder.join(file))
+}
+
+pub(super) fn replay_trace(rig: &Rig, path: PathBuf) -> Result<Outcome, TracesError> {
+    let reader = Reader::open(&path, Some(Format::Disksim)).map_err(ReplayError::from);
+    let outcome = reader.and_then(|reader| replay(rig, &Options::default(), reader));
+    outcome.map_err(|cause| TracesError { path, cause })
 }
 
 fn trace_rows(name: &str, outcome: &Outcome) -> Vec<Comparison> {

@@ -2,6 +2,7 @@
 
 mod bench;
 mod drives;
+mod imported;
 mod rounds;
 mod throughput;
 mod today;
@@ -9,6 +10,7 @@ mod today;
 use emudisk::rig::Rig;
 
 pub use self::drives::{TracesError, trace_table};
+pub use self::imported::{ImportedError, imported_table};
 use super::Table;
 use crate::bus::{self, Experiment, Report};
 

@@ -48,9 +48,7 @@ fn import(path: &Path, json: bool) -> anyhow::Result<()> {
     let DisksimImport { rig, ignored, .. } = DisksimImport::read(path)?;
     if !ignored.is_empty() {
         let keys = ignored.join("`, `");
-        output::note(format_args!(
-            "A rig has no mechanism for `{keys}`, which this one leaves out."
-        ));
+        output::note(format_args!("Left out, since a rig has no such mechanism: `{keys}`."));
     }
     output::report(json, &rig, || rig.to_toml())
 }

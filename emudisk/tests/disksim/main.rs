@@ -28,7 +28,7 @@ fn import_with(from: &str, to: &str) -> Result<DisksimImport, DisksimError> {
 #[test]
 fn the_parameters_become_the_rigs() {
     let DisksimImport { rig, ignored, .. } = import(|text| text.into()).unwrap();
-    assert_eq!((rig.name.as_str(), &ignored[..]), ("toy-1", &["Preseeking level"][..]));
+    assert_eq!((rig.name.as_str(), ignored), ("toy-1", vec!["Preseeking level".to_owned()]));
     assert_eq!((rig.bus.mb_per_s, rig.bus.write_mb_per_s), (4.0, Some(2.0)));
     let controller = &rig.controller;
     assert_eq!((controller.read_miss_ms, controller.after_write.unwrap().read_miss_ms), (1.0, 2.0));
@@ -65,7 +65,7 @@ fn files_mean_the_same_however_they_were_saved() {
 fn a_mistake_is_named_with_its_file_and_line() {
     let cases = [
         ("= 6000", "= fast", "here/toy.model, line 38: `fast` is not a number"),
-        ("= 6000", "= 6,000", "here/toy.model, line 39: `}` stands where"),
+        ("= 6000", "= 6,000", "here/toy.model, line 38: `000` stands where"),
         ("= 3240", "= 3241", "`drive.sectors` is 3241, but must be from 1 to 3240"),
         ("Block count", "Blocks", "line 1: this `dm_disk` lacks `Block count`"),
         ("used = 1", "used = 5", "line 6: `5` is not a sparing scheme"),
@@ -78,6 +78,13 @@ fn a_mistake_is_named_with_its_file_and_line() {
         let error = import_with(from, to).unwrap_err().to_string();
         assert!(error.contains(expected), "{to}: {error}");
     }
+}
+
+#[test]
+fn a_misspelt_parameter_is_not_dropped_in_silence() {
+    let ignored =
+        import_with("Read miss over. after read", "Read miss after read").unwrap().ignored;
+    assert_eq!(ignored, ["Preseeking level", "Read miss after read"]);
 }
 
 #[test]

@@ -101,6 +101,13 @@ fn a_read_suspends_a_program_or_else_waits_for_it() {
 }
 
 #[test]
+fn the_rest_of_a_page_is_read_without_sensing_it_again() {
+    let mut bench = Bench::new(&rig("nvme-ssd"), 1);
+    let [first, second, next_page] = [0, 8, 128].map(|sector| bench.ms(Op::Read, sector, 8));
+    assert!(second < 0.06 && first.min(next_page) > 0.075, "{first}, {second}, {next_page}");
+}
+
+#[test]
 fn random_writes_scatter_a_drive_and_a_trim_restores_it() {
     let small = |scattered| {
         let change =

@@ -6,19 +6,17 @@ use super::Parsed;
 use super::syntax::{Block, Document};
 use crate::rig::{AfterWrite, Bus, Cache, Controller, ReadAhead};
 
-/// Parameters that change DiskSim's timing, and that a rig has no mechanism for.
-pub(super) const IGNORED: &[&str] = &[
-    "Allow almost read hits",
-    "Allow sneaky full read hits",
-    "Allow sneaky partial read hits",
-    "Allow sneaky intermediate read hits",
-    "Allow write prebuffering",
-    "Preseeking level",
-    "Never disconnect",
-    "Hold bus entire write xfer",
-    "Minimum read-ahead (blks)",
-    "Disconnect write if seek",
-    "Minimum seek delay",
+/// Parameters that, when set, ask for what every rig does or change the time by less than a sector.
+pub(super) const HARMLESS: &[&str] = &[
+    "Print stats",
+    "Avg sectors per cylinder",
+    "Calc sector by sector",
+    "Combine seq writes",
+    "Maximum number of write segments",
+    "Stop prefetch in sector",
+    "Write hit stop prefetch",
+    "Read directly to buffer",
+    "Immed transfer partial hit",
 ];
 
 /// The sum of some overheads, in ms.
@@ -97,10 +95,9 @@ pub(super) fn controller(disk: &Block) -> Parsed<Controller> {
 fn overheads(disk: &Block, last: &str) -> Parsed<AfterWrite> {
     const ALWAYS: &str = "Per-request overhead time";
     let of = |command| overhead(disk, &[ALWAYS, &format!("{command} over. after {last}")]);
-    let of_write = |command| match disk.flag("Extra write disconnect")? {
-        true => overhead(disk, &[ALWAYS, "Extradisc command overhead", "Extradisc seek delta"]),
-        false => of(command),
-    };
+    let extra = overhead(disk, &[ALWAYS, "Extradisc command overhead", "Extradisc seek delta"])?;
+    let in_their_place = disk.flag("Extra write disconnect")?.then_some(extra);
+    let of_write = |command| of(command).map(|usual| in_their_place.unwrap_or(usual));
     Ok(AfterWrite {
         read_hit_ms: of("Read hit")?,
         read_miss_ms: of("Read miss")?,

@@ -10,7 +10,7 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use self::files::Files;
-use self::syntax::{Block, Document};
+use self::syntax::Document;
 use super::{BadValue, Rig};
 
 /// Why DiskSim's parameters could not be made a rig.
@@ -61,8 +61,8 @@ type Parsed<T> = Result<T, DisksimError>;
 pub struct DisksimImport {
     /// The drive, on its bus.
     pub rig: Rig,
-    /// The parameters that are set, but that a rig has no mechanism for.
-    pub ignored: Vec<&'static str>,
+    /// The parameters that are set, but that a rig has no mechanism for, or that are misspelt.
+    pub ignored: Vec<String>,
 }
 
 impl DisksimImport {
@@ -89,7 +89,9 @@ impl DisksimImport {
         let mut rig = Rig::new(name, controller::bus(disk, &document)?, drive);
         rig.description = "A drive from DiskSim's parameters, with nothing fitted".into();
         (rig.controller, rig.cache) = (controller::controller(disk)?, controller::cache(disk)?);
-        ignored.extend(set_among(disk, controller::IGNORED)?);
+        ignored.extend(disk.unread(controller::HARMLESS));
+        ignored.sort();
+        ignored.dedup();
         let impossible =
             |cause| DisksimError::Impossible { path: path.display().to_string(), cause };
         rig.check().map_err(impossible)?;
@@ -97,10 +99,4 @@ impl DisksimImport {
             rig.drive.head_switch_ms.max(platters::switch_allowed_ms(&rig.drive));
         Ok(Self { rig, ignored })
     }
-}
-
-/// Those of `keys` that are there, and not 0.
-fn set_among(block: &Block, keys: &[&'static str]) -> Parsed<Vec<&'static str>> {
-    let set = |&key| block.flag(key).map(|is_set| is_set.then_some(key)).transpose();
-    keys.iter().filter_map(set).collect()
 }

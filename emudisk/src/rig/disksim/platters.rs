@@ -1,12 +1,16 @@
 //! A `dm_disk`: the layout of the sectors, and the arm.
 
+use super::Parsed;
 use super::files::{Files, excerpt};
 use super::syntax::{Block, Value};
-use super::{Parsed, set_among};
 use crate::rig::{Drive, Seek, SeekPiece, Zone, ZoneLayout};
 
+/// Only some types of seek use them.
+const SEEK_FIGURES: [&str; 3] =
+    ["Single cylinder seek time", "Average seek time", "Full strobe seek time"];
+
 /// The drive, and the parameters that it leaves out.
-pub(super) fn drive(model: &Block, files: &mut Files) -> Parsed<(Drive, Vec<&'static str>)> {
+pub(super) fn drive(model: &Block, files: &mut Files) -> Parsed<(Drive, Vec<String>)> {
     let layout = model.block("Layout Model")?.require_kind("dm_layout_g1")?;
     let mechanics = model.block("Mechanical Model")?.require_kind("dm_mech_g1")?;
     let access = mechanics.get("Access time type")?;
@@ -22,17 +26,16 @@ pub(super) fn drive(model: &Block, files: &mut Files) -> Parsed<(Drive, Vec<&'st
     drive.sectors = Some(model.count("Block count")?.into());
     drive.head_switch_ms = mechanics.number("Head switch time")?;
     drive.write_settle_ms = mechanics.number_or("Add. write settling delay", 0.0)?;
-    let mut ignored = set_among(mechanics, &["Percent error in rpms"])?;
-    let mut has_remapped = false;
+    let mut ignored = mechanics.unread(&SEEK_FIGURES).collect::<Vec<_>>();
     for value in layout.list("Zones")? {
         let block = value.block()?;
         let zone = zone(block)?;
         drive.layouts.push(zone_layout(block, &zone, layout, drive.heads.into())?);
         drive.zones.push(zone);
         let defects = numbers(block.list("defects")?)?;
-        has_remapped |= defects.chunks(2).any(|pair| pair.first() != pair.last());
+        let has_remapped = defects.chunks(2).any(|pair| pair.first() != pair.last());
+        ignored.extend(block.unread(&[]).chain(has_remapped.then(|| "defects".into())));
     }
-    ignored.extend(has_remapped.then_some("defects"));
     Ok((drive, ignored))
 }
 
@@ -99,8 +102,8 @@ fn zone_layout(block: &Block, zone: &Zone, layout: &Block, heads: u64) -> Parsed
 
 fn seek(mechanics: &Block, cylinders: u32, files: &mut Files) -> Parsed<Seek> {
     let three = || -> Parsed<_> {
-        let keys = ["Single cylinder seek time", "Average seek time", "Full strobe seek time"];
-        Ok((mechanics.number(keys[0])?, mechanics.number(keys[1])?, mechanics.number(keys[2])?))
+        let [single, mean, full] = SEEK_FIGURES.map(|key| mechanics.number(key));
+        Ok((single?, mean?, full?))
     };
     let kind = mechanics.get("Seek type")?;
     Ok(match kind.word()? {
@@ -160,7 +163,7 @@ fn seek_table(name: &Value, files: &mut Files) -> Parsed<Vec<(u32, f64)>> {
             points.push(point.ok_or_else(|| bad("`DISTANCE, MS`"))?);
         }
     }
-    match announced.unwrap_or(1) {
+    match announced.ok_or_else(|| origin.error("the seek curve is empty"))? {
         count if count <= points.len() => points.truncate(count),
         count => {
             return Err(origin.error(format!("it ends after {} of {count} seeks", points.len())));

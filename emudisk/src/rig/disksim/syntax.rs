@@ -1,5 +1,7 @@
 //! DiskSim's language: `TYPE NAME { key = value, ... }`, lists, `source` and `instantiate`.
 
+use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use super::Parsed;
@@ -20,7 +22,14 @@ pub(super) struct Block {
     pub origin: Origin,
     kind: String,
     name: String,
-    entries: Vec<(String, Value)>,
+    entries: Vec<Entry>,
+}
+
+#[derive(Debug)]
+struct Entry {
+    key: String,
+    value: Value,
+    was_read: Cell<bool>,
 }
 
 #[derive(Debug)]
@@ -47,7 +56,7 @@ impl Document {
     /// The blocks of a kind that are instantiated or, if none is, all of that kind.
     pub fn in_use(&self, kind: &str) -> Vec<&Block> {
         let of_kind = || self.blocks.iter().filter(|block| block.kind == kind);
-        let names: std::collections::BTreeSet<_> = self.instantiated.iter().collect();
+        let names: BTreeSet<_> = self.instantiated.iter().collect();
         let used: Vec<_> = of_kind().filter(|block| names.contains(&block.name)).collect();
         if used.is_empty() { of_kind().collect() } else { used }
     }
@@ -148,10 +157,15 @@ impl<'t> Parser<'t, '_, '_> {
         let (origin, mut entries) = (self.origin.clone(), Vec::new());
         self.expect('{')?;
         while !self.eat('}') {
+            let line = self.rest;
             let key = self.take_until(|c| "={}[],\n".contains(c));
+            if !self.rest.starts_with('=') {
+                self.rest = line;
+                return self.expected("`NAME = VALUE` or `}`");
+            }
             self.expect('=')?;
             let key = key.split_whitespace().collect::<Vec<_>>().join(" ");
-            entries.push((key, self.value(depth + 1)?));
+            entries.push(Entry { key, value: self.value(depth + 1)?, was_read: Cell::new(false) });
             self.end_item('}')?;
         }
         Ok(Block { origin, kind: kind.into(), name: name.into(), entries })
@@ -207,7 +221,19 @@ impl Block {
     }
 
     pub fn find(&self, key: &str) -> Option<&Value> {
-        self.entries.iter().rfind(|(own, _)| own.eq_ignore_ascii_case(key)).map(|(_, value)| value)
+        let entry = self.entries.iter().rfind(|entry| entry.key.eq_ignore_ascii_case(key))?;
+        entry.was_read.set(true);
+        Some(&entry.value)
+    }
+
+    /// The keys with a number other than 0 that nothing has asked for, apart from `harmless`.
+    pub fn unread(&self, harmless: &[&str]) -> impl Iterator<Item = String> {
+        let matters = |entry: &&Entry| {
+            !entry.was_read.get()
+                && entry.value.number().is_ok_and(|number| number != 0.0)
+                && !harmless.iter().any(|key| entry.key.eq_ignore_ascii_case(key))
+        };
+        self.entries.iter().filter(matters).map(|entry| excerpt(&entry.key))
     }
 
     pub fn get(&self, key: &str) -> Parsed<&Value> {

@@ -37,6 +37,8 @@ pub(super) struct Dies {
 struct Die {
     /// When it has sensed every page that it has been asked for.
     sensed_at: Nanos,
+    /// The last of them, which stays in its register until it programs.
+    register: Option<u64>,
     /// With the time at which it ends, unless further reads suspend it.
     program: Option<(Program, Nanos)>,
     /// What is left of its open block.
@@ -49,6 +51,7 @@ impl Dies {
         // A drive that has been in use has its open blocks at every stage.
         let die = |die| Die {
             sensed_at: 0,
+            register: None,
             program: None,
             erased_pages: flash.pages_per_block - die * flash.pages_per_block / count,
         };
@@ -81,6 +84,10 @@ impl Dies {
         let index = (page % self.dies.len() as u64) as usize;
         let die = &mut self.dies[index];
         let turn_at = die.sensed_at.max(now);
+        self.sensing += 1;
+        if die.register.replace(page) == Some(page) {
+            return (index, turn_at..turn_at);
+        }
         let mut starts_at = turn_at;
         if let Some((_, ends_at)) = &mut die.program
             && *ends_at > turn_at
@@ -95,7 +102,6 @@ impl Dies {
             }
         }
         die.sensed_at = starts_at + sense;
-        self.sensing += 1;
         (index, starts_at..die.sensed_at)
     }
 
@@ -124,6 +130,7 @@ impl Dies {
         let loaded_at = self.carry(index, crossings * u64::from(self.flash.page_sectors), now);
         let ends_at = loaded_at.max(self.dies[index].sensed_at) + self.slowed(work_ms);
         self.dies[index].erased_pages -= 1;
+        self.dies[index].register = None;
         self.dies[index].program = Some((program, ends_at));
         (index, ends_at)
     }

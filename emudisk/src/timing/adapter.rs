@@ -19,6 +19,8 @@ pub(super) struct HostAdapter {
     queues: Vec<Queue>,
     /// Queues are served in turn, starting with this one.
     turn: usize,
+    /// Follows from the queues. The bus asks for it at every event.
+    wants_bus_at: Nanos,
 }
 
 #[derive(Debug, Default)]
@@ -43,6 +45,7 @@ impl HostAdapter {
             processor_free_at: 0,
             queues: Vec::new(),
             turn: 0,
+            wants_bus_at: NEVER,
         }
     }
 
@@ -62,6 +65,7 @@ impl HostAdapter {
             0 => waiting.push_back((ready_at, command)),
             overtaken => waiting.insert(waiting.len() - overtaken, (ready_at, command)),
         }
+        self.wants_bus_at = self.wants_bus_at.min(self.sendable_at(&self.queues[drive]));
     }
 
     /// Whether `drive` has no command, here or with it.
@@ -71,7 +75,7 @@ impl HostAdapter {
 
     /// When the adapter has, or will have, a command that a drive has room for.
     pub fn wants_bus_at(&self) -> Nanos {
-        self.queues.iter().map(|queue| self.sendable_at(queue)).min().unwrap_or(NEVER)
+        self.wants_bus_at
     }
 
     /// Takes the command to send next, with its drive.
@@ -84,6 +88,7 @@ impl HostAdapter {
         queue.at_drive += 1;
         let (_, command) = queue.waiting.pop_front()?;
         queue.is_exclusive = !self.queues_flush && command.op == Op::Flush;
+        self.review_queues();
         Some((drive, command))
     }
 
@@ -92,11 +97,18 @@ impl HostAdapter {
         self.queues[drive].at_drive -= 1;
         let request = command.request;
         if request.op == Op::Prefetch || command.end == request.sector + request.sectors {
+            self.wants_bus_at = self.wants_bus_at.min(self.sendable_at(&self.queues[drive]));
             return Some(request);
         }
         let rest = self.prepare(now, request, command.end);
         self.queues[drive].waiting.push_front(rest);
+        self.review_queues();
         None
+    }
+
+    fn review_queues(&mut self) {
+        self.wants_bus_at =
+            self.queues.iter().map(|queue| self.sendable_at(queue)).min().unwrap_or(NEVER);
     }
 
     fn sendable_at(&self, queue: &Queue) -> Nanos {

@@ -137,7 +137,10 @@ impl<D: Device> Bus<D> {
             (0..self.drives.len()).filter(|&drive| self.drives[drive].wants_bus_at() <= now);
         let winner = wanting.max_by_key(|&drive| priority(drive));
         let host_takes_part = winner.is_none() || self.rig.host.adapter == Adapter::Eager;
-        if host_takes_part && let Some((drive, command)) = self.host.take(now) {
+        if host_takes_part
+            && self.host.wants_bus_at() <= now
+            && let Some((drive, command)) = self.host.take(now)
+        {
             self.signal(drive, Phase::Command(command), now + from_ms(self.rig.bus.command_ms));
         } else if let Some(drive) = winner {
             let until = self.drives[drive].reconnect(now);

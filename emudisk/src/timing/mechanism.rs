@@ -6,6 +6,9 @@ use super::geometry::{Geometry, Place};
 use super::{Nanos, from_ms};
 use crate::rig::Rig;
 
+/// A drive with at most this many cylinders, as any of the 1990s, has its seeks worked out once.
+const LISTED_CYLINDERS: u32 = 12_000;
+
 /// Which way data moves at the head.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Access {
@@ -18,6 +21,8 @@ pub(super) enum Access {
 pub(super) struct Mechanism {
     rig: Arc<Rig>,
     pub geometry: Geometry,
+    /// By distance.
+    seeks_ms: Vec<f64>,
     /// The share of a revolution by which this spindle leads the clock.
     lead_share: f64,
     slowdown: f64,
@@ -47,7 +52,13 @@ impl Mechanism {
     pub fn new(rig: Arc<Rig>, sectors: u64, lead_share: f64) -> Self {
         let geometry = Geometry::new(&rig.drive, sectors);
         let cylinder = geometry.locate(0).cylinder;
+        let listed =
+            0..Some(rig.drive.cylinders()).filter(|&all| all <= LISTED_CYLINDERS).unwrap_or(0);
+        let seeks_ms = listed
+            .map(|distance| rig.drive.seek_ms(f64::from(distance) / geometry.density))
+            .collect();
         let mut mechanism = Self {
+            seeks_ms,
             rig,
             geometry,
             lead_share,
@@ -78,9 +89,9 @@ impl Mechanism {
         if distance == 0 && place.head == self.head {
             return 0;
         }
-        let seek_ms = match distance {
-            0 => 0.0,
-            _ => drive.seek_ms(distance as f64 / self.geometry.density),
+        let seek_ms = match self.seeks_ms.get(distance as usize) {
+            Some(&ms) => ms,
+            None => drive.seek_ms(distance as f64 / self.geometry.density),
         };
         let switch_ms = if place.head == self.head { 0.0 } else { drive.head_switch_ms };
         let settle_ms = if access == Access::Write { drive.write_settle_ms } else { 0.0 };

@@ -47,9 +47,7 @@ impl Drive {
 
     pub(super) fn direct_arm(&mut self, now: Nanos) {
         if self.stroke.is_some() {
-            if self.is_reading_unasked()
-                && (self.candidates().next().is_some() || self.write_cache_wants_arm())
-            {
+            if self.is_reading_unasked() && (self.has_candidate() || self.write_cache_wants_arm()) {
                 self.stop_read_ahead(now);
             }
             if self.stroke.is_some() {
@@ -63,15 +61,19 @@ impl Drive {
         if self.cache[segment].head < end && self.needs_arm(segment) {
             return self.begin_stroke(segment, now, now);
         }
-        if self.write_back_on_demand(now) {
+        let has_write_cache = self.write_back.is_some();
+        if has_write_cache && self.write_back_on_demand(now) {
             return;
         }
-        if let Some(segment) = self.choose(now) {
+        if self.has_candidate()
+            && let Some(segment) = self.choose(now)
+        {
             if let Some(write_back) = &mut self.write_back {
                 write_back.give_way(self.cache[segment].head, now);
             }
             self.take_job(segment, now, now);
-        } else if !self.write_back_unasked(now) && self.may_read_ahead(segment) {
+        } else if !(has_write_cache && self.write_back_unasked(now)) && self.may_read_ahead(segment)
+        {
             self.begin_stroke(segment, now, now);
         }
     }
@@ -99,7 +101,7 @@ impl Drive {
         }
         self.arm_busy += ended_at - began_at;
         self.arm_free_at = ended_at;
-        self.cache[segment].head = out_of_order_to.unwrap_or(pass.end);
+        self.cache.reach(segment, out_of_order_to.unwrap_or(pass.end));
         self.cache[segment].waiting_since = ended_at;
         self.cache.settle(segment);
     }
@@ -131,7 +133,7 @@ impl Drive {
     /// Whether the arm could do something for `index` that a command asked for.
     fn needs_arm(&self, index: usize) -> bool {
         let segment = &self.cache[index];
-        segment.head < segment.wanted && segment.head < self.reach(index)
+        segment.is_behind() && segment.head < self.reach(index)
     }
 
     /// How far the arm can go in a segment: to the end of the data, or of the free space.
@@ -154,6 +156,15 @@ impl Drive {
             && segment.head < self.reach(index)
             && (self.rig.cache.read_ahead != ReadAhead::Cylinder
                 || self.mechanism.geometry.locate(segment.head).cylinder == self.mechanism.cylinder)
+    }
+
+    /// As [`candidates`](Self::candidates) would say. Most often there is plainly none.
+    fn has_candidate(&self) -> bool {
+        let served =
+            self.stroke.as_ref().is_some_and(|stroke| self.cache[stroke.segment].is_behind());
+        (self.cache.behind_segments > served.into()
+            || self.tasks.iter().any(|task| task.stage == Stage::Waiting))
+            && self.candidates().next().is_some()
     }
 
     /// Work that the arm could turn to.

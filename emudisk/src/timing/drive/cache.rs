@@ -14,6 +14,8 @@ pub(super) struct Cache {
     /// Whether a segment is of any use after its command.
     pub retains: bool,
     pub dirty_segments: u32,
+    /// How many segments are [behind](Segment::is_behind).
+    pub behind_segments: u32,
     /// Whether the first segment takes all writes, and nothing else.
     has_write_segment: bool,
     hits_written: bool,
@@ -51,9 +53,14 @@ impl Segment {
         matches!(self.role, Role::Dirty { .. })
     }
 
+    /// Whether commands have asked for sectors that the arm has not been over.
+    pub fn is_behind(&self) -> bool {
+        self.head < self.wanted
+    }
+
     /// Whether it may be given to another run.
     fn is_free(&self) -> bool {
-        self.users == 0 && self.head >= self.wanted
+        self.users == 0 && !self.is_behind()
     }
 }
 
@@ -64,6 +71,7 @@ impl Cache {
             capacity: cache.segment_sectors.into(),
             retains: cache.segments > 0,
             dirty_segments: 0,
+            behind_segments: 0,
             has_write_segment: cache.separate_write_segment,
             hits_written: cache.hits_written,
         }
@@ -74,13 +82,17 @@ impl Cache {
         if self.has_write_segment && access == Access::Write {
             return self[0].is_free().then_some(0);
         }
-        let usable = self.segments.iter().enumerate().skip(self.has_write_segment.into());
-        let free = usable.filter(|(_, segment)| segment.is_free());
         // One number, so that finding the least needs no branch.
-        let rank =
-            |segment: &Segment| Nanos::from(segment.role != Role::Empty) << 63 | segment.used_at;
-        let oldest = free.min_by_key(|(_, segment)| rank(segment));
-        oldest.map(|(index, _)| index)
+        let (mut least, mut victim) = (u64::MAX, 0);
+        for index in self.has_write_segment.into()..self.segments.len() {
+            let segment = &self[index];
+            let rank = u64::from(segment.role != Role::Empty) << 63 | segment.used_at;
+            let rank = if segment.is_free() { rank } else { u64::MAX };
+            if rank < least {
+                (least, victim) = (rank, index);
+            }
+        }
+        (least != u64::MAX).then_some(victim)
     }
 
     /// Starts a new run at `start` in a free segment.
@@ -97,6 +109,23 @@ impl Cache {
         self.dirty_segments += u32::from(self[index].is_dirty());
     }
 
+    /// Notes that commands have asked for everything before `end`.
+    pub fn want(&mut self, index: usize, end: u64) {
+        self.change(index, |segment| segment.wanted = segment.wanted.max(end));
+    }
+
+    /// Notes that the arm has been over everything before `head`.
+    pub fn reach(&mut self, index: usize, head: u64) {
+        self.change(index, |segment| segment.head = head);
+    }
+
+    fn change(&mut self, index: usize, change: impl FnOnce(&mut Segment)) {
+        let segment = &mut self.segments[index];
+        self.behind_segments -= u32::from(segment.is_behind());
+        change(segment);
+        self.behind_segments += u32::from(segment.is_behind());
+    }
+
     /// Makes a dirty segment clean, if it is written and no command is using it.
     pub fn settle(&mut self, index: usize) {
         if self[index].is_dirty() && self[index].is_free() {
@@ -110,7 +139,8 @@ impl Cache {
     pub fn invalidate(&mut self, start: u64, end: u64) {
         for segment in &mut self.segments {
             let held_from = segment.start.max(segment.head.saturating_sub(self.capacity));
-            if segment.is_free() && held_from < end && start < segment.head {
+            // One branch, which is rarely taken, where two would each be a toss of a coin.
+            if (held_from < end) & (start < segment.head) && segment.is_free() {
                 segment.role = Role::Empty;
             }
         }

@@ -148,11 +148,12 @@ impl Drive {
             segment.users += 1;
             task.command.end
         };
-        if segment.head >= segment.wanted {
+        if !segment.is_behind() {
             segment.waiting_since = now;
         }
-        segment.wanted = segment.wanted.max(end);
         segment.used_at = now;
+        self.cache.want(index, end);
+        let segment = &mut self.cache[index];
         let under_head = self.stroke.as_ref().is_some_and(|stroke| stroke.segment == index);
         if let Role::Clean { ahead_to } = &mut segment.role
             && task.reads_ahead
@@ -183,8 +184,9 @@ impl Drive {
             return false;
         };
         self.tasks[task].stage = Stage::Using(index);
+        self.cache.want(index, end);
         let segment = &mut self.cache[index];
-        (segment.wanted, segment.used_at) = (end, now);
+        segment.used_at = now;
         segment.users += 1;
         if op == Op::Zero {
             segment.role = Role::Dirty { received: end, received_at: 0 };
@@ -227,7 +229,15 @@ impl Drive {
         let holds = |end: u64, start: u64| {
             start.max(end.saturating_sub(self.cache.capacity)) <= command.start
         };
-        self.cache.segments.iter().enumerate().position(|(index, segment)| match segment.role {
+        // One comparison, which nearly always fails, rules out most segments.
+        let under_head = self.stroke.as_ref().map(|stroke| stroke.segment);
+        let is_near = |&(index, segment): &(usize, &Segment)| {
+            command.start.wrapping_sub(segment.start)
+                <= segment.head.max(segment.wanted) - segment.start
+                || under_head == Some(index)
+        };
+        let mut near = self.cache.segments.iter().enumerate().filter(is_near);
+        let found = near.find(|&(index, segment)| match segment.role {
             Role::Empty => false,
             Role::Dirty { received, .. } => {
                 self.rig.cache.hits_written
@@ -236,11 +246,11 @@ impl Drive {
             }
             Role::Clean { .. } => {
                 let filled = self.filled(index, now);
-                let filling = self.stroke.as_ref().is_some_and(|stroke| stroke.segment == index);
-                let coming = filling || filled < segment.wanted;
+                let coming = under_head == Some(index) || filled < segment.wanted;
                 let end = if coming { filled.max(segment.wanted) + 1 } else { filled };
                 command.start < end && holds(filled, segment.start)
             }
-        })
+        });
+        found.map(|(index, _)| index)
     }
 }

@@ -108,14 +108,17 @@ impl Device for Drive {
         self.mechanism.geometry.sectors
     }
 
+    #[inline]
     fn accept(&mut self, now: Nanos, command: Command) -> Option<Nanos> {
         self.decode(now, command)
     }
 
+    #[inline]
     fn reconnect(&mut self, now: Nanos) -> Nanos {
         self.take_bus(now)
     }
 
+    #[inline]
     fn end_burst(&mut self, now: Nanos) -> Release {
         self.hold_or_release_bus(now)
     }
@@ -132,13 +135,10 @@ impl Device for Drive {
         if self.tasks.is_empty() { NEVER } else { self.next_event_at }
     }
 
+    #[inline]
     fn advance(&mut self, now: Nanos) {
         while self.next_event_at <= now {
-            let at = self.next_event_at;
-            if self.stroke.as_ref().is_some_and(|stroke| stroke.pass.ends_at <= at) {
-                self.end_stroke();
-            }
-            self.react(at);
+            self.step();
         }
     }
 
@@ -158,10 +158,18 @@ impl Device for Drive {
 }
 
 impl Drive {
+    fn step(&mut self) {
+        let now = self.next_event_at;
+        if self.stroke.as_ref().is_some_and(|stroke| stroke.pass.ends_at <= now) {
+            self.end_stroke();
+        }
+        self.react(now);
+    }
+
     /// Starts whatever the last change has made possible.
     fn react(&mut self, now: Nanos) {
         self.tend_write_cache(now);
-        if !self.tasks.is_empty() {
+        if self.tasks.iter().any(|task| matches!(task.stage, Stage::Decoding | Stage::Waiting)) {
             self.admit(now);
         }
         self.direct_arm(now);

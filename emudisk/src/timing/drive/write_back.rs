@@ -152,7 +152,7 @@ impl Drive {
         let end = backlog.take(start, self.cache.capacity);
         write_back.written_to = end;
         self.cache.open(segment, Role::Dirty { received: end, received_at: 0 }, start, now);
-        self.cache[segment].wanted = end;
+        self.cache.want(segment, end);
         self.take_job(segment, now, ready_at(start));
         // There is room now for a write that waits.
         self.admit(now);

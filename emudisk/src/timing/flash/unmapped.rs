@@ -71,6 +71,12 @@ mod tests {
     use super::*;
 
     proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: prop::test_runner::RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
         #[test]
         fn it_agrees_with_a_flag_for_each_sector(
             changes in prop::collection::vec((any::<bool>(), 0..80usize, 1..20usize), 1..40),

@@ -1,15 +1,15 @@
 //! The sectors that have been trimmed, and not written since.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
+
+use rangemap::RangeSet;
 
 /// Beyond this many runs, the set forgets some: they count as mapped again.
 const MAX_RUNS: usize = 1 << 18;
 
 #[derive(Debug, Default)]
 pub(super) struct Unmapped {
-    /// From start to end. No two touch.
-    runs: BTreeMap<u64, u64>,
+    runs: RangeSet<u64>,
     sectors: u64,
 }
 
@@ -20,47 +20,36 @@ impl Unmapped {
 
     /// The end of the run that `sector` is in.
     pub fn end_of_run(&self, sector: u64) -> Option<u64> {
-        self.runs.range(..=sector).next_back().map(|(_, &end)| end).filter(|&end| sector < end)
+        self.runs.get(&sector).map(|run| run.end)
     }
 
-    /// Returns how many sectors were not in the set.
-    pub fn insert(&mut self, mut range: Range<u64>) -> u64 {
-        let before = self.sectors;
-        while let Some((&start, &end)) = self.runs.range(..=range.end).next_back()
-            && end >= range.start
-        {
-            self.take(start..end);
-            range = range.start.min(start)..range.end.max(end);
+    /// Returns how many sectors have joined the set.
+    pub fn insert(&mut self, range: Range<u64>) -> u64 {
+        let added = range.end - range.start - self.count(&range);
+        if self.runs.len() >= MAX_RUNS && !self.runs.overlaps(&range) {
+            return 0;
         }
-        self.keep(range);
-        self.sectors - before
+        self.runs.insert(range);
+        self.sectors += added;
+        added
     }
 
     /// Returns how many sectors of `range` were in the set.
-    pub fn remove(&mut self, range: Range<u64>) -> u64 {
-        let mut removed = 0;
-        while let Some((&start, &end)) = self.runs.range(..range.end).next_back()
-            && end > range.start
-        {
-            self.take(start..end);
-            removed += end.min(range.end) - start.max(range.start);
-            let mut rest = [start..range.start.max(start), range.end.min(end)..end];
-            rest.sort_by_key(|run| std::cmp::Reverse(run.end - run.start));
-            rest.into_iter().for_each(|run| self.keep(run));
+    pub fn remove(&mut self, mut range: Range<u64>) -> u64 {
+        let removed = self.count(&range);
+        if removed > 0 {
+            if self.runs.len() >= MAX_RUNS {
+                range.end = self.end_of_run(range.end - 1).unwrap_or(range.end);
+            }
+            self.sectors -= self.count(&range);
+            self.runs.remove(range);
         }
         removed
     }
 
-    fn take(&mut self, run: Range<u64>) {
-        self.runs.remove(&run.start);
-        self.sectors -= run.end - run.start;
-    }
-
-    fn keep(&mut self, run: Range<u64>) {
-        if !run.is_empty() && self.runs.len() < MAX_RUNS {
-            self.sectors += run.end - run.start;
-            self.runs.insert(run.start, run.end);
-        }
+    fn count(&self, range: &Range<u64>) -> u64 {
+        let shared = |run: &Range<u64>| run.end.min(range.end) - run.start.max(range.start);
+        self.runs.overlapping(range).map(shared).sum()
     }
 }
 

@@ -9,6 +9,7 @@ use crate::replay::Distribution;
 use crate::validation::{Comparison, Table};
 
 /// With DiskSim's own demerit in ms on all 10,000 requests of the trace, where we know it.
+#[expect(clippy::approx_constant, reason = "0.318 is a measurement, not 1/π")]
 const DRIVES: [(&str, Option<f64>); 10] = [
     ("cheetah4LP", Some(0.318)),
     ("barracuda", Some(0.349)),

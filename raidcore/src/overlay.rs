@@ -1,11 +1,12 @@
 //! Writes that memory holds in front of storage.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
+use rangemap::RangeMap;
+
 use crate::Payload;
-use crate::buffer::Buffer;
 use crate::disk::Provision;
+use crate::ranges::{gaps, intersection, relative};
 
 /// What a write puts in its range.
 #[derive(Clone, Debug)]
@@ -41,6 +42,11 @@ impl Change {
         self.offset..self.offset + self.len()
     }
 
+    /// Whether it is zeros that are to stay allocated.
+    pub fn is_kept_zeros(&self) -> bool {
+        matches!(self.fill, Fill::Zeros { provision: Provision::Keep, .. })
+    }
+
     /// The part inside `range`, which must overlap it.
     pub fn clip(&self, range: &Range<u64>) -> Self {
         let kept = intersection(&self.range(), range);
@@ -58,32 +64,6 @@ impl Change {
     }
 }
 
-pub(crate) fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
-    a.start < b.end && b.start < a.end
-}
-
-pub(crate) fn intersection(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
-    a.start.max(b.start)..a.end.min(b.end)
-}
-
-/// `range` as indexes into a buffer that starts at `base`.
-pub(crate) fn relative(range: &Range<u64>, base: u64) -> Range<usize> {
-    (range.start - base) as usize..(range.end - base) as usize
-}
-
-/// `range`, widened to multiples of `step`.
-pub(crate) fn widen(range: &Range<u64>, step: u64) -> Range<u64> {
-    range.start / step * step..range.end.next_multiple_of(step)
-}
-
-/// `range`, cut at every multiple of `step`.
-pub(crate) fn cut(range: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> {
-    let next = move |start: u64| {
-        (start < range.end).then(|| start..range.end.min((start / step + 1) * step))
-    };
-    std::iter::successors(next(range.start), move |previous| next(previous.end))
-}
-
 /// `base`, which starts at `offset`, with sorted `changes` from inside it laid on top.
 pub(crate) fn patch(base: &Payload, offset: u64, changes: Vec<Change>) -> Payload {
     let mut patched = Payload::default();
@@ -99,71 +79,57 @@ pub(crate) fn patch(base: &Payload, offset: u64, changes: Vec<Change>) -> Payloa
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Version(u64);
 
+/// A whole change. The map's range says how much of it still counts.
+#[derive(Clone)]
+struct Entry {
+    change: Change,
+    version: Version,
+}
+
+/// No two changes share a version, so the map never joins them.
+impl PartialEq for Entry {
+    fn eq(&self, other: &Self) -> bool {
+        self.version == other.version
+    }
+}
+
 /// Disjoint changes by offset, of which the newest wins.
 #[derive(Default)]
 pub(crate) struct Overlay {
-    changes: BTreeMap<u64, (Change, Version)>,
+    entries: RangeMap<u64, Entry>,
     version: Version,
 }
 
 impl Overlay {
     pub fn is_empty(&self) -> bool {
-        self.changes.is_empty()
+        self.entries.is_empty()
     }
 
     pub fn insert(&mut self, change: Change) {
-        self.remove(&change.range(), self.version);
-        self.changes.insert(change.offset, (change, self.version));
-    }
-
-    fn touching(&self, range: &Range<u64>) -> impl Iterator<Item = &(Change, Version)> {
-        let start = range.start;
-        let below_end = self.changes.range(..range.end).rev().map(|(_, entry)| entry);
-        below_end.take_while(move |(change, _)| change.range().end > start)
+        self.version.0 += 1;
+        self.entries.insert(change.range(), Entry { change, version: self.version });
     }
 
     pub fn touches(&self, range: &Range<u64>) -> bool {
-        self.touching(range).next().is_some()
+        self.entries.overlaps(range)
     }
 
     /// What is held for `range`, in order.
     pub fn within(&self, range: &Range<u64>) -> Vec<Change> {
-        let mut found: Vec<_> =
-            self.touching(range).map(|(change, _)| change.clip(range)).collect();
-        found.reverse();
-        found
+        let found = self.entries.overlapping(range);
+        found.map(|(held, entry)| entry.change.clip(&intersection(held, range))).collect()
     }
 
     /// Everything, in order, and the version to [`remove`](Self::remove) it by.
-    pub fn snapshot(&mut self) -> (Vec<Change>, Version) {
-        let version = self.version;
-        self.version.0 += 1;
-        (self.changes.values().map(|(change, _)| change.clone()).collect(), version)
+    pub fn snapshot(&self) -> (Vec<Change>, Version) {
+        (self.within(&(0..u64::MAX)), self.version)
     }
 
     /// Forgets what `range` holds of `newest` and older versions.
     pub fn remove(&mut self, range: &Range<u64>, newest: Version) {
-        let Some((first, _)) = self.touching(range).last() else { return };
-        let removed = self.changes.extract_if(first.offset..range.end, |_, (_, v)| *v <= newest);
-        let mut remnants = Vec::new();
-        for (_, (change, version)) in removed {
-            let outside = [change.offset..range.start, range.end..change.range().end];
-            let outside = outside.into_iter().filter(|part| !part.is_empty());
-            remnants.extend(outside.map(|part| (part.start, (change.clip(&part), version))));
-        }
-        self.changes.extend(remnants);
-    }
-
-    /// Copies what is left of `newest` and older versions, so that a remnant that is here to stay
-    /// does not keep the whole buffer of its request alive.
-    pub fn compact(&mut self, newest: Version) {
-        for (change, _) in self.changes.values_mut().filter(|(_, version)| *version <= newest) {
-            if let Fill::Data(data) = &mut change.fill {
-                let mut copy = Buffer::scratch(data.len());
-                data.copy_to(&mut copy);
-                *data = copy.freeze().into();
-            }
-        }
+        let newer = self.entries.overlapping(range).filter(|(_, entry)| entry.version > newest);
+        let kept: Vec<_> = newer.map(|(held, _)| held.clone()).collect();
+        gaps(range.clone(), &kept).for_each(|gap| self.entries.remove(gap));
     }
 }
 
@@ -190,17 +156,5 @@ mod tests {
         assert_eq!(view(&overlay), [0, 1, 1, 2, 2, 1, 1, 0][..]);
         overlay.remove(&(2..8), seen);
         assert_eq!(view(&overlay), [0, 1, 0, 2, 2, 0, 0, 0][..]);
-    }
-
-    #[test]
-    fn a_compacted_remnant_lets_go_of_its_request() {
-        let (mut overlay, request) = (Overlay::default(), Bytes::from(vec![1; 8]));
-        overlay.insert(Change::data(0, request.clone()));
-        let (_, seen) = overlay.snapshot();
-        overlay.remove(&(2..8), seen);
-        assert!(!request.is_unique());
-        overlay.compact(seen);
-        assert!(request.is_unique());
-        assert_eq!(view(&overlay), [1, 1, 0, 0, 0, 0, 0, 0][..]);
     }
 }

@@ -4,13 +4,16 @@
 //! crates the compiler would otherwise copy each one's whole future twice: 55 KB for a small write.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
 
-use super::{Access, Array, IoError};
-use crate::consistency::Start;
+use super::{Access, Array, Instance, IoError};
+use crate::consistency::{Start, Volume};
 use crate::disk::{Content, Durability, Provision, Run};
-use crate::overlay::{Change, widen};
+use crate::overlay::Change;
+use crate::ranges::widen;
+use crate::stripe::Proof;
 use crate::{ArrayOffset, Payload, SECTOR_BYTES};
 
 /// A hint beyond this would push its own start out of any cache.
@@ -18,59 +21,45 @@ const MOST_PREFETCH_BYTES: u64 = 32 << 20;
 const MOST_ALLOCATION_STEPS: usize = 256;
 
 impl Array {
-    fn checked(&self, offset: ArrayOffset, len: u64) -> Result<Range<u64>, IoError> {
-        if self.0.keeper.is_stopping() {
+    fn checked(
+        &self,
+        instance: &Instance,
+        offset: ArrayOffset,
+        len: u64,
+    ) -> Result<Range<u64>, IoError> {
+        if self.shared.is_closed.load(SeqCst) {
             return Err(IoError::Closed);
         }
-        self.0.keeper.note_client();
-        let end = offset.0.checked_add(len).filter(|&end| end <= self.size_bytes());
+        instance.maintenance.note_client();
+        let end = offset.0.checked_add(len).filter(|&end| end <= instance.size_bytes());
         Ok(offset.0..end.ok_or(IoError::OutOfRange)?)
     }
 
-    /// What has been acknowledged for `bytes` but is not in place yet.
-    fn cached(&self, bytes: &Range<u64>) -> Vec<Change> {
-        self.volume().journal.as_ref().map_or_else(Vec::new, |journal| journal.cache.within(bytes))
+    fn checked_for_change(
+        &self,
+        instance: &Instance,
+        offset: ArrayOffset,
+        len: u64,
+    ) -> Result<Range<u64>, IoError> {
+        instance.maintenance.check_writable()?;
+        self.client.note_write();
+        self.checked(instance, offset, len)
     }
 
     /// Reads any range.
     #[inline]
     pub async fn read(&self, offset: ArrayOffset, len: usize) -> Result<Payload, IoError> {
-        let bytes = self.checked(offset, len as u64)?;
+        let instance = self.instance();
+        let bytes = self.checked(&instance, offset, len as u64)?;
         if bytes.is_empty() {
             return Ok(Payload::default());
         }
-        let cached = self.cached(&bytes);
+        let cached = instance.volume().cached(&bytes);
         if cached.is_empty() {
-            self.volume().stripes.read(bytes).await
+            instance.volume().stripes.read(bytes).await
         } else {
-            Box::pin(self.read_around(bytes, cached)).await
+            Box::pin(read_around(instance.volume(), bytes, cached)).await
         }
-    }
-
-    /// Reads only the gaps between `cached` changes, since what lies under those may be lost.
-    async fn read_around(
-        &self,
-        bytes: Range<u64>,
-        cached: Vec<Change>,
-    ) -> Result<Payload, IoError> {
-        let starts =
-            [bytes.start].into_iter().chain(cached.iter().map(|change| change.range().end));
-        let gaps: Vec<_> =
-            starts.zip(cached.iter().map(|change| change.offset).chain([bytes.end])).collect();
-        let read_gap = |(start, end)| async move {
-            if start < end {
-                self.volume().stripes.read(start..end).await
-            } else {
-                Ok(Payload::default())
-            }
-        };
-        let stored = futures_util::future::join_all(gaps.into_iter().map(read_gap)).await;
-        let (mut data, mut cached) = (Payload::default(), cached.into_iter());
-        for gap in stored {
-            data.extend(gap?);
-            data.extend(cached.next().map(Change::into_payload).unwrap_or_default());
-        }
-        Ok(data)
     }
 
     /// Writes any range.
@@ -81,7 +70,7 @@ impl Array {
         data: Bytes,
         durability: Durability,
     ) -> Result<(), IoError> {
-        self.change(self.checked_write(offset, data)?, durability, Start::AtOnce).await
+        self.write_data(offset, data, durability, Start::AtOnce).await
     }
 
     /// The same, but the first poll does no more than fix the write's place among overlapping
@@ -93,12 +82,20 @@ impl Array {
         data: Bytes,
         durability: Durability,
     ) -> Result<(), IoError> {
-        self.change(self.checked_write(offset, data)?, durability, Start::OnNextPoll).await
+        self.write_data(offset, data, durability, Start::OnNextPoll).await
     }
 
-    fn checked_write(&self, offset: ArrayOffset, data: Bytes) -> Result<Change, IoError> {
-        self.0.keeper.check_writable()?;
-        Ok(Change::data(self.checked(offset, data.len() as u64)?.start, data))
+    #[inline]
+    async fn write_data(
+        &self,
+        offset: ArrayOffset,
+        data: Bytes,
+        durability: Durability,
+        start: Start,
+    ) -> Result<(), IoError> {
+        let instance = self.instance();
+        self.checked_for_change(&instance, offset, data.len() as u64)?;
+        instance.volume().write(Change::data(offset.0, data), durability, start).await
     }
 
     /// Writes sorted, disjoint pieces that lie close together, with one access per member.
@@ -106,39 +103,21 @@ impl Array {
         &self,
         pieces: Vec<(ArrayOffset, Bytes)>,
     ) -> Result<(), IoError> {
-        self.0.keeper.check_writable()?;
-        let change = |(offset, data)| self.checked_write(offset, data);
-        let changes = pieces.into_iter().filter(|(_, data)| !data.is_empty()).map(change);
-        let changes = changes.collect::<Result<Vec<_>, IoError>>()?;
-        if self.volume().journal.is_none() {
-            return self.volume().write_gathered(changes).await;
+        let instance = self.instance();
+        instance.maintenance.check_writable()?;
+        let mut changes = Vec::with_capacity(pieces.len());
+        for (offset, data) in pieces.into_iter().filter(|(_, data)| !data.is_empty()) {
+            self.checked_for_change(&instance, offset, data.len() as u64)?;
+            changes.push(Change::data(offset.0, data));
+        }
+        if instance.volume().journal.is_none() {
+            return instance.volume().write_gathered(changes).await;
         }
         // The committer gathers them.
         for change in changes {
-            self.change(change, Durability::Cached, Start::AtOnce).await?;
+            instance.volume().write(change, Durability::Cached, Start::AtOnce).await?;
         }
         Ok(())
-    }
-
-    #[inline]
-    async fn change(
-        &self,
-        change: Change,
-        durability: Durability,
-        start: Start,
-    ) -> Result<(), IoError> {
-        let volume = self.volume();
-        match &volume.journal {
-            _ if change.len() == 0 => Ok(()),
-            None => volume.write_through(change, durability, start).await,
-            Some(journal) => {
-                journal.cache.write(change).await?;
-                match durability {
-                    Durability::Cached => volume.settle_losses().await,
-                    Durability::Stable => volume.flush().await,
-                }
-            }
-        }
     }
 
     /// Makes any range read as zeros.
@@ -148,19 +127,24 @@ impl Array {
         len: u64,
         provision: Provision,
     ) -> Result<(), IoError> {
-        self.0.keeper.check_writable()?;
-        let bytes = self.checked(offset, len)?;
+        let instance = self.instance();
+        let bytes = self.checked_for_change(&instance, offset, len)?;
         // Zeros take no memory, so the cache would let any amount of work pile up behind them.
         let is_long =
-            self.volume().journal.is_some() && self.layout().whole_stripes_in(&bytes).is_some();
+            instance.volume().journal.is_some() && self.layout().whole_stripes_in(&bytes).is_some();
         let durability = if is_long { Durability::Stable } else { Durability::Cached };
-        Box::pin(self.change(Change::zeros(bytes, provision), durability, Start::AtOnce)).await
+        Box::pin(instance.volume().write(
+            Change::zeros(bytes, provision),
+            durability,
+            Start::AtOnce,
+        ))
+        .await
     }
 
     /// Gives back the space under the whole stripes of a range, where that is cheap.
     pub async fn trim(&self, offset: ArrayOffset, len: u64) -> Result<(), IoError> {
-        self.0.keeper.check_writable()?;
-        match self.layout().whole_stripes_in(&self.checked(offset, len)?) {
+        let bytes = self.checked_for_change(&self.instance(), offset, len)?;
+        match self.layout().whole_stripes_in(&bytes) {
             Some(whole) if self.zeroes_fast() => {
                 self.write_zeroes(
                     ArrayOffset(whole.start),
@@ -175,23 +159,26 @@ impl Array {
 
     /// Whether zeroing whole stripes is much faster than writing them.
     pub fn zeroes_fast(&self) -> bool {
-        self.0.keeper.members().roster().zeroes_fast()
+        self.instance().volume().members().roster().zeroes_fast()
     }
 
-    /// Makes every write that has completed durable, in place.
+    /// Makes every write that has completed durable, in place. If one of them could not be stored
+    /// it fails, once: see [`for_client`](Self::for_client).
     pub async fn flush(&self) -> Result<(), IoError> {
-        self.checked(ArrayOffset(0), 0)?;
-        match self.0.keeper.members().options.access {
+        let instance = self.instance();
+        self.checked(&instance, ArrayOffset(0), 0)?;
+        match instance.volume().members().options.access {
             Access::ReadOnly => Ok(()),
-            Access::ReadWrite => Box::pin(self.volume().flush()).await,
+            Access::ReadWrite => Box::pin(instance.volume().flush_for(&self.client)).await,
         }
     }
 
     /// Says that a range will be read soon.
     pub async fn prefetch(&self, offset: ArrayOffset, len: u64) -> Result<(), IoError> {
-        self.checked(offset, len)?;
+        let instance = self.instance();
+        self.checked(&instance, offset, len)?;
         let bytes = widen(&(offset.0..offset.0 + len.min(MOST_PREFETCH_BYTES)), SECTOR_BYTES);
-        let roster = self.0.keeper.members().roster();
+        let roster = instance.volume().members().roster();
         for piece in roster.layout.pieces(ArrayOffset(bytes.start), bytes.end - bytes.start) {
             if let Some((member, range)) = roster.reader(piece.stripe, piece.unit, &piece.rows) {
                 // The read that follows will meet any error.
@@ -207,10 +194,11 @@ impl Array {
 
     /// Consecutive runs from `offset`: at least one, covering at most `len` bytes.
     pub async fn allocation(&self, offset: ArrayOffset, len: u64) -> Result<Vec<Run>, IoError> {
-        let bytes = self.checked(offset, len)?;
+        let instance = self.instance();
+        let bytes = self.checked(&instance, offset, len)?;
         // Looked at first: a write leaves the cache only once the members have it.
-        let cached = self.cached(&bytes);
-        let roster = self.0.keeper.members().roster();
+        let cached = instance.volume().cached(&bytes);
+        let roster = instance.volume().members().roster();
         let (mut runs, mut at) = (Vec::<Run>::new(), bytes.start);
         for _ in 0..MOST_ALLOCATION_STEPS {
             let next_cached = cached.get(cached.partition_point(|change| change.range().end <= at));
@@ -219,7 +207,8 @@ impl Array {
                 next if next.start <= at => (Content::Data, next.end),
                 next => {
                     let stripes = roster.layout.stripes_touched(&(at..next.start));
-                    let (content, end) = self.volume().stripes.allocation(&roster, &stripes).await;
+                    let (content, end) =
+                        instance.volume().stripes.allocation(&roster, &stripes, Proof::Cheap).await;
                     (content, next.start.min(end * roster.layout.stripe_bytes()))
                 }
             };
@@ -231,4 +220,25 @@ impl Array {
         }
         Ok(runs)
     }
+}
+
+/// Reads only the gaps between `cached` changes, since what lies under those may be lost.
+async fn read_around(
+    volume: &Volume,
+    bytes: Range<u64>,
+    cached: Vec<Change>,
+) -> Result<Payload, IoError> {
+    let starts = [bytes.start].into_iter().chain(cached.iter().map(|change| change.range().end));
+    let gaps: Vec<_> =
+        starts.zip(cached.iter().map(|change| change.offset).chain([bytes.end])).collect();
+    let read_gap = |(start, end)| async move {
+        if start < end { volume.stripes.read(start..end).await } else { Ok(Payload::default()) }
+    };
+    let stored = futures_util::future::join_all(gaps.into_iter().map(read_gap)).await;
+    let (mut data, mut cached) = (Payload::default(), cached.into_iter());
+    for gap in stored {
+        data.extend(gap?);
+        data.extend(cached.next().map(Change::into_payload).unwrap_or_default());
+    }
+    Ok(data)
 }

@@ -2,60 +2,107 @@
 //! no metadata update half done.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use futures_channel::oneshot;
 
-use super::{Array, Existing, IoError, ManageError, ScrubMode, ScrubReport};
+use super::{
+    Array, Existing, IoError, ManageError, MemberStatus, OpenError, ScrubMode, ScrubReport,
+};
 use crate::Disk;
-use crate::maintenance::Keeper;
+use crate::maintenance::Maintenance;
 
 impl Array {
-    async fn detached<T, F>(&self, request: impl FnOnce(Arc<Keeper>) -> F) -> Result<T, ManageError>
+    async fn detached<T, E, F>(&self, request: impl FnOnce(Arc<Maintenance>) -> F) -> Result<T, E>
     where
         T: Send + 'static,
-        F: Future<Output = Result<T, ManageError>> + Send + 'static,
+        E: From<IoError> + Send + 'static,
+        F: Future<Output = Result<T, E>> + Send + 'static,
     {
         let (reply, outcome) = oneshot::channel();
-        let request = Box::pin(request(self.0.keeper.clone()));
-        self.0.keeper.members().runtime.spawn(async move { drop(reply.send(request.await)) });
+        let request = Box::pin(request(self.instance().maintenance.clone()));
+        self.instance()
+            .volume()
+            .members()
+            .runtime
+            .spawn(async move { drop(reply.send(request.await)) });
         outcome.await.unwrap_or(Err(IoError::Closed.into()))
     }
 
-    /// Drops a member, unless the array would lose data.
+    /// Drops a member, unless the array would lose data, and marks its disk as retired.
     pub async fn fail(&self, name: &str) -> Result<(), ManageError> {
         let name = name.to_owned();
-        self.detached(|keeper| async move { keeper.fail(&name).await }).await
+        self.detached(|maintenance| async move { maintenance.fail(&name).await }).await
+    }
+
+    /// Drops a member whose disk is known to be gone, even if that suspends the array.
+    pub async fn report_lost(&self, name: &str) -> Result<(), ManageError> {
+        let name = name.to_owned();
+        self.detached(|maintenance| async move { maintenance.report_lost(&name).await }).await
+    }
+
+    /// Offers disks to a suspended array, and goes on if enough members are back. Otherwise the
+    /// error says what is lacking, and the disks are kept for the next call. An array that is not
+    /// suspended ignores them.
+    ///
+    /// Under `journal` no acknowledged write is lost. Otherwise, if any had not been flushed, the
+    /// next flush fails.
+    pub async fn resume(&self, disks: Vec<Arc<dyn Disk>>) -> Result<(), OpenError> {
+        let shared = self.shared.clone();
+        self.detached(|_| async move {
+            let mut lifecycle = shared.lifecycle.lock().await;
+            if shared.is_closed.load(SeqCst) {
+                return Err(IoError::Closed.into());
+            }
+            lifecycle.resume(&shared.instance, disks).await
+        })
+        .await
     }
 
     /// Lets go of a disk that holds no role.
     pub async fn remove(&self, name: &str) -> Result<(), ManageError> {
-        self.0.keeper.remove(name).await
+        self.instance().maintenance.clone().remove(name).await
     }
 
     /// Adds a disk: to an empty role, from the bitmap if it held that role before, or as a spare.
     /// A faulty or stale entry of the same name is replaced.
+    ///
+    /// A suspended array takes only its own members, as in [`resume`](Self::resume).
     pub async fn add(&self, disk: Arc<dyn Disk>, existing: Existing) -> Result<(), ManageError> {
-        self.detached(|keeper| async move { keeper.add(disk, existing).await }).await
+        let status = self.status();
+        if status.suspended && Self::identify(&disk).await == Some(status.uuid) {
+            let is_in = |member: &MemberStatus| {
+                member.path.as_ref() == Some(&disk.info().name) && member.reason.is_none()
+            };
+            match self.resume(vec![disk.clone()]).await {
+                Ok(()) if !self.status().members.iter().any(is_in) => {}
+                Err(OpenError::Changed) => return Err(IoError::Failed.into()),
+                Err(OpenError::Io(error)) => return Err(error.into()),
+                _ => return Ok(()),
+            }
+        }
+        self.detached(|maintenance| async move { maintenance.add(disk, existing).await }).await
     }
 
     /// Starts copying an active member to a spare, which then takes its place.
     pub async fn replace(&self, name: &str, spare_name: &str) -> Result<(), ManageError> {
         let (name, spare_name) = (name.to_owned(), spare_name.to_owned());
-        self.detached(|keeper| async move { keeper.replace(&name, &spare_name).await }).await
+        self.detached(|maintenance| async move { maintenance.replace(&name, &spare_name).await })
+            .await
     }
 
     /// Compares all data with its redundancy, after any resync or rebuild has ended.
     pub async fn scrub(&self, mode: ScrubMode) -> Result<ScrubReport, ManageError> {
-        self.detached(|keeper| async move { keeper.scrub(mode).await }).await
+        self.detached(|maintenance| async move { maintenance.scrub(mode).await }).await
     }
 
     /// Extends the array over the room that all members have. Returns the new size.
     pub async fn grow(&self) -> Result<u64, ManageError> {
-        self.detached(|keeper| async move { keeper.grow().await }).await
+        self.detached(|maintenance| async move { maintenance.grow().await }).await
     }
 
     /// Completes when no resync or rebuild is running or can start.
     pub async fn settled(&self) {
-        self.0.keeper.settled().await;
+        self.instance().maintenance.clone().settled().await;
     }
 }

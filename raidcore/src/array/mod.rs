@@ -1,35 +1,33 @@
 //! A running array: the crate's front door.
 
-mod error;
+mod instance;
 mod io;
 mod manage;
-mod options;
 mod report;
-mod status;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
-pub use error::{CreateError, IoError, ManageError, MemberError, OpenError};
-use futures_channel::oneshot;
-pub(crate) use options::bounded_deadline;
-pub use options::{Access, Assembly, Consistency, CreateOptions, Existing, OpenOptions, ScrubMode};
-use report::Identity;
-pub use status::{
-    ArrayCounters, Health, MemberCounters, MemberState, MemberStatus, Progress, Risk, ScrubReport,
-    Status, Task,
-};
+use arc_swap::{ArcSwap, Guard};
+use instance::{Instance, Lifecycle};
 use uuid::Uuid;
 
 use crate::assembly::probe::Candidate;
-#[cfg(feature = "sabotage")]
-pub use crate::consistency::Barrier;
-use crate::consistency::{Idle, Volume};
+use crate::consistency::Client;
+pub use crate::error::{CreateError, IoError, ManageError, MemberError, OpenError};
 use crate::fair_mutex::FairMutex;
 use crate::layout::{Geometry, Layout, LayoutError};
-use crate::maintenance::Keeper;
-use crate::member::ALL_STRIPES;
+pub use crate::options::{
+    Access, Assembly, Consistency, CreateOptions, Existing, OpenOptions, ScrubMode,
+};
+#[cfg(feature = "sabotage")]
+pub use crate::safeguard::{Barrier, Rule};
 use crate::sched::Scheduler;
-use crate::stripe::{Mode, Span};
+pub use crate::status::{
+    ArrayCounters, Cause, Health, MemberCounters, MemberState, MemberStatus, Progress, Risk,
+    ScrubReport, Status, Task,
+};
 use crate::{Disk, Runtime, assembly};
 
 /// A handle on a running array. Clones share it.
@@ -37,27 +35,27 @@ use crate::{Disk, Runtime, assembly};
 /// Futures that change the array must be polled to their end. The order in which overlapping
 /// writes are first polled is the order in which they take effect.
 ///
+/// An array that loses too many members is *suspended*: requests fail until it is
+/// [resumed](Self::resume).
+///
 /// Dropping the last handle without [`close`](Self::close) is safe, but counts as a crash.
 #[derive(Clone)]
-pub struct Array(Arc<Shared>);
-
-struct Shared {
-    keeper: Arc<Keeper>,
-    identity: Identity,
-    /// Each is cancelled when its background task has ended and let go of the members.
-    tasks: FairMutex<Vec<oneshot::Receiver<()>>>,
+pub struct Array {
+    shared: Arc<Shared>,
+    client: Arc<Client>,
 }
 
-impl Shared {
-    fn stop(&self) {
-        self.keeper.stop();
-        self.keeper.volume.journal.iter().for_each(|journal| journal.cache.close());
-    }
+struct Shared {
+    /// Replaced when a suspended array goes on.
+    instance: ArcSwap<Instance>,
+    scheduler: Arc<Scheduler>,
+    lifecycle: FairMutex<Lifecycle>,
+    is_closed: AtomicBool,
 }
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.stop();
+        self.instance.load().stop();
     }
 }
 
@@ -76,8 +74,8 @@ impl Array {
         let options = OpenOptions { access: Access::ReadOnly, ..OpenOptions::default() };
         let assembled =
             Box::pin(assembly::assemble(disks.to_vec(), options, runtime.clone())).await?;
-        let identity = Identity::of(&assembled);
-        Ok(Status { read_only: false, ..Self::new(assembled.volume, identity).status() })
+        let instance = Instance::new(assembled.volume, assembled.description);
+        Ok(Status { read_only: false, ..instance.status() })
     }
 
     /// The array that a disk belongs to, if any.
@@ -86,7 +84,7 @@ impl Array {
     }
 
     /// Puts a destroyed superblock back from its copy. Returns whether there was need.
-    /// The next start recomputes the checksums.
+    /// The next start checks or rebuilds its data, which may have been damaged too.
     pub async fn restore_superblock(disk: &Arc<dyn Disk>) -> Result<bool, OpenError> {
         assembly::restore_superblock(&Candidate::patient(disk)).await
     }
@@ -97,24 +95,16 @@ impl Array {
         options: OpenOptions,
         runtime: Runtime,
     ) -> Result<Self, OpenError> {
-        let assembled = Box::pin(assembly::assemble(disks, options, runtime.clone())).await?;
+        let mut assembled = Box::pin(assembly::assemble(disks, options, runtime)).await?;
         assembled.check()?;
         assembled
+            .description
             .risks
             .iter()
             .for_each(|risk| tracing::warn!(risk = ?risk.to_string(), "assembly is forced"));
         Box::pin(assembled.recover()).await?;
-        let identity = Identity::of(&assembled);
-        let array = Self::new(assembled.volume, identity);
-        let keeper = &array.0.keeper;
-        if keeper.check_writable().is_ok() && keeper.volume.metadata.is_some() {
-            let committer = keeper.clone();
-            *array.0.tasks.lock().await = vec![
-                spawn(&runtime, async move { committer.volume.run_committer().await }),
-                spawn(&runtime, keeper.clone().run_chores()),
-                spawn(&runtime, keeper.clone().run_repairs()),
-            ];
-        }
+        let array = Self::new(Instance::new(assembled.volume, assembled.description));
+        array.shared.lifecycle.lock().await.start(&array.instance());
         Ok(array)
     }
 
@@ -126,70 +116,58 @@ impl Array {
         options: OpenOptions,
         runtime: Runtime,
     ) -> Result<Self, LayoutError> {
-        Ok(Self::new(assembly::bare(geometry, disks, options, runtime)?, Identity::bare()))
+        let (volume, description) = assembly::bare(geometry, disks, options, runtime)?;
+        Ok(Self::new(Instance::new(volume, description)))
     }
 
-    fn new(volume: Volume, identity: Identity) -> Self {
-        Self(Arc::new(Shared {
-            keeper: Arc::new(Keeper::new(volume)),
-            identity,
-            tasks: Vec::new().into(),
-        }))
+    fn new(instance: Instance) -> Self {
+        let client = Arc::new(instance.volume().losses.new_client());
+        let shared = Shared {
+            scheduler: instance.volume().members().scheduler.clone(),
+            instance: ArcSwap::from_pointee(instance),
+            lifecycle: FairMutex::default(),
+            is_closed: AtomicBool::new(false),
+        };
+        Self { shared: Arc::new(shared), client }
     }
 
-    fn volume(&self) -> &Volume {
-        &self.0.keeper.volume
+    /// A handle for one more client, such as a connection.
+    ///
+    /// If a write is acknowledged and then cannot be stored, the next [`flush`](Self::flush) fails,
+    /// and so does the next flush of every client that may have sent it. Clones are one client.
+    pub fn for_client(&self) -> Self {
+        let client = Arc::new(self.instance().volume().losses.new_client());
+        Self { shared: self.shared.clone(), client }
+    }
+
+    fn instance(&self) -> Guard<Arc<Instance>> {
+        self.shared.instance.load()
     }
 
     /// The present layout.
     pub fn layout(&self) -> Arc<Layout> {
-        self.0.keeper.members().roster().layout.clone()
+        self.instance().volume().members().roster().layout.clone()
     }
 
     /// The present capacity.
     pub fn size_bytes(&self) -> u64 {
-        self.0.keeper.members().roster().layout.size_bytes()
+        self.instance().size_bytes()
     }
 
-    /// Whether writes are acknowledged from memory, and so cost their caller next to nothing.
+    /// Whether writes are gathered in memory, and so cost their caller next to nothing.
     pub fn caches_writes(&self) -> bool {
-        self.volume().journal.is_some()
+        self.instance().volume().journal.is_some()
     }
 
     /// The scheduler of its disks.
     pub fn scheduler(&self) -> &Scheduler {
-        &self.0.keeper.members().scheduler
+        &self.shared.scheduler
     }
 
     /// Stops background work, flushes and marks the array clean.
     pub async fn close(&self) -> Result<(), IoError> {
-        let (keeper, volume) = (&self.0.keeper, self.volume());
-        let mut tasks = self.0.tasks.lock().await;
-        keeper.stop();
-        if keeper.members().options.access == Access::ReadOnly {
-            return Ok(());
-        }
-        // One more try for writes that have been stuck. The second flush tells how it went.
-        let _ = volume.flush().await;
-        self.0.stop();
-        for task in tasks.drain(..) {
-            let _ = task.await;
-        }
-        let _no_sweep = keeper.quiesce().await;
-        drop(volume.stripes.locks.lock(Mode::Exclusive, [Span::whole(0..ALL_STRIPES)]).await);
-        volume.flush().await?;
-        volume.sweep_intent(Idle::Now).await
+        let mut lifecycle = self.shared.lifecycle.lock().await;
+        self.shared.is_closed.store(true, SeqCst);
+        lifecycle.close(&self.shared.instance.load_full()).await
     }
-}
-
-fn spawn(
-    runtime: &Runtime,
-    task: impl Future<Output = ()> + Send + 'static,
-) -> oneshot::Receiver<()> {
-    let (running, ended) = oneshot::channel();
-    runtime.spawn(async move {
-        task.await;
-        drop(running);
-    });
-    ended
 }

@@ -1,25 +1,33 @@
 //! Writing the metadata of a new array.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::enrol::{Outfitter, data_offset, region_bytes, slack_bytes, too_small};
+use futures_util::future::join_all;
+
+use super::enrol::{MemberFactory, slack_bytes, too_small};
+use super::freshness;
 use super::probe::Candidate;
-use crate::array::{Consistency, CreateError, CreateOptions, IoError, OpenOptions};
-use crate::consistency::State;
+use super::undo::Saved;
 use crate::disk::DiskError;
+use crate::error::{CreateError, IoError};
 use crate::format::BLOCK_BYTES;
-use crate::format::area::{self, Area};
+use crate::format::area::{self, Area, Plan, Unsynced};
 use crate::format::bitmap::{self, Bitmap};
-use crate::format::superblock::{self, CLEAN, SPARE, Superblock, TABLE_ENTRIES, feature};
+use crate::format::superblock::{
+    self, CLEAN, SPARE, Superblock, TABLE_ENTRIES, V1_2_SECTOR, feature,
+};
 use crate::layout::{Layout, Level};
 use crate::member::{ALL_STRIPES, Members, Roster};
+use crate::metadata::{Metadata, Stamps, Stored};
+use crate::options::{Consistency, CreateOptions, OpenOptions};
 use crate::sched::Scheduler;
 use crate::stripe::bitmap_covered_bytes;
 use crate::{Disk, Runtime, SECTOR_BYTES};
 
 const MOST_REGIONS: u64 = 1 << 22;
 
-/// Checks everything before it changes anything.
+/// Checks everything before it changes anything, and takes back what it has changed if it fails.
 pub(crate) async fn create(
     disks: &[Arc<dyn Disk>],
     options: &CreateOptions,
@@ -33,45 +41,81 @@ pub(crate) async fn create(
     let mut is_blank = true;
     for disk in &disks {
         disk.check_unused(options.existing).await?;
-        is_blank &= disk.is_blank().await;
+        is_blank &= disk.claims_blank().await;
     }
-    let (layout, journal_bytes) = lay_out(&disks, options)?;
-    let is_in_sync = is_blank || options.geometry.check_units() == 0 && journal_bytes == 0;
-    let mut state = first_state(&layout, options, journal_bytes, is_in_sync, runtime)?;
-
-    let scheduler = Scheduler::new(runtime.clone(), open_options.scheduler);
-    let outfitter = Outfitter {
-        layout: &layout,
-        area: state.area,
-        has_checksums: false,
-        options: &open_options,
-        scheduler: &scheduler,
-        runtime,
-    };
+    let (layout, plan) = lay_out(&disks, options)?;
+    let mut stored = first_stored(&layout, options, plan, runtime)?;
+    let scheduler = Arc::new(Scheduler::new(runtime.clone(), open_options.scheduler));
+    let factory = MemberFactory::new(&layout, &stored, &open_options, &scheduler, runtime);
     let mut roster = Roster::vacant(layout.clone());
     for (number, disk) in disks.iter().enumerate() {
-        let mut label = outfitter.new_label(disk, &state.superblock, number as u64)?;
+        let mut label = factory.new_label(disk, &stored.superblock, number as u64)?;
         label.superblock.number = number as u32;
         if options.geometry.level == Level::Raid0 {
             // md stripes over all of this, and unequal amounts would make zones.
             label.superblock.data_sectors = label.superblock.used_sectors;
         }
-        roster.seats[number].holder = Some(outfitter.member(disk, label));
+        roster.seats[number].holder = Some(factory.member(disk, &label, None));
+        stored.labels.insert(number as u16, label);
     }
 
+    let bitmap_end = (V1_2_SECTOR + bitmap::OFFSET_SECTORS as u64) * SECTOR_BYTES
+        + stored.bitmap.as_ref().map_or(0, |bitmap| bitmap.whole().end);
+    let written = |disk: &Candidate| [disk.wiped_ranges(), vec![0..bitmap_end; 1]].concat();
+    let saved = join_all(disks.iter().map(|disk| Saved::read(disk, written(disk)))).await;
+    let has_redundancy = options.geometry.check_units() > 0 || plan.journal_bytes > 0;
+    if is_blank && has_redundancy {
+        let blanking =
+            disks.iter().map(|disk| disk.make_blank(runtime, open_options.write_deadline));
+        is_blank = !join_all(blanking).await.contains(&false);
+    }
+    if has_redundancy && !is_blank {
+        needing_resync(&mut stored);
+    }
+    let (members, key) = Members::new(runtime.clone(), open_options, scheduler, roster);
+    let stamps = Stamps::new(freshness::latest([].into_iter(), &stored.superblock, [0; _]));
+    let metadata = Metadata::new(stored, stamps, &members, key);
+    let outcome = write_metadata(&disks, is_blank, &metadata, &members).await;
+    if outcome.is_err() {
+        for (disk, is_restored) in
+            disks.iter().zip(join_all(saved.iter().map(Saved::restore)).await)
+        {
+            if !is_restored {
+                tracing::warn!(member = ?disk.name(), "could not put back all that it held");
+            }
+        }
+    }
+    outcome
+}
+
+async fn write_metadata(
+    disks: &[Candidate],
+    is_blank: bool,
+    metadata: &Metadata,
+    members: &Members,
+) -> Result<(), CreateError> {
     for disk in disks.iter().filter(|_| !is_blank) {
         disk.wipe().await?;
     }
-    let members = Members::new(runtime.clone(), open_options, scheduler, roster);
-    let outcome = state.level(&members).await;
-    for (disk, member) in disks.iter().zip(members.roster().everyone()) {
+    let roster = members.roster();
+    let outcome = metadata.lock(members).await.level().await;
+    for (disk, member) in disks.iter().zip(roster.everyone()) {
         if let Some(failure) = member.failure() {
-            return Err(disk.error(std::io::Error::other(failure).into()).into());
+            return Err(disk.error(failure.as_disk_error()).into());
         } else if outcome == Err(IoError::NoSpace) && member.has_held_writes() {
             return Err(disk.error(DiskError::NoSpace).into());
         }
     }
     Ok(())
+}
+
+/// Makes the first start bring redundancy and checksums into line with whatever the disks hold.
+fn needing_resync(stored: &mut Stored) {
+    stored.superblock.resync_sector = 0;
+    stored.bitmap = stored.bitmap.take().map(|b| Bitmap { bits: b.bits.filled(), ..b });
+    if let Some(area) = stored.area.as_mut().filter(|area| area.plan.journal_bytes > 0) {
+        (area.synced_stripes, area.has_suspect_parity) = (0, true);
+    }
 }
 
 fn check_options(options: &CreateOptions, disks: usize) -> Result<(), CreateError> {
@@ -83,6 +127,8 @@ fn check_options(options: &CreateOptions, disks: usize) -> Result<(), CreateErro
         "the geometry must have as many members as there are disks"
     } else if !superblock::is_storable_chunk(geometry.chunk_bytes) {
         "md's format needs a chunk that is a power of two and at least 4 KiB, such as 64K"
+    } else if !(1..=area::VERSION).contains(&options.format_version) {
+        "the format's version must be 1 or 2"
     } else if options.name.len() > 32 || options.name.contains('\0') {
         "the name must be at most 32 bytes of text"
     } else if geometry.level == Level::Raid0 && options.consistency == Consistency::Journal {
@@ -101,8 +147,8 @@ fn check_options(options: &CreateOptions, disks: usize) -> Result<(), CreateErro
     Err(CreateError::Option(problem))
 }
 
-/// The layout that the smallest disk allows, and the size of each member's journal.
-fn lay_out(disks: &[Candidate], options: &CreateOptions) -> Result<(Layout, u64), CreateError> {
+/// The layout that the smallest disk allows, and the plan of each member's area.
+fn lay_out(disks: &[Candidate], options: &CreateOptions) -> Result<(Layout, Plan), CreateError> {
     let usable_bytes =
         |disk: &&Candidate| disk.size_bytes().saturating_sub(slack_bytes(&*disk.disk));
     let smallest = disks.iter().min_by_key(usable_bytes).expect("a geometry has members");
@@ -116,25 +162,23 @@ fn lay_out(disks: &[Candidate], options: &CreateOptions) -> Result<(Layout, u64)
         }),
         _ => 0,
     };
+    let plan = Plan::new(options.format_version, journal_bytes, smallest.size_bytes());
     let overhead_bytes =
-        data_offset(journal_bytes, smallest.size_bytes()) + slack_bytes(&*smallest.disk);
+        plan.roomy_data_offset(smallest.size_bytes()) + slack_bytes(&*smallest.disk);
     let member_bytes = smallest.size_bytes().saturating_sub(overhead_bytes);
     if member_bytes < geometry.chunk_bytes {
         return Err(too_small(smallest, overhead_bytes + geometry.chunk_bytes).into());
     }
-    Ok((
-        Layout::new(geometry, member_bytes / geometry.chunk_bytes * geometry.chunk_bytes)?,
-        journal_bytes,
-    ))
+    Ok((Layout::new(geometry, member_bytes / geometry.chunk_bytes * geometry.chunk_bytes)?, plan))
 }
 
-fn first_state(
+/// The metadata of an array on blank disks, with no labels yet.
+fn first_stored(
     layout: &Layout,
     options: &CreateOptions,
-    journal_bytes: u64,
-    is_in_sync: bool,
+    plan: Plan,
     runtime: &Runtime,
-) -> Result<State, CreateError> {
+) -> Result<Stored, CreateError> {
     let geometry = layout.geometry();
     let roles = (0..geometry.members as u16).chain(std::iter::repeat(SPARE));
     let mut superblock = Superblock {
@@ -143,7 +187,7 @@ fn first_state(
         used_sectors: layout.member_bytes() / SECTOR_BYTES,
         // Linux 6.19 rewrites arrays at event 0 in a form that older kernels refuse.
         events: 1,
-        resync_sector: if is_in_sync { CLEAN } else { 0 },
+        resync_sector: CLEAN,
         roles: roles.take(TABLE_ENTRIES).collect(),
         ..Superblock::default()
     };
@@ -154,7 +198,7 @@ fn first_state(
     if geometry.level != Level::Raid0 {
         let covered_bytes = bitmap_covered_bytes(layout);
         let region_bytes =
-            options.bitmap_region_bytes.unwrap_or_else(|| region_bytes(covered_bytes));
+            options.bitmap_region_bytes.unwrap_or_else(|| bitmap::our_region_bytes(covered_bytes));
         if covered_bytes / region_bytes > MOST_REGIONS || region_bytes > 1 << 31 {
             return Err(CreateError::Option(
                 "the bitmap would be too large; use larger regions or smaller members",
@@ -162,17 +206,16 @@ fn first_state(
         }
         superblock.set(feature::BITMAP, true);
         superblock.bitmap_offset = bitmap::OFFSET_SECTORS;
-        let blank = Bitmap::new(options.uuid, superblock.events, covered_bytes, region_bytes);
-        bitmap =
-            Some(if is_in_sync { blank } else { Bitmap { bits: blank.bits.filled(), ..blank } });
+        bitmap = Some(Bitmap::new(options.uuid, superblock.events, covered_bytes, region_bytes));
     }
-    let is_area_pending = journal_bytes > 0 && !is_in_sync;
     let area = Area {
-        journal_bytes,
+        plan,
         epoch: area::derive_id(options.uuid, [superblock.created, 0, 0]),
-        synced_stripes: if is_area_pending { 0 } else { ALL_STRIPES },
-        has_suspect_parity: is_area_pending,
+        synced_stripes: ALL_STRIPES,
+        has_suspect_parity: false,
+        unsynced: Unsynced::Unknown,
         last_scrub: None,
     };
-    Ok(State::new(superblock, bitmap, Some(area), journal_bytes > 0))
+    let is_sealed = plan.journal_bytes > 0;
+    Ok(Stored { superblock, bitmap, area: Some(area), is_sealed, labels: BTreeMap::new() })
 }

@@ -1,29 +1,25 @@
 //! Preparing a disk to become a member.
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use uuid::Uuid;
 
 use super::probe::{Candidate, Probe};
-use super::space::has_room_for_area;
-use crate::array::{Existing, MemberError, OpenOptions};
 use crate::disk::{Content, DiskError, Provision};
-use crate::format::area::{self, Area};
-use crate::format::bad_blocks::LOG_SECTORS;
+use crate::error::MemberError;
+use crate::format::BLOCK_BYTES;
+use crate::format::area::{self, Plan};
+use crate::format::bad_blocks::{BadBlocks, LOG_SECTORS};
+use crate::format::space::has_room_for_area;
 use crate::format::superblock::{Superblock, V1_2_SECTOR, feature, v1_0_sector};
-use crate::format::{BLOCK_BYTES, bitmap};
 use crate::layout::Layout;
-use crate::member::checksums::ChecksumTable;
-use crate::member::{Label, Member};
+use crate::member::{ChecksumTable, Member};
+use crate::metadata::{Label, Stored};
+use crate::options::{Existing, OpenOptions};
 use crate::sched::Scheduler;
 use crate::{Disk, Runtime, SECTOR_BYTES};
-
-const DATA_ALIGNMENT_BYTES: u64 = 1 << 20;
-
-/// Where data starts on a member of ours that is to hold `data_bytes`.
-pub(crate) fn data_offset(journal_bytes: u64, data_bytes: u64) -> u64 {
-    area::end_offset(journal_bytes, data_bytes).next_multiple_of(DATA_ALIGNMENT_BYTES)
-}
 
 /// What an array leaves unused at the end of a disk, so that a slightly smaller one can replace it.
 pub(crate) fn slack_bytes(disk: &dyn Disk) -> u64 {
@@ -32,51 +28,66 @@ pub(crate) fn slack_bytes(disk: &dyn Disk) -> u64 {
 }
 
 /// Makes the members of one array.
-pub(crate) struct Outfitter<'a> {
+pub(crate) struct MemberFactory<'a> {
     pub layout: &'a Layout,
-    pub area: Option<Area>,
     /// Whether the journal runs, so that members keep checksums.
     pub has_checksums: bool,
-    pub options: &'a OpenOptions,
-    pub scheduler: &'a Scheduler,
-    pub runtime: &'a Runtime,
+    plan: Option<Plan>,
+    options: &'a OpenOptions,
+    scheduler: &'a Scheduler,
+    runtime: &'a Runtime,
 }
 
-impl Outfitter<'_> {
-    pub fn member(&self, disk: &Candidate, label: Label) -> Arc<Member> {
-        let checksums = self.area.filter(|_| self.has_checksums).map(|area| {
-            let place = area::checksums_offset(area.journal_bytes)
-                ..label.superblock.data_sector * SECTOR_BYTES;
-            ChecksumTable::new(
-                place,
-                self.options.checksum_cache_bytes / self.layout.geometry().members,
-            )
-        });
-        Arc::new(Member::new(disk.disk.clone(), label, checksums, self.scheduler, self.runtime))
+impl<'a> MemberFactory<'a> {
+    pub fn new(
+        layout: &'a Layout,
+        stored: &Stored,
+        options: &'a OpenOptions,
+        scheduler: &'a Scheduler,
+        runtime: &'a Runtime,
+    ) -> Self {
+        let plan = stored.area.map(|area| area.plan);
+        Self { layout, has_checksums: stored.is_sealed, plan, options, scheduler, runtime }
     }
 
-    pub fn has_room_for_area(&self, disk: &Candidate, superblock: &Superblock) -> bool {
-        self.area.is_some_and(|area| {
+    pub fn member(
+        &self,
+        disk: &Candidate,
+        label: &Label,
+        bad_blocks: Option<&BadBlocks>,
+    ) -> Arc<Member> {
+        let checksums = self.plan.filter(|_| self.has_checksums).map(|plan| {
+            let place = plan.checksums(label.superblock.data_sector * SECTOR_BYTES);
+            let cache_bytes = self.options.checksum_cache_bytes / self.layout.geometry().members;
+            ChecksumTable::new(place, plan.page_format(), self.layout.member_bytes(), cache_bytes)
+        });
+        let member = Member::new(
+            disk.disk.clone(),
+            &label.superblock,
+            checksums,
+            self.scheduler,
+            self.runtime,
+        );
+        member.edit_bad_blocks(|list| *list = bad_blocks.cloned().unwrap_or_default());
+        Arc::new(member)
+    }
+
+    /// The label of a member as its disk describes it.
+    pub fn found_label(&self, disk: &Candidate, probe: &Probe) -> Label {
+        let has_room = |plan| {
             has_room_for_area(
-                superblock,
+                &probe.superblock,
                 disk.size_bytes(),
-                area.journal_bytes,
+                plan,
                 self.layout.member_bytes(),
             )
-        })
-    }
-
-    /// A member as its disk describes it.
-    pub fn member_as_found(&self, disk: &Candidate, probe: &Probe) -> Arc<Member> {
-        let label = Label {
+        };
+        Label {
             superblock: probe.superblock.clone(),
-            has_area: self.has_room_for_area(disk, &probe.superblock),
+            has_area: self.plan.is_some_and(has_room),
             header_generation: probe.header.as_ref().map(|header| header.generation),
             ..Label::default()
-        };
-        let member = self.member(disk, label);
-        member.set_bad_blocks(probe.bad_blocks.clone().unwrap_or_default());
-        member
+        }
     }
 
     /// The label of a new member of `array`. `salt` tells it from every other.
@@ -88,10 +99,8 @@ impl Outfitter<'_> {
     ) -> Result<Label, MemberError> {
         let member_bytes = self.layout.member_bytes();
         let mut superblock = array.clone();
-        let overhead_bytes = match self.area {
-            Some(area) => {
-                place_as_ours(&mut superblock, disk.size_bytes(), area.journal_bytes, member_bytes)
-            }
+        let overhead_bytes = match self.plan {
+            Some(plan) => place_as_ours(&mut superblock, disk.size_bytes(), plan, member_bytes),
             None => place_like_the_others(&mut superblock, disk.size_bytes()),
         };
         if disk.size_bytes() < overhead_bytes + member_bytes {
@@ -104,8 +113,8 @@ impl Outfitter<'_> {
             (0, 0, 0);
         Ok(Label {
             superblock,
-            has_area: self.area.is_some(),
-            has_unwritten_bad_blocks: true,
+            has_area: self.plan.is_some(),
+            unwritten_bad_blocks: Some(BadBlocks::default()),
             ..Label::default()
         })
     }
@@ -116,19 +125,16 @@ impl Outfitter<'_> {
 fn place_as_ours(
     superblock: &mut Superblock,
     disk_bytes: u64,
-    journal_bytes: u64,
+    plan: Plan,
     member_bytes: u64,
 ) -> u64 {
-    let least_offset = data_offset(journal_bytes, member_bytes);
-    let spare_bytes =
-        disk_bytes.saturating_sub(member_bytes) / DATA_ALIGNMENT_BYTES * DATA_ALIGNMENT_BYTES;
-    let offset = data_offset(journal_bytes, disk_bytes).min(spare_bytes).max(least_offset);
+    let offset = plan.data_offset(disk_bytes, member_bytes);
     superblock.own_sector = V1_2_SECTOR;
     superblock.data_sector = offset / SECTOR_BYTES;
     superblock.data_sectors = disk_bytes.saturating_sub(offset) / SECTOR_BYTES;
     superblock.bad_log_offset = (area::BAD_LOG_OFFSETS[1] / SECTOR_BYTES - V1_2_SECTOR) as i32;
     (superblock.bad_log_sectors, superblock.bad_log_shift) = (LOG_SECTORS, 0);
-    least_offset
+    plan.least_data_offset(member_bytes)
 }
 
 /// Follows the pattern of a member that Linux made. Returns what metadata takes.
@@ -167,8 +173,8 @@ impl Candidate {
         }
     }
 
-    /// Whether it has never been written.
-    pub async fn is_blank(&self) -> bool {
+    /// Whether it says that it has never been written.
+    pub async fn claims_blank(&self) -> bool {
         let mut offset = 0;
         while offset < self.size_bytes() {
             match self.wait(self.disk.allocation(offset, self.size_bytes() - offset)).await {
@@ -179,19 +185,40 @@ impl Candidate {
         true
     }
 
-    /// Destroys every signature, and what an earlier life may have left in our area.
+    /// Makes sure of a claim to be blank by zeroing the disk, if that takes no longer than `limit`.
+    pub async fn make_blank(&self, runtime: &Runtime, limit: Duration) -> bool {
+        const MOST_STEP_BYTES: u64 = 1 << 30;
+        if self.disk.knows_holes() {
+            return true;
+        }
+        let (started, mut offset, mut step_bytes) = (runtime.now(), 0, 1 << 20);
+        while offset < self.size_bytes() {
+            let (len, before) = (step_bytes.min(self.size_bytes() - offset), runtime.now());
+            if before > started + limit
+                || self.wait(self.disk.zero(offset, len, Provision::Release)).await.is_err()
+            {
+                return false;
+            } else if runtime.now() < before + limit / 16 {
+                step_bytes = MOST_STEP_BYTES.min(2 * step_bytes);
+            }
+            offset += len;
+        }
+        self.wait(self.disk.flush()).await.is_ok()
+    }
+
+    /// Every signature, and what an earlier life may have left in our area.
+    pub(super) fn wiped_ranges(&self) -> Vec<Range<u64>> {
+        let mut ranges = self.ends();
+        ranges.push(area::BAD_LOG_OFFSETS[0]..area::JOURNAL_OFFSET + BLOCK_BYTES);
+        ranges.retain(|range| !range.is_empty() && range.end <= self.size_bytes());
+        ranges
+    }
+
     pub async fn wipe(&self) -> Result<(), MemberError> {
-        let leftovers = area::BAD_LOG_OFFSETS[0]..area::JOURNAL_OFFSET + BLOCK_BYTES;
-        let ranges = self.ends().into_iter().chain([leftovers]);
-        for range in ranges.filter(|range| !range.is_empty() && range.end <= self.size_bytes()) {
+        for range in self.wiped_ranges() {
             let zeroed = self.disk.zero(range.start, range.end - range.start, Provision::Release);
             self.wait(zeroed).await.map_err(|cause| self.error(cause))?;
         }
         self.wait(self.disk.flush()).await.map_err(|cause| self.error(cause))
     }
-}
-
-/// The default region of a bitmap of ours.
-pub(super) fn region_bytes(covered_bytes: u64) -> u64 {
-    bitmap::default_region_bytes(covered_bytes, u64::from(bitmap::RESERVED_SECTORS) * SECTOR_BYTES)
 }

@@ -1,10 +1,10 @@
 //! Reading the write-intent bitmap from the members that have one.
 
 use super::probe::Candidate;
-use super::space::bitmap_room_bytes;
 use crate::SECTOR_BYTES;
-use crate::array::OpenError;
+use crate::error::OpenError;
 use crate::format::bitmap::{Bitmap, Header, stored_bytes};
+use crate::format::space::bitmap_room_bytes;
 use crate::format::superblock::{Superblock, feature};
 
 /// The union of the members' bitmaps, with every bit set if none is up to date. `None` if the

@@ -1,16 +1,21 @@
-//! From disks to an array: creating members, reading them, and judging which of them count.
+//! From disks to an array: creating members, reading them, and deciding which of them count.
 
 mod create;
 pub(crate) mod enrol;
+mod freshness;
 mod load_bitmap;
 mod open;
 pub(crate) mod probe;
+mod recover;
 mod restore;
+mod resume;
+mod seal;
 mod seating;
-mod space;
+mod undo;
 pub(crate) mod verdict;
 
 pub(crate) use create::create;
-pub(crate) use open::{Assembled, assemble, bare, is_sealed};
+pub(crate) use open::{Assembled, Description, assemble, bare};
 pub(crate) use restore::restore_superblock;
-pub(crate) use space::{bitmap_room_bytes, capacity_bytes, check_fit};
+pub(crate) use resume::Succession;
+pub(crate) use seal::{Seal, seal_of};

@@ -1,43 +1,68 @@
-//! Assembling members into a volume, and what must be written before it serves anyone.
+//! Assembling members into a volume. Nothing here writes.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+use std::time::UNIX_EPOCH;
 
 use futures_util::future::join_all;
+use uuid::Uuid;
 
-use super::enrol::Outfitter;
+use super::enrol::MemberFactory;
 use super::load_bitmap::load_bitmap;
 use super::probe::{Candidate, Probe};
+use super::recover::{Recovery, WriteLog, inherited_log, log_name};
 use super::seating::{Found, Seating, layout_of};
-use super::space::{has_room_for_area, room_bytes};
 use super::verdict::{self, Claim};
-use crate::array::{Access, Assembly, Consistency, Health, IoError, OpenError, OpenOptions, Risk};
+use super::{Seal, freshness, seal, seal_of};
 use crate::consistency::journal::{Journal, WriteCache};
-use crate::consistency::{Barrier, Metadata, State, Volume};
-use crate::disk::{Durability, Medium};
+use crate::consistency::{Intent, Losses, Volume};
+use crate::disk::Medium;
+use crate::error::OpenError;
 use crate::format::BLOCK_BYTES;
 use crate::format::area::{self, Area};
 use crate::format::bitmap::{Bitmap, Bits};
+use crate::format::space::has_room_for_area;
+use crate::format::stamp::Stamp;
 use crate::format::superblock::{CLEAN, Superblock, feature, timestamp};
 use crate::layout::{Geometry, Layout, LayoutError, Level};
-use crate::member::{ALL_STRIPES, Label, Member, Members, Roster};
-use crate::overlay::Change;
+use crate::member::{ALL_STRIPES, Member, Members, Roster};
+use crate::metadata::{Metadata, Stamps, Stored};
+use crate::options::{Assembly, Consistency, OpenOptions};
 use crate::sched::Scheduler;
+use crate::status::{Health, MemberStatus, Risk};
 use crate::stripe::{Stripes, Trust, bitmap_covered_bytes};
-use crate::{Disk, Payload, Runtime, SECTOR_BYTES};
+use crate::{Disk, Runtime, SECTOR_BYTES};
 
 /// A volume to which nothing has been written yet.
 pub(crate) struct Assembled {
     pub volume: Volume,
-    /// The superblock that speaks for the array.
-    pub superblock: Superblock,
+    pub description: Description,
+    pub(super) recovery: Recovery,
+}
+
+/// What is settled when an array is assembled.
+pub(crate) struct Description {
+    pub name: String,
+    pub uuid: Uuid,
     pub consistency: Consistency,
+    pub format: Option<u32>,
     /// What forced assembly risks, or would.
     pub risks: Vec<Risk>,
-    /// Whether some superblock or area header must be rewritten before any other write.
-    needs_levelling: bool,
-    /// Whether the journal's records are ours, and the last word on their blocks.
-    is_journal_valid: bool,
-    has_rescued: bool,
+    /// What this run's stamps are signed with.
+    pub(super) run: u64,
+    /// The highest stamp on the members, and the run that left it.
+    pub(super) found_stamp: u64,
+    pub(super) found_run: u64,
+}
+
+/// What outlives a volume when the array is suspended and goes on.
+pub(super) struct Inheritance {
+    pub scheduler: Arc<Scheduler>,
+    pub cache: Option<Arc<WriteCache>>,
+    pub losses: Arc<Losses>,
+    pub run: u64,
+    pub outsiders: Vec<MemberStatus>,
+    pub dropped: Vec<Weak<Member>>,
 }
 
 pub(super) fn newer_area(version: u32) -> String {
@@ -52,105 +77,167 @@ pub(crate) async fn assemble(
     options: OpenOptions,
     runtime: Runtime,
 ) -> Result<Assembled, OpenError> {
+    assemble_with(disks, options, runtime, None).await
+}
+
+pub(super) async fn assemble_with(
+    disks: Vec<Arc<dyn Disk>>,
+    options: OpenOptions,
+    runtime: Runtime,
+    inheritance: Option<Inheritance>,
+) -> Result<Assembled, OpenError> {
     let candidate = |disk| Candidate::new(disk, &runtime, options.write_deadline);
     let disks: Vec<_> = disks.into_iter().map(candidate).collect();
     let probes = join_all(disks.iter().map(Candidate::probe)).await;
     let verdict = verdict::judge(&claims(&disks, &probes))?;
     let layout = layout_of(&verdict, &disks, &probes)?;
-    let mut seating = Seating::new(&verdict, &layout, &disks, &probes)?;
+    let mut seating = Seating::new(&verdict, &layout, &disks, &probes, &options)?;
     let mut risks = seating.rescue(&layout, options.assembly);
     let has_rescued = options.assembly == Assembly::Forced && !risks.is_empty();
+    let (mut stored, mut recovery) = read_stored(&seating, &layout, has_rescued, &runtime).await?;
+    let journal_area = stored.area.filter(|_| stored.is_sealed);
+    let mut trust = trust(&layout, &stored.superblock, stored.bitmap.as_ref(), journal_area);
 
-    let mut superblock = seating.reference.clone();
+    let scheduler = inheritance.as_ref().map(|old| old.scheduler.clone());
+    let scheduler =
+        scheduler.unwrap_or_else(|| Scheduler::new(runtime.clone(), options.scheduler).into());
+    let factory = MemberFactory::new(&layout, &stored, &options, &scheduler, &runtime);
+    let (mut roster, labels) = seating.roster(&factory);
+    stored.labels = labels;
+    distrust_unproven(&mut stored, &roster, &seating, &trust);
+    risks.extend(crash_risks(&stored, &roster, &trust));
+    if options.assembly == Assembly::Forced && !risks.is_empty() {
+        trust = trust.forced();
+    }
+
     let seated = seating.seated();
-    let freshest =
-        seated.iter().map(|one| &one.probe.superblock).filter(|s| s.events == superblock.events);
+    let found =
+        freshness::latest(seated.iter().map(|one| one.probe), &stored.superblock, seating.vouched);
+    let mut stamp = Stamp { run: new_run(&found, &runtime), ..found.clone() };
+    if let Some(old) = &inheritance {
+        stamp.run = old.run;
+        roster.inherit(&old.outsiders, &old.dropped);
+    } else if let Some(area) = &journal_area {
+        let inherited = inherited_log(&options, area, &found);
+        stamp.run = if inherited.is_some() { found.run } else { stamp.run };
+        recovery.write_log =
+            inherited.map_or(WriteLog::New(log_name(area, &stamp)), WriteLog::Inherited);
+    }
+    let (cache, losses) = inheritance.map(|old| (old.cache, old.losses)).unwrap_or_default();
+    let has_seeks = seated.iter().any(|one| one.disk.disk.info().medium == Medium::Rotating);
+    let new_cache = || Arc::new(WriteCache::new(options.write_cache_bytes, has_seeks));
+    let journal = journal_area.map(|area| Journal::new(&area, cache.unwrap_or_else(new_cache)));
+
+    let is_redundant = layout.geometry().level != Level::Raid0;
+    let description = Description {
+        name: stored.superblock.name(),
+        uuid: stored.superblock.array_uuid,
+        consistency: match () {
+            () if !is_redundant => Consistency::None,
+            () if stored.is_sealed => Consistency::Journal,
+            () if stored.bitmap.is_some() => Consistency::Bitmap,
+            () => Consistency::Resync,
+        },
+        format: stored.area.map(|area| area.plan.version),
+        risks,
+        run: stamp.run,
+        found_stamp: found.number,
+        found_run: found.run,
+    };
+    let intent = Intent::new(stored.bitmap.as_ref().map(|bitmap| &bitmap.bits));
+    let (members, key) = Members::new(runtime, options, scheduler, roster);
+    let metadata = is_redundant.then(|| Metadata::new(stored, Stamps::new(stamp), &members, key));
+    let volume = Volume::new(Stripes::new(members, trust), metadata, intent, journal, losses);
+    Ok(Assembled { volume, description, recovery })
+}
+
+fn new_run(latest: &Stamp, runtime: &Runtime) -> u64 {
+    let now = runtime.wall_time().duration_since(UNIX_EPOCH).unwrap_or_default();
+    area::derive_id(latest.array_uuid, [latest.run, latest.number, now.as_nanos() as u64])
+}
+
+/// What the seated members together say of the array, with no labels yet.
+async fn read_stored(
+    seating: &Seating<'_>,
+    layout: &Layout,
+    has_rescued: bool,
+    runtime: &Runtime,
+) -> Result<(Stored, Recovery), OpenError> {
+    let (mut superblock, seated) = (seating.reference.clone(), seating.seated());
+    superblock.is_retired = false;
+    let superblocks = || seated.iter().map(|one| &one.probe.superblock);
+    let freshest = superblocks().filter(|one| one.events == superblock.events);
     superblock.resync_sector =
-        freshest.map(|s| s.resync_sector).min().unwrap_or(superblock.resync_sector);
+        freshest.map(|one| one.resync_sector).min().unwrap_or(superblock.resync_sector);
     let is_redundant = layout.geometry().level != Level::Raid0;
     if has_rescued || !is_redundant {
         superblock.resync_sector = if is_redundant { 0 } else { CLEAN };
     }
     let with_bitmaps: Vec<_> = seated.iter().map(|one| (one.disk, &one.probe.superblock)).collect();
-    let bitmap = load_bitmap(&with_bitmaps, bitmap_covered_bytes(&layout)).await?;
+    let bitmap = load_bitmap(&with_bitmaps, bitmap_covered_bytes(layout)).await?;
     superblock.set(feature::BITMAP, bitmap.is_some());
 
-    let mut area = merged_area(&seated);
+    let mut area = seal::merged_area(seated.iter().map(|one| one.probe));
     let has_journal = area.is_some_and(|area| {
-        area.journal_bytes > 0 && is_redundant && all_have_room(&seated, &area, &layout)
+        area.plan.journal_bytes > 0 && is_redundant && all_have_room(&seated, &area, layout)
     });
-    let is_journal_valid =
-        has_journal && !has_rescued && seated.iter().all(|one| is_sealed(one.probe, area));
-    if let Some(area) = area.as_mut().filter(|_| !is_journal_valid) {
-        let salts = [area.epoch, superblock.events, timestamp(runtime.wall_time())];
-        area.epoch = area::derive_id(superblock.array_uuid, salts);
-        area.synced_stripes = if has_journal { 0 } else { ALL_STRIPES };
-        area.has_suspect_parity = has_journal && superblock.resync_sector != CLEAN;
+    let seals: Vec<_> = seated.iter().map(|one| seal_of(one.probe, area)).collect();
+    let is_journal_valid = has_journal && !has_rescued && seal::is_untouched(&seals);
+    if !is_journal_valid {
+        let (seals, now) = (has_journal.then_some(&seals[..]), timestamp(runtime.wall_time()));
+        area = area.map(|area| seal::voided(area, &superblock, seals, now));
     }
-    let trust = trust(&layout, &superblock, bitmap.as_ref(), area.filter(|_| has_journal));
-
-    let scheduler = Scheduler::new(runtime.clone(), options.scheduler);
-    let outfitter = Outfitter {
-        layout: &layout,
-        area,
-        has_checksums: has_journal,
-        options: &options,
-        scheduler: &scheduler,
-        runtime: &runtime,
-    };
-    let roster = seating.roster(&outfitter);
-    if trust.suspect().is_some() {
-        restart_replacements(&roster);
-    }
-    let exposed_bytes = trust.exposed_bytes(&layout);
-    if exposed_bytes > 0 && roster.health() != Health::Healthy {
-        risks.push(Risk::WriteHole { suspect_bytes: exposed_bytes });
-    }
-    if options.assembly == Assembly::Forced && !risks.is_empty() {
-        trust.force();
-    }
-
-    let consistency = match () {
-        () if !is_redundant => Consistency::None,
-        () if has_journal => Consistency::Journal,
-        () if bitmap.is_some() => Consistency::Bitmap,
-        () => Consistency::Resync,
-    };
-    let has_seeks = seated.iter().any(|one| one.disk.disk.info().medium == Medium::Rotating);
-    let cache =
-        || WriteCache::new(options.write_cache_bytes, roster.layout.stripe_bytes(), has_seeks);
-    let journal = area.filter(|_| has_journal).map(|area| Journal::new(&area, cache()));
-    let mut state = State::new(superblock.clone(), bitmap, area, has_journal);
-    // An absent replacement leaves no seat empty, but must be written off all the same.
-    let listed = superblock.roles.iter().filter(|&&entry| usize::from(entry) < roster.seats.len());
-    state.is_unlisted_vacancy = listed.count() > roster.seated().count()
-        || roster.seats.iter().any(|seat| seat.holder.is_none());
-    let is_lagging = seated.iter().any(|one| one.probe.superblock.events != superblock.events);
-    let volume = Volume {
-        metadata: is_redundant.then(|| Metadata::new(state)),
-        stripes: Stripes::new(Members::new(runtime, options, scheduler, roster), trust),
-        journal,
-    };
-    let needs_levelling = is_lagging || has_journal && !is_journal_valid;
-    Ok(Assembled {
-        volume,
-        superblock,
-        consistency,
-        risks,
-        needs_levelling,
-        is_journal_valid,
+    let recovery = Recovery {
+        is_dirty: superblock.resync_sector != CLEAN,
+        needs_levelling: superblocks().any(|one| one.events != superblock.events)
+            || seals.contains(&Seal::Restored)
+            || has_journal && !is_journal_valid,
         has_rescued,
-    })
+        is_journal_valid,
+        write_log: WriteLog::Unneeded,
+    };
+    Ok((
+        Stored { superblock, bitmap, area, is_sealed: has_journal, labels: BTreeMap::new() },
+        recovery,
+    ))
 }
 
-/// A crash may have left a replacement unlike the member that it copies, and a resync reads only
-/// that member.
-fn restart_replacements(roster: &Roster) {
-    for (role, seat) in roster.seats.iter().enumerate() {
-        if let Some(replacement) = &seat.replacement {
-            replacement.set_filled_stripes(0);
-            replacement.label.lock().set_filled(roster, crate::Role(role), 0);
+/// Has members filled again whose contents nothing can check.
+fn distrust_unproven(stored: &mut Stored, roster: &Roster, seating: &Seating<'_>, trust: &Trust) {
+    // Whatever destroyed a superblock may have destroyed data too.
+    let is_restored = |member: &Arc<Member>| {
+        seating
+            .seated()
+            .iter()
+            .any(|one| one.probe.superblock.device_uuid == member.uuid && one.probe.is_restored())
+    };
+    let rebuilds_restored = !stored.is_sealed
+        && trust.exposed_bytes(&roster.layout) == 0
+        && roster.survives(|member| !is_restored(member));
+    for (role, member) in roster.seated() {
+        // A crash may have left a replacement unlike the member that it copies, and a resync reads
+        // only that member.
+        let is_replacement =
+            roster.seats[role.0].replacement.iter().any(|r| Arc::ptr_eq(r, member));
+        if is_replacement && trust.suspect().is_some() || rebuilds_restored && is_restored(member) {
+            member.set_filled_stripes(0);
+            let label = stored.label_mut(member);
+            label.set_filled(&roster.layout, role, 0);
+            label.superblock.set(feature::REBUILD_FROM_BITMAP, false);
         }
+    }
+}
+
+/// What a crash and a missing member together put at risk.
+fn crash_risks(stored: &Stored, roster: &Roster, trust: &Trust) -> Option<Risk> {
+    let suspect_bytes = trust.exposed_bytes(&roster.layout);
+    let has_lagged = trust.suspect().is_some()
+        && stored.bitmap.as_ref().is_some_and(|bitmap| bitmap.header.write_behind > 0)
+        && roster.working().all(|member| member.is_write_mostly || !member.is_complete());
+    match roster.health() {
+        Health::Healthy => None,
+        _ if suspect_bytes > 0 => Some(Risk::WriteHole { suspect_bytes }),
+        health => (health == Health::Degraded && has_lagged).then_some(Risk::WriteBehind),
     }
 }
 
@@ -161,22 +248,12 @@ fn claims<'a>(disks: &'a [Candidate], probes: &'a [Result<Probe, String>]) -> Ve
     disks.iter().zip(probes).map(claim).collect()
 }
 
-/// The most cautious reading of the members' area headers. The freshest member comes first.
-fn merged_area(seated: &[&Found<'_>]) -> Option<Area> {
-    let areas = seated.iter().filter_map(|one| Some(one.probe.header.as_ref()?.area));
-    areas.reduce(|all, one| Area {
-        synced_stripes: all.synced_stripes.min(one.synced_stripes),
-        has_suspect_parity: all.has_suspect_parity || one.has_suspect_parity,
-        ..all
-    })
-}
-
 fn all_have_room(seated: &[&Found<'_>], area: &Area, layout: &Layout) -> bool {
     let has_room = |one: &&Found<'_>| {
         has_room_for_area(
             &one.probe.superblock,
             one.disk.size_bytes(),
-            area.journal_bytes,
+            area.plan,
             layout.member_bytes(),
         )
     };
@@ -189,17 +266,6 @@ fn all_have_room(seated: &[&Found<'_>], area: &Area, layout: &Layout) -> bool {
     has_room
 }
 
-/// Whether nobody else has updated a member since we did, in the same epoch as the others.
-pub(crate) fn is_sealed(probe: &Probe, area: Option<Area>) -> bool {
-    let is_headed_like = |area: Area| {
-        probe
-            .header
-            .iter()
-            .all(|own| (own.area.epoch, own.area.journal_bytes) == (area.epoch, area.journal_bytes))
-    };
-    area.is_some_and(|area| is_headed_like(area) && probe.superblock.is_sealed(area.epoch))
-}
-
 fn trust(
     layout: &Layout,
     superblock: &Superblock,
@@ -209,80 +275,17 @@ fn trust(
     let marked = || bitmap.map_or_else(Bits::everything, |bitmap| bitmap.bits.clone());
     match journal_area {
         // After a crash the journal makes every stripe consistent, whatever the bitmap says.
-        Some(area) => Trust::new(true, area.synced_stripes, area.has_suspect_parity.then(marked)),
-        None if superblock.resync_sector == CLEAN => Trust::new(false, ALL_STRIPES, None),
+        Some(area) => Trust::new(
+            Some(area.unsynced),
+            area.synced_stripes,
+            area.has_suspect_parity.then(marked),
+        ),
+        None if superblock.resync_sector == CLEAN => Trust::new(None, ALL_STRIPES, None),
         None => {
             let stripes = superblock.resync_sector / (layout.geometry().chunk_bytes / SECTOR_BYTES);
-            Trust::new(false, stripes.min(layout.stripes()), Some(marked()))
+            Trust::new(None, stripes.min(layout.stripes()), Some(marked()))
         }
     }
-}
-
-impl Assembled {
-    /// Refuses an array that cannot be served, or only at a risk that has not been accepted.
-    pub fn check(&self) -> Result<(), OpenError> {
-        let members = &self.volume.stripes.members;
-        let roster = members.roster();
-        let is_rescuable = self.risks.iter().any(|risk| matches!(risk, Risk::StaleMember { .. }));
-        if roster.health() == Health::Failed && !is_rescuable {
-            let is_complete =
-                |role: &usize| roster.seats[*role].members().any(|member| member.is_complete());
-            let missing = (0..roster.seats.len())
-                .filter(|role| !is_complete(role))
-                .map(crate::Role)
-                .collect();
-            let explain = |o: &crate::array::MemberStatus| {
-                Some(format!("{}: {}", o.path.as_ref()?, o.reason.as_ref()?))
-            };
-            let left_out = roster.outsiders.iter().filter_map(explain).collect();
-            return Err(OpenError::TooFewMembers { missing, left_out });
-        } else if !self.risks.is_empty() && members.options.assembly == Assembly::Safe {
-            return Err(OpenError::NeedsForce(self.risks.clone()));
-        }
-        Ok(())
-    }
-
-    /// Brings the metadata into line and replays the journal.
-    pub async fn recover(&self) -> Result<(), IoError> {
-        let members = &self.volume.stripes.members;
-        let is_dirty = self.superblock.resync_sector != CLEAN;
-        if let Some(metadata) =
-            self.volume.metadata.as_ref().filter(|_| members.options.access == Access::ReadWrite)
-        {
-            let mut state = metadata.lock().await;
-            if Barrier::Inherited.is_kept(&members.options) {
-                members.flush(&members.roster().working().collect::<Vec<_>>()).await?;
-            }
-            if self.has_rescued {
-                state.list_roles(&members.roster());
-            }
-            if self.needs_levelling {
-                state.level(members).await?;
-            }
-            // Recovery writes, so whoever is absent becomes stale now and not at the first write.
-            if state.is_unlisted_vacancy && (is_dirty || self.volume.stripes.trust.needs_resync()) {
-                state.commit(members).await?;
-            }
-            drop(state);
-            void_partial_parity_logs(members).await?;
-        }
-        self.volume.recover_journal(is_dirty && self.is_journal_valid).await?;
-        self.volume.settle_losses().await
-    }
-}
-
-/// We do not keep md's partial parity log, so Linux must not replay an old one after our crash.
-async fn void_partial_parity_logs(members: &Members) -> Result<(), IoError> {
-    let roster = members.roster();
-    let void = |member: &Arc<Member>| {
-        let superblock = member.label.lock().superblock.clone();
-        let offset = superblock.offset_of((superblock.bitmap_offset as i16).into())?;
-        let has_log = superblock.has(feature::PARTIAL_PARITY_LOG)
-            && room_bytes(&superblock, member.disk().info().size_bytes, offset) >= BLOCK_BYTES;
-        has_log.then(|| Change::data(offset, Payload::zeros(BLOCK_BYTES as usize)))
-    };
-    let writes = roster.working().filter_map(|member| Some((member, void(member)?))).collect();
-    members.write_raw(writes, Durability::Stable).await
 }
 
 /// A volume over `disks` in role order, with no metadata.
@@ -291,21 +294,28 @@ pub(crate) fn bare(
     disks: Vec<Option<Arc<dyn Disk>>>,
     options: OpenOptions,
     runtime: Runtime,
-) -> Result<Volume, LayoutError> {
+) -> Result<(Volume, Description), LayoutError> {
     if disks.len() != geometry.members {
         return Err(LayoutError::MemberCount(geometry.level, disks.len()));
     }
     let member_bytes = disks.iter().flatten().map(|disk| disk.info().size_bytes).min().unwrap_or(0);
     let mut roster = Roster::vacant(Layout::new(geometry, member_bytes)?);
-    let scheduler = Scheduler::new(runtime.clone(), options.scheduler);
+    let scheduler = Arc::new(Scheduler::new(runtime.clone(), options.scheduler));
     for (seat, disk) in roster.seats.iter_mut().zip(disks) {
-        seat.holder = disk
-            .map(|disk| Arc::new(Member::new(disk, Label::default(), None, &scheduler, &runtime)));
+        let member = |disk| Member::new(disk, &Superblock::default(), None, &scheduler, &runtime);
+        seat.holder = disk.map(member).map(Arc::new);
     }
-    let members = Members::new(runtime, options, scheduler, roster);
-    Ok(Volume {
-        stripes: Stripes::new(members, Trust::new(false, ALL_STRIPES, None)),
-        metadata: None,
-        journal: None,
-    })
+    let (members, _) = Members::new(runtime, options, scheduler, roster);
+    let stripes = Stripes::new(members, Trust::new(None, ALL_STRIPES, None));
+    let description = Description {
+        name: String::new(),
+        uuid: Uuid::nil(),
+        consistency: Consistency::None,
+        format: None,
+        risks: Vec::new(),
+        run: 0,
+        found_stamp: 0,
+        found_run: 0,
+    };
+    Ok((Volume::new(stripes, None, Intent::new(None), None, Arc::default()), description))
 }

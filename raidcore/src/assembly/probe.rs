@@ -5,13 +5,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::OptionFuture;
 
-use super::space::bad_log;
+use crate::buffer::is_zero;
 use crate::disk::{Completion, DiskError};
 use crate::format::bad_blocks::{BadBlocks, LOG_SECTORS};
+use crate::format::space::bad_log;
+use crate::format::stamp::Stamp;
 use crate::format::superblock::{self, DecodeError, SPACE_BYTES, Superblock, feature};
 use crate::format::{BLOCK_BYTES, area, signature};
 use crate::{Disk, Runtime, SECTOR_BYTES};
+
+const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(20), Duration::from_millis(200)];
 
 /// A disk that is not yet a member, with a deadline on every command.
 #[derive(Clone)]
@@ -29,6 +34,23 @@ pub(crate) struct Probe {
     pub newer_area_version: Option<u32>,
     /// `None` if the list cannot be read, so that no block can be trusted.
     pub bad_blocks: Option<BadBlocks>,
+    pub stamp: Stamped,
+}
+
+pub(crate) enum Stamped {
+    With(Box<Stamp>),
+    Never,
+    /// Its stamp is damaged, or it has no place for one.
+    Unknown,
+}
+
+impl Probe {
+    /// Whether its superblock has been put back from the copy, and not updated since.
+    pub fn is_restored(&self) -> bool {
+        let is_sealed_so =
+            |own: &area::Header| self.superblock.is_sealed(area::restored_epoch(own.area.epoch));
+        self.header.as_ref().is_some_and(is_sealed_so)
+    }
 }
 
 impl Candidate {
@@ -65,7 +87,16 @@ impl Candidate {
         } else if range.end > self.size_bytes() {
             return Err(std::io::Error::from(std::io::ErrorKind::UnexpectedEof).into());
         }
-        self.wait(self.disk.read(range.start, (range.end - range.start) as usize)).await
+        let read = || self.wait(self.disk.read(range.start, (range.end - range.start) as usize));
+        let mut result = read().await;
+        // One failed read must not cost the array a member.
+        for pause in RETRY_PAUSES {
+            if let (Err(DiskError::Io(_)), Some((runtime, _))) = (&result, &self.deadline) {
+                runtime.sleep(pause).await;
+                result = read().await;
+            }
+        }
+        result
     }
 
     /// The member's metadata, or why there is none.
@@ -100,7 +131,23 @@ impl Candidate {
             _ => None,
         });
         let bad_blocks = self.bad_blocks(&superblock).await;
-        Ok(Probe { superblock, header, newer_area_version, bad_blocks })
+        let stamp = self.stamp(&superblock, header.as_ref()).await;
+        Ok(Probe { superblock, header, newer_area_version, bad_blocks, stamp })
+    }
+
+    async fn stamp(&self, superblock: &Superblock, header: Option<&area::Header>) -> Stamped {
+        let place = area::STAMP_OFFSET..area::JOURNAL_OFFSET;
+        // Anywhere else, a client could write what looks like one.
+        let is_ours = superblock.own_sector == superblock::V1_2_SECTOR
+            && superblock.data_sector >= place.end / SECTOR_BYTES;
+        let Some(Ok(block)) = OptionFuture::from(is_ours.then(|| self.read(place))).await else {
+            return Stamped::Unknown;
+        };
+        match Stamp::decode(&block).filter(|stamp| stamp.array_uuid == superblock.array_uuid) {
+            Some(stamp) => Stamped::With(Box::new(stamp)),
+            None if is_zero(&block) && header.is_some_and(|h| !h.is_stamped) => Stamped::Never,
+            None => Stamped::Unknown,
+        }
     }
 
     /// Every valid superblock, and what to say if there is none.

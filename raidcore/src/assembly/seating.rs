@@ -1,14 +1,22 @@
 //! From a verdict to a roster: checking that each member is fit to serve, and seating it.
 
-use super::enrol::Outfitter;
+use std::collections::BTreeMap;
+
+use super::enrol::MemberFactory;
+use super::freshness;
 use super::open::newer_area;
 use super::probe::{Candidate, Probe};
-use super::space::check_fit;
 use super::verdict::{Standing, Verdict};
-use crate::array::{Assembly, MemberState, MemberStatus, OpenError, Risk};
+use crate::error::OpenError;
+use crate::format::space::check_fit;
+use crate::format::stamp::Vouched;
 use crate::format::superblock::{Superblock, feature};
 use crate::layout::{Layout, Level, ZoneOrder};
-use crate::member::Roster;
+use crate::member::{ALL_STRIPES, Roster};
+use crate::metadata::{Label, free_number};
+use crate::options::{Assembly, OpenOptions};
+use crate::safeguard::Rule;
+use crate::status::{Cause, MemberState, MemberStatus, Risk};
 use crate::{MemberOffset, Role, SECTOR_BYTES};
 
 type Probes = [Result<Probe, String>];
@@ -42,6 +50,7 @@ impl Found<'_> {
 
 pub(super) struct Seating<'a> {
     pub reference: &'a Superblock,
+    pub vouched: Vouched,
     /// The freshest first.
     found: Vec<Found<'a>>,
     outsiders: Vec<MemberStatus>,
@@ -51,9 +60,11 @@ fn outsider(
     disk: &Candidate,
     role: Option<Role>,
     state: MemberState,
+    cause: Option<Cause>,
     reason: String,
 ) -> MemberStatus {
-    MemberStatus::unused(Some(disk.name().to_owned()), role, state, Some(reason))
+    let path = Some(disk.name().to_owned());
+    MemberStatus { cause, ..MemberStatus::unused(path, role, state, Some(reason)) }
 }
 
 fn reference<'a>(verdict: &Verdict, probes: &'a Probes) -> &'a Superblock {
@@ -103,9 +114,11 @@ impl<'a> Seating<'a> {
         layout: &Layout,
         disks: &'a [Candidate],
         probes: &'a Probes,
+        options: &OpenOptions,
     ) -> Result<Self, OpenError> {
         let mut seating = Self {
             reference: reference(verdict, probes),
+            vouched: [0; _],
             found: Vec::new(),
             outsiders: Vec::new(),
         };
@@ -116,6 +129,7 @@ impl<'a> Seating<'a> {
                         disk,
                         None,
                         MemberState::Foreign,
+                        None,
                         reason.clone(),
                     ));
                     continue;
@@ -141,12 +155,30 @@ impl<'a> Seating<'a> {
                     disk,
                     found.role(),
                     MemberState::Faulty,
+                    Some(Cause::Unfit),
                     reason,
                 )),
             }
         }
         seating.found.sort_by_key(|one| std::cmp::Reverse(one.probe.superblock.events));
+        if Rule::Freshness.is_kept(options) {
+            seating.unseat_rolled_back();
+        }
         Ok(seating)
+    }
+
+    fn unseat_rolled_back(&mut self) {
+        self.vouched = freshness::vouched(self.seated().iter().map(|one| one.probe));
+        for one in &mut self.found {
+            let role = one
+                .role()
+                .filter(|&role| freshness::is_rolled_back(one.probe, role, &self.vouched));
+            if role.is_some() {
+                let reason =
+                    "it has gone back to an earlier state, and lacks writes that it had".to_owned();
+                one.standing = Standing::Stale { role, cause: Cause::RolledBack, reason };
+            }
+        }
     }
 
     /// The members with a role, the freshest first.
@@ -176,58 +208,83 @@ impl<'a> Seating<'a> {
         if !survives(&filled) {
             return Vec::new();
         }
-        let risk = |&(index, _): &(usize, Role)| Risk::StaleMember {
-            path: self.found[index].disk.name().to_owned(),
-            events_behind: self
-                .reference
-                .events
-                .saturating_sub(self.found[index].probe.superblock.events),
+        let risk = |&(index, _): &(usize, Role)| {
+            let Found { disk, probe, standing } = &self.found[index];
+            let path = disk.name().to_owned();
+            match standing {
+                Standing::Stale { cause: Cause::Retired, .. }
+                    if probe.superblock.events == self.reference.events =>
+                {
+                    Risk::RetiredMember { path }
+                }
+                Standing::Stale { cause: Cause::RolledBack, .. } => Risk::RolledBackMember { path },
+                _ => {
+                    let events_behind =
+                        self.reference.events.saturating_sub(probe.superblock.events);
+                    Risk::StaleMember { path, events_behind }
+                }
+            }
         };
         let risks = rescued.iter().map(risk).collect();
         for (index, role) in rescued.into_iter().filter(|_| assembly == Assembly::Forced) {
             for unfinished in self.found.iter_mut().filter(|one| one.role() == Some(role)) {
                 let reason = "it was only partly rebuilt".to_owned();
-                unfinished.standing = Standing::Stale { role: Some(role), reason };
+                unfinished.standing =
+                    Standing::Stale { role: Some(role), cause: Cause::Outdated, reason };
             }
             self.found[index].standing = Standing::Holder(role);
         }
         risks
     }
 
-    pub fn roster(&self, outfitter: &Outfitter<'_>) -> Roster {
-        let layout = outfitter.layout;
+    /// The roster, and the label of each of its members.
+    pub fn roster(&self, factory: &MemberFactory<'_>) -> (Roster, BTreeMap<u16, Label>) {
+        let layout = factory.layout;
         let mut roster =
             Roster { outsiders: self.outsiders.clone(), ..Roster::vacant(layout.clone()) };
+        let mut labels = BTreeMap::new();
         // Seated members first, so that they keep their numbers.
         let (seated, others): (Vec<_>, Vec<_>) =
             self.found.iter().partition(|one| one.role().is_some());
         for one in seated.into_iter().chain(others) {
-            if let Standing::Stale { role, reason } = &one.standing {
+            let mut label = factory.found_label(one.disk, one.probe);
+            if let Standing::Stale { role, cause, reason } = &one.standing {
                 let role = role.filter(|role| role.0 < roster.seats.len());
-                roster.outsiders.push(outsider(one.disk, role, MemberState::Stale, reason.clone()));
+                roster.outsiders.push(outsider(
+                    one.disk,
+                    role,
+                    MemberState::Stale,
+                    Some(*cause),
+                    reason.clone(),
+                ));
                 continue;
-            } else if outfitter.has_checksums
-                && !outfitter.has_room_for_area(one.disk, &one.probe.superblock)
-            {
+            } else if factory.has_checksums && !label.has_area {
                 let reason = "it has no room for the journal; add it again".to_owned();
-                roster.outsiders.push(outsider(one.disk, None, MemberState::Faulty, reason));
+                roster.outsiders.push(outsider(
+                    one.disk,
+                    None,
+                    MemberState::Faulty,
+                    Some(Cause::Unfit),
+                    reason,
+                ));
                 continue;
             }
-            let member = outfitter.member_as_found(one.disk, one.probe);
-            let number = one.probe.superblock.number;
+            let number = label.superblock.number;
             let is_spare_in_use = one.role().is_none() && self.reference.role_of(number).is_some();
-            if is_spare_in_use || !roster.is_free(number) {
-                member.label.lock().superblock.number = roster.free_number(self.reference);
+            label.superblock.number =
+                free_number(&roster, self.reference, (!is_spare_in_use).then_some(number));
+            let member = factory.member(one.disk, &label, one.probe.bad_blocks.as_ref());
+            if let Some(role) = one.role() {
+                member.set_filled_stripes(one.partial_stripes(layout, role).unwrap_or(ALL_STRIPES));
+                member.raise_stamp(if label.has_area { one.probe.stamp_number() } else { 0 });
             }
-            if let Some(stripes) = one.role().and_then(|role| one.partial_stripes(layout, role)) {
-                member.set_filled_stripes(stripes);
-            }
+            labels.insert(member.number, label);
             match one.standing {
                 Standing::Holder(role) => roster.seats[role.0].holder = Some(member),
                 Standing::Replacement(role) => roster.seats[role.0].replacement = Some(member),
                 _ => roster.spares.push(member),
             }
         }
-        roster.without_failed()
+        (roster.without_failed(), labels)
     }
 }

@@ -1,9 +1,10 @@
 //! Deciding, from superblocks alone, which disks make up an array.
 
 use crate::Role;
-use crate::array::OpenError;
+use crate::error::OpenError;
 use crate::format::superblock::{FAULTY, SPARE, Superblock, feature};
 use crate::layout::Geometry;
+use crate::status::Cause;
 
 /// A disk's name, and its superblock or why it has none.
 pub(super) type Claim<'a> = (&'a str, Result<&'a Superblock, &'a str>);
@@ -13,7 +14,7 @@ pub(super) enum Standing {
     Holder(Role),
     Replacement(Role),
     Spare,
-    Stale { role: Option<Role>, reason: String },
+    Stale { role: Option<Role>, cause: Cause, reason: String },
     Foreign(String),
 }
 
@@ -53,7 +54,7 @@ pub(super) fn judge(claims: &[Claim<'_>]) -> Result<Verdict, OpenError> {
             && (geometry_of(member)? != geometry || standings.contains(&standing))
         {
             let reason = "its superblock contradicts the other members'".to_owned();
-            standing = Standing::Stale { role: None, reason };
+            standing = Standing::Stale { role: None, cause: Cause::Unfit, reason };
         }
         standings[member.index] = standing;
     }
@@ -120,6 +121,10 @@ fn standing(member: &Superblock, array: &Superblock) -> Standing {
         None if member.roles.get(member.number as usize).is_none_or(|&entry| entry == SPARE) => {
             Standing::Spare
         }
+        role if member.is_retired => {
+            let reason = "it was failed or replaced, and the array went on without it".to_owned();
+            Standing::Stale { role, cause: Cause::Retired, reason }
+        }
         Some(role) if behind <= 1 && array.role_of(member.number) == Some(role) => {
             if member.has(feature::REPLACEMENT) {
                 Standing::Replacement(role)
@@ -132,7 +137,7 @@ fn standing(member: &Superblock, array: &Superblock) -> Standing {
                 "the array went on without it (it is at event {}, the array at {})",
                 member.events, array.events
             );
-            Standing::Stale { role, reason }
+            Standing::Stale { role, cause: Cause::Outdated, reason }
         }
     }
 }

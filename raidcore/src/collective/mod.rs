@@ -28,12 +28,10 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod buffers;
 mod extent;
 mod plan;
 mod transfer;
 
-pub(crate) use self::buffers::double_buffered;
 pub use self::extent::{Extent, Place};
 use crate::array::IoError;
 

@@ -7,9 +7,10 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 
 use super::plan::{Block, Grain, shares};
-use super::{CollectiveError, Extent, Order, double_buffered};
+use super::{CollectiveError, Extent, Order};
 use crate::array::IoError;
 use crate::buffer::Buffer;
+use crate::double_buffer::double_buffered;
 use crate::{Array, ArrayOffset};
 
 impl Array {

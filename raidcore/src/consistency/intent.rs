@@ -1,39 +1,59 @@
 //! Write intent: marking the array dirty and its regions in the bitmap, and unmarking them.
 
-use std::ops::Range;
 use std::sync::Arc;
 
-use arc_swap::Guard;
+use arc_swap::{ArcSwap, Guard};
 use smallvec::SmallVec;
 
-use super::{Barrier, Idle, Metadata, Regions, State, Volume};
+use super::regions::Regions;
+use super::{Idle, Volume};
 use crate::SECTOR_BYTES;
-use crate::array::{Health, IoError};
-use crate::format::bitmap::sector_of;
+use crate::error::IoError;
+use crate::fair_mutex::{FairGuard, FairMutex};
+use crate::format::bitmap::Bits;
 use crate::format::superblock::CLEAN;
 use crate::member::Roster;
+use crate::metadata::{Edit, Editor};
 use crate::overlay::Change;
+use crate::safeguard::Barrier;
+use crate::status::Health;
 use crate::stripe::bitmap_bytes;
 
-/// Keeps regions marked while their writes are under way.
+/// Which regions are being written.
 pub(crate) struct Intent {
+    regions: ArcSwap<Regions>,
+    sweep_turn: FairMutex<()>,
+}
+
+/// Keeps any sweep of the bitmap from running.
+pub(crate) struct NoSweep<'a>(#[expect(dead_code, reason = "it is only held")] FairGuard<'a, ()>);
+
+impl Intent {
+    pub fn new(bits: Option<&Bits>) -> Self {
+        Self { regions: ArcSwap::from_pointee(Regions::new(bits)), sweep_turn: FairMutex::new(()) }
+    }
+
+    pub async fn hold_sweeps(&self) -> NoSweep<'_> {
+        NoSweep(self.sweep_turn.lock().await)
+    }
+
+    /// Starts again with the regions of the stored bitmap. No write may be under way.
+    pub fn reset(&self, _: &NoSweep<'_>, editor: &Editor<'_>) {
+        let bits = editor.stored().bitmap.as_ref().map(|bitmap| &bitmap.bits);
+        self.regions.store(Arc::new(Regions::new(bits)));
+    }
+}
+
+/// Keeps regions marked while their writes are under way.
+pub(super) struct Marked {
     regions: Guard<Arc<Regions>>,
     entered: SmallVec<[usize; 2]>,
 }
 
-impl Drop for Intent {
+impl Drop for Marked {
     fn drop(&mut self) {
         self.entered.iter().for_each(|&region| self.regions.leave(region));
     }
-}
-
-/// The smallest range of sectors that holds both.
-fn hull(sectors: Option<Range<u64>>, more: Range<u64>) -> Option<Range<u64>> {
-    Some(
-        sectors.map_or(more.clone(), |sectors| {
-            sectors.start.min(more.start)..sectors.end.max(more.end)
-        }),
-    )
 }
 
 impl Volume {
@@ -43,52 +63,40 @@ impl Volume {
         &self,
         roster: &Roster,
         changes: &[Change],
-    ) -> Result<Option<Intent>, IoError> {
-        let Some(metadata) = &self.metadata else { return Ok(None) };
-        let mut intent = Intent { regions: metadata.regions.load(), entered: SmallVec::new() };
+    ) -> Result<Option<Marked>, IoError> {
+        if self.metadata.is_none() {
+            return Ok(None);
+        }
+        let mut marked = Marked { regions: self.intent.regions.load(), entered: SmallVec::new() };
         let mut is_armed = true;
         for change in changes {
             let stripes = roster.layout.stripes_touched(&change.range());
-            let regions = intent.regions.under(&bitmap_bytes(&roster.layout, &stripes));
-            let first_new = intent.entered.last().map_or(0, |last| last + 1).max(regions.start);
+            let regions = marked.regions.under(&bitmap_bytes(&roster.layout, &stripes));
+            let first_new = marked.entered.last().map_or(0, |last| last + 1).max(regions.start);
             for region in first_new..regions.end {
-                is_armed &= intent.regions.enter(region);
-                intent.entered.push(region);
+                is_armed &= marked.regions.enter(region);
+                marked.entered.push(region);
             }
         }
         if !is_armed {
-            Box::pin(self.arm(metadata, &intent)).await?;
+            Box::pin(self.arm(&marked)).await?;
         }
-        Ok(Some(intent))
+        Ok(Some(marked))
     }
 
     /// Whoever gets the lock marks the regions of all who wait for it, in one write.
-    async fn arm(
-        &self,
-        metadata: &Metadata,
-        Intent { regions, entered }: &Intent,
-    ) -> Result<(), IoError> {
+    async fn arm(&self, Marked { regions, entered }: &Marked) -> Result<(), IoError> {
         let unarmed = || entered.iter().copied().filter(|&region| !regions.is_armed(region));
         regions.wanted.lock().extend(unarmed());
-        let mut state = metadata.lock().await;
+        let Some(mut editor) = self.edit_metadata().await else { return Ok(()) };
         if unarmed().next().is_none() {
             return Ok(());
         }
         let mut wanted = std::mem::take(&mut *regions.wanted.lock());
         wanted.extend(unarmed());
-        if let Some(bitmap) = &mut state.bitmap {
-            let mut changed = None;
-            for &region in &wanted {
-                if !bitmap.bits.get(region) {
-                    bitmap.bits.set(region, true);
-                    changed = hull(changed, sector_of(region));
-                }
-            }
-            state.write_bitmap(&self.stripes.members, changed).await?;
-        }
-        let members = &self.stripes.members;
-        if !state.is_marked(0) || state.is_unlisted_vacancy || members.has_unrecorded_loss() {
-            state.mark(0, members).await?;
+        editor.set_regions(&wanted).await?;
+        if !editor.is_marked(0) || editor.has_unlisted_loss() {
+            editor.apply(Edit::ResyncSector(0)).await?;
         }
         wanted.into_iter().for_each(|region| regions.arm(region));
         Ok(())
@@ -97,76 +105,53 @@ impl Volume {
     /// Clears the bits of idle regions, and marks the array clean if all are idle.
     pub async fn sweep_intent(&self, idle: Idle) -> Result<(), IoError> {
         let Some(metadata) = &self.metadata else { return Ok(()) };
-        let _turn = metadata.sweep_turn.lock().await;
-        let regions = metadata.regions.load_full();
+        let _turn = self.intent.hold_sweeps().await;
+        let regions = self.intent.regions.load_full();
         regions.disarm(idle);
         // Read before the flush, which then covers the resync's work too.
         let mark = self.resting_mark();
+        let can_rest = |editor: &Editor<'_>| {
+            !regions.is_any_armed() && !editor.is_marked(mark.unwrap_or(CLEAN))
+        };
         {
-            let state = metadata.lock().await;
-            let can_rest = !regions.is_any_armed() && !state.is_marked(mark.unwrap_or(CLEAN));
-            if !can_rest && self.clearable(&state, &regions, mark).next().is_none() {
+            let editor = metadata.lock(self.members()).await;
+            if !can_rest(&editor) && self.clearable(&editor, &regions, mark).is_empty() {
                 return Ok(());
             }
         }
-        self.flush_members(Barrier::Idle).await?;
+        // The stamp tells a member that returns whether it has all that the cleared bits stood for.
+        self.flush_stamped(Barrier::Idle).await?;
 
-        let mut state = metadata.lock().await;
-        let members = &self.stripes.members;
-        let cleared: Vec<_> = self.clearable(&state, &regions, mark).collect();
+        let mut editor = metadata.lock(self.members()).await;
+        let cleared = self.clearable(&editor, &regions, mark);
         if !cleared.is_empty() {
-            state.clear_regions(members, &cleared).await?;
+            editor.clear_regions(&cleared).await?;
         }
-        let mark = mark.unwrap_or(CLEAN);
-        if !regions.is_any_armed() && !state.is_marked(mark) {
-            state.mark(mark, members).await?;
+        if can_rest(&editor) {
+            editor.apply(Edit::ResyncSector(mark.unwrap_or(CLEAN))).await?;
         }
         Ok(())
     }
 
     /// The sector below which redundancy is right, while there is one above which it may not be.
     fn resting_mark(&self) -> Option<u64> {
-        let trust = &self.stripes.trust;
+        let (trust, area) = (&self.stripes.trust, self.metadata.as_ref()?.summary().area);
         let synced = 0..trust.synced_stripes();
-        let is_suspect = trust.suspect().is_some() || self.metadata.as_ref()?.shows_resync();
-        is_suspect.then(|| {
-            bitmap_bytes(&self.stripes.members.roster().layout, &synced).end / SECTOR_BYTES
-        })
+        // Our area may still send the next start to the bitmap for a resync.
+        let is_suspect = trust.suspect().is_some() || area.is_some_and(|a| a.has_suspect_parity);
+        is_suspect
+            .then(|| bitmap_bytes(&self.members().roster().layout, &synced).end / SECTOR_BYTES)
     }
 
     /// Bits stay while a resync needs them, or a member that is away or catching up might.
-    fn clearable<'a>(
-        &self,
-        state: &'a State,
-        regions: &'a Regions,
-        mark: Option<u64>,
-    ) -> impl Iterator<Item = usize> + 'a {
-        let roster = self.stripes.members.roster();
+    fn clearable(&self, editor: &Editor<'_>, regions: &Regions, mark: Option<u64>) -> Vec<usize> {
+        let roster = self.members().roster();
         let may_clear =
             mark.is_none() && roster.health() == Health::Healthy && !roster.has_unrecorded_loss();
-        let bits = state.bitmap.as_ref().map(|bitmap| &bitmap.bits).filter(|_| may_clear);
-        bits.into_iter().flat_map(move |bits| {
-            (0..bits.regions()).filter(move |&region| bits.get(region) && !regions.is_armed(region))
-        })
-    }
-}
-
-impl State {
-    async fn clear_regions(
-        &mut self,
-        members: &crate::member::Members,
-        regions: &[usize],
-    ) -> Result<(), IoError> {
-        let events = self.superblock.events;
-        let Some(bitmap) = &mut self.bitmap else { return Ok(()) };
-        // First tell members that left earlier that the bitmap no longer covers their absence.
-        if std::mem::replace(&mut bitmap.header.events_cleared, events) != events {
-            self.write_bitmap(members, Some(0..SECTOR_BYTES)).await?;
-        }
-        let Some(bitmap) = &mut self.bitmap else { return Ok(()) };
-        regions.iter().for_each(|&region| bitmap.bits.set(region, false));
-        let changed =
-            regions.iter().fold(None, |changed, &region| hull(changed, sector_of(region)));
-        self.write_bitmap(members, changed).await
+        let Some(bitmap) = editor.stored().bitmap.as_ref().filter(|_| may_clear) else {
+            return Vec::new();
+        };
+        let is_idle = |&region: &usize| bitmap.bits.get(region) && !regions.is_armed(region);
+        (0..bitmap.bits.regions()).filter(is_idle).collect()
     }
 }

@@ -1,17 +1,27 @@
 //! Our own area before the data: what md's format has no room for.
 
+use std::ops::Range;
+
 use bytes::{Buf, BufMut};
 use uuid::Uuid;
 
+use super::checksums::PageFormat;
 use super::superblock::Superblock;
 use super::{BLOCK_BYTES, take};
-use crate::array::ScrubReport;
+use crate::status::ScrubReport;
 
 const MAGIC: [u8; 8] = *b"raiddhdr";
-pub(crate) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 2;
 const CHECKED_FROM: usize = 12;
 const SUPERBLOCK_AT: usize = 512;
-const SUSPECT_PARITY: u32 = 1;
+
+/// Bits of the header's flags. Format 1 ignores all but the first, so its arrays use them too.
+mod flag {
+    pub const SUSPECT_PARITY: u32 = 0x1;
+    pub const OUTDATED_CHECKSUMS: u32 = 0x2;
+    pub const RESTORED: u32 = 0x4;
+    pub const STAMPED: u32 = 0x8;
+}
 
 /// Two bad block logs, used in turn so that a torn write leaves the listed one whole. They come
 /// first because mdadm puts nothing of its own beyond the log.
@@ -20,33 +30,101 @@ pub(crate) const BAD_LOG_OFFSETS: [u64; 2] = [4 << 20, (4 << 20) + BLOCK_BYTES];
 pub(crate) const HEADER_OFFSETS: [u64; 2] =
     [(4 << 20) + 2 * BLOCK_BYTES, (4 << 20) + 3 * BLOCK_BYTES];
 pub(crate) const JOURNAL_OFFSET: u64 = (4 << 20) + (64 << 10);
-pub(crate) const JOURNAL_BYTES: std::ops::RangeInclusive<u64> = 16 << 10..=256 << 20;
-/// Data bytes for each byte of checksum.
-const CHECKSUM_RATIO: u64 = BLOCK_BYTES / 4;
+/// Just before the journal, so that one command writes a stamp and a record.
+pub(crate) const STAMP_OFFSET: u64 = JOURNAL_OFFSET - BLOCK_BYTES;
+const JOURNAL_BYTES: std::ops::RangeInclusive<u64> = 16 << 10..=256 << 20;
+const MOST_LOG_BYTES: u64 = 1 << 32;
+const DATA_ALIGNMENT_BYTES: u64 = 1 << 20;
+/// A smaller member keeps no room for a log or a reshape beyond the 2 MiB before our area.
+const LEAST_ROOMY_BYTES: u64 = 1 << 30;
 
-/// The checksum table follows the journal.
-pub(crate) fn checksums_offset(journal_bytes: u64) -> u64 {
-    JOURNAL_OFFSET + journal_bytes
+/// Where the parts of the area lie. It is fixed when the array is created.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Plan {
+    pub version: u32,
+    /// 0 in an array that keeps no journal and no checksums.
+    pub journal_bytes: u64,
+    /// Room between the journal and the checksums, kept for a log.
+    pub log_bytes: u64,
 }
 
-/// Where the area ends on a member with `data_bytes`. With no journal there are no checksums.
-pub(crate) fn end_offset(journal_bytes: u64, data_bytes: u64) -> u64 {
-    let checked_bytes = if journal_bytes == 0 { 0 } else { data_bytes };
-    checksums_offset(journal_bytes)
-        + checked_bytes.div_ceil(CHECKSUM_RATIO).next_multiple_of(BLOCK_BYTES)
+impl Plan {
+    pub fn new(version: u32, journal_bytes: u64, disk_bytes: u64) -> Self {
+        let plan = Self { version, journal_bytes, log_bytes: 0 };
+        Self { log_bytes: if journal_bytes > 0 { plan.spare_bytes(disk_bytes) } else { 0 }, ..plan }
+    }
+
+    /// What format 2 keeps free for the log, and again before the data for a reshape.
+    fn spare_bytes(self, disk_bytes: u64) -> u64 {
+        let is_roomy = self.version >= 2 && disk_bytes >= LEAST_ROOMY_BYTES;
+        let bytes = if is_roomy { (disk_bytes / 256).min(128 << 20) } else { 0 };
+        bytes / DATA_ALIGNMENT_BYTES * DATA_ALIGNMENT_BYTES
+    }
+
+    pub fn page_format(self) -> PageFormat {
+        if self.version >= 2 { PageFormat::Sealed } else { PageFormat::Plain }
+    }
+
+    /// The checksum table may use all up to the data.
+    pub fn checksums(self, data_offset: u64) -> Range<u64> {
+        JOURNAL_OFFSET + self.journal_bytes + self.log_bytes..data_offset
+    }
+
+    /// Where the area ends on a member with `data_bytes`.
+    pub fn end_offset(self, data_bytes: u64) -> u64 {
+        let checked_bytes = if self.journal_bytes == 0 { 0 } else { data_bytes };
+        let pages = checked_bytes.div_ceil(self.page_format().covered_bytes());
+        self.checksums(0).start + pages * BLOCK_BYTES
+    }
+
+    /// The first place for `data_bytes` of data.
+    pub fn least_data_offset(self, data_bytes: u64) -> u64 {
+        self.end_offset(data_bytes).next_multiple_of(DATA_ALIGNMENT_BYTES)
+    }
+
+    /// Where data starts on a disk that keeps room to grow over all of it, and to reshape.
+    pub fn roomy_data_offset(self, disk_bytes: u64) -> u64 {
+        self.least_data_offset(disk_bytes) + self.spare_bytes(disk_bytes)
+    }
+
+    /// The same for a disk that is to hold `data_bytes`, and keeps what room it can.
+    pub fn data_offset(self, disk_bytes: u64, data_bytes: u64) -> u64 {
+        let free_bytes = disk_bytes.saturating_sub(data_bytes);
+        self.roomy_data_offset(disk_bytes)
+            .min(free_bytes / DATA_ALIGNMENT_BYTES * DATA_ALIGNMENT_BYTES)
+            .max(self.least_data_offset(data_bytes))
+    }
+
+    fn is_sane(self) -> bool {
+        self.version > 0
+            && (self.journal_bytes == 0 || is_storable_journal(self.journal_bytes))
+            && self.log_bytes <= MOST_LOG_BYTES
+            && self.log_bytes.is_multiple_of(BLOCK_BYTES)
+    }
+}
+
+/// What the checksum table is worth where no resync has passed yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Unsynced {
+    /// Nothing: it has never been filled in.
+    Unknown,
+    /// It was right until Linux ran the array, and still is wherever Linux wrote nothing.
+    Outdated,
+    /// Every superblock was lost, so nothing tells whether Linux has run the array.
+    Restored,
 }
 
 /// What every member's header says of the array.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Area {
-    /// 0 in an array that keeps no journal and no checksums.
-    pub journal_bytes: u64,
+    pub plan: Plan,
     /// Changes whenever something else has written to the array, voiding journal and checksums.
     pub epoch: u64,
     /// Checksums are known, and redundancy is right, below this stripe.
     pub synced_stripes: u64,
     /// Whether parity above that may be wrong wherever md's bitmap is set.
     pub has_suspect_parity: bool,
+    pub unsynced: Unsynced,
     pub last_scrub: Option<ScrubReport>,
 }
 
@@ -55,6 +133,8 @@ pub(crate) struct Header {
     /// The higher of a member's two headers counts.
     pub generation: u64,
     pub area: Area,
+    /// Whether the member has been given a stamp, so that a blank one is damage.
+    pub is_stamped: bool,
     /// A copy, to restore a destroyed one from.
     pub superblock: Superblock,
 }
@@ -73,15 +153,15 @@ pub(crate) enum DecodeError {
 
 impl Header {
     pub fn encode(&self) -> Vec<u8> {
-        let Area { journal_bytes, epoch, synced_stripes, has_suspect_parity, last_scrub } =
+        let Area { plan, epoch, synced_stripes, has_suspect_parity, unsynced, last_scrub } =
             self.area;
         let scrub = last_scrub.unwrap_or_default();
         let mut block = Vec::with_capacity(BLOCK_BYTES as usize);
         block.put_slice(&MAGIC);
         block.put_u32_le(0);
-        block.put_u32_le(VERSION);
+        block.put_u32_le(plan.version);
         block.put_slice(self.superblock.array_uuid.as_bytes());
-        for word in [self.generation, journal_bytes, epoch, synced_stripes] {
+        for word in [self.generation, plan.journal_bytes, epoch, synced_stripes] {
             block.put_u64_le(word);
         }
         for word in
@@ -89,7 +169,16 @@ impl Header {
         {
             block.put_u64_le(word);
         }
-        block.put_u32_le(if has_suspect_parity { SUSPECT_PARITY } else { 0 });
+        let flags = [
+            (flag::SUSPECT_PARITY, has_suspect_parity),
+            (flag::OUTDATED_CHECKSUMS, unsynced == Unsynced::Outdated),
+            (flag::RESTORED, unsynced == Unsynced::Restored),
+            (flag::STAMPED, self.is_stamped),
+        ];
+        block.put_u64_le(
+            flags.iter().map(|&(bit, is_set)| u64::from(bit) * u64::from(is_set)).sum(),
+        );
+        block.put_u64_le(plan.log_bytes);
         block.resize(SUPERBLOCK_AT, 0);
         block.put_slice(&self.superblock.encode());
         block.resize(BLOCK_BYTES as usize, 0);
@@ -114,20 +203,32 @@ impl Header {
         let [finished_unix_seconds, mismatches, repaired, unrecoverable] =
             [(); 4].map(|()| rest.get_u64_le());
         let scrub = ScrubReport { mismatches, repaired, unrecoverable, finished_unix_seconds };
+        let flags = rest.get_u64_le() as u32;
         let area = Area {
-            journal_bytes,
+            plan: Plan { version, journal_bytes, log_bytes: rest.get_u64_le() },
             epoch,
             synced_stripes,
-            has_suspect_parity: rest.get_u32_le() & SUSPECT_PARITY != 0,
+            has_suspect_parity: flags & flag::SUSPECT_PARITY != 0,
+            unsynced: match flags {
+                _ if flags & flag::RESTORED != 0 => Unsynced::Restored,
+                _ if flags & flag::OUTDATED_CHECKSUMS != 0 => Unsynced::Outdated,
+                _ => Unsynced::Unknown,
+            },
             last_scrub: (finished_unix_seconds != 0).then_some(scrub),
         };
-        let is_sane =
-            generation < u64::MAX / 2 && (journal_bytes == 0 || is_storable_journal(journal_bytes));
+        let is_stamped = flags & flag::STAMPED != 0;
         match Superblock::decode(&block[SUPERBLOCK_AT..]) {
-            Ok(superblock) if is_intact && is_sane => Ok(Self { generation, area, superblock }),
+            Ok(superblock) if is_intact && generation < u64::MAX / 2 && area.plan.is_sane() => {
+                Ok(Self { generation, area, is_stamped, superblock })
+            }
             _ => Err(DecodeError::Invalid),
         }
     }
+}
+
+/// What a superblock is sealed with when it is put back from its copy, in place of `epoch`.
+pub(crate) fn restored_epoch(epoch: u64) -> u64 {
+    !epoch
 }
 
 pub(crate) fn is_storable_journal(journal_bytes: u64) -> bool {

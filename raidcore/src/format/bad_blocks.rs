@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use bytes::{Buf, BufMut};
+use rangemap::RangeSet;
 
 use crate::SECTOR_BYTES;
-use crate::overlay::{overlap, widen};
+use crate::ranges::widen;
 
 /// The largest log, and the size of ours.
 pub(crate) const LOG_SECTORS: u16 = 8;
@@ -13,9 +14,9 @@ const LENGTH_BITS: u32 = 10;
 const LONGEST_ENTRY: u64 = 512;
 const END: u64 = u64::MAX;
 
-/// Sorted, disjoint byte ranges, counted from the start of the disk.
+/// Byte ranges, counted from the start of the disk.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct BadBlocks(Vec<Range<u64>>);
+pub(crate) struct BadBlocks(RangeSet<u64>);
 
 impl BadBlocks {
     /// `None` if an entry is malformed. Entries count sectors shifted left by `shift`.
@@ -35,7 +36,7 @@ impl BadBlocks {
         let step_bytes = SECTOR_BYTES.checked_mul(1_u64.checked_shl(shift.into())?)?;
         let log_bytes = usize::from(log_sectors.min(LOG_SECTORS)) * SECTOR_BYTES as usize;
         let mut log = Vec::with_capacity(log_bytes);
-        for range in &self.0 {
+        for range in self.0.iter() {
             let range = widen(range, step_bytes);
             let (first, end) = (range.start / step_bytes, range.end / step_bytes);
             for start in (first..end).step_by(LONGEST_ENTRY as usize) {
@@ -58,24 +59,15 @@ impl BadBlocks {
     }
 
     pub fn touches(&self, range: &Range<u64>) -> bool {
-        let first_not_below = self.0.partition_point(|listed| listed.end <= range.start);
-        self.0.get(first_not_below).is_some_and(|listed| overlap(listed, range))
+        self.0.overlaps(range)
     }
 
-    pub fn insert(&mut self, mut range: Range<u64>) {
-        let first = self.0.partition_point(|listed| listed.end < range.start);
-        let end = self.0.partition_point(|listed| listed.start <= range.end);
-        for joined in self.0.drain(first..end) {
-            range = range.start.min(joined.start)..range.end.max(joined.end);
-        }
-        self.0.insert(first, range);
+    pub fn insert(&mut self, range: Range<u64>) {
+        self.0.insert(range);
     }
 
     pub fn remove(&mut self, range: &Range<u64>) {
-        let parts = |listed: Range<u64>| {
-            [listed.start..listed.end.min(range.start), listed.start.max(range.end)..listed.end]
-        };
-        self.0 = self.0.drain(..).flat_map(parts).filter(|part| !part.is_empty()).collect();
+        self.0.remove(range.clone());
     }
 }
 
@@ -89,7 +81,7 @@ mod tests {
         list.insert(4096..8192);
         list.insert(8192..1 << 20);
         list.remove(&(16_384..20_480));
-        assert_eq!(list.0, [4096..16_384, 20_480..1 << 20]);
+        assert_eq!(list.0, [4096..16_384, 20_480..1 << 20].into());
         assert!(list.touches(&(0..4608)) && !list.touches(&(16_384..20_480)));
         assert_eq!(BadBlocks::decode(&list.encode(LOG_SECTORS, 0).unwrap(), 0), Some(list));
     }

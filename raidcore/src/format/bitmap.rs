@@ -88,6 +88,11 @@ pub(crate) fn default_region_bytes(covered_bytes: u64, room_bytes: u64) -> u64 {
     preferred.max(covered_bytes.div_ceil(most_regions)).next_power_of_two()
 }
 
+/// The default region of a bitmap of ours.
+pub(crate) fn our_region_bytes(covered_bytes: u64) -> u64 {
+    default_region_bytes(covered_bytes, u64::from(RESERVED_SECTORS) * SECTOR_BYTES)
+}
+
 /// The sectors that a bitmap of `regions` takes, in bytes.
 pub(crate) fn stored_bytes(regions: u64) -> u64 {
     (HEADER_BYTES as u64 + regions.div_ceil(8)).next_multiple_of(SECTOR_BYTES)

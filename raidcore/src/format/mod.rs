@@ -4,8 +4,11 @@
 pub(crate) mod area;
 pub(crate) mod bad_blocks;
 pub(crate) mod bitmap;
+pub(crate) mod checksums;
 pub(crate) mod record;
 pub(crate) mod signature;
+pub(crate) mod space;
+pub(crate) mod stamp;
 pub(crate) mod superblock;
 
 /// The unit of checksums and of the journal.

@@ -27,6 +27,10 @@ pub(crate) const MAX_TABLE_ENTRIES: usize = 1920;
 const CHECKSUM_AT: Range<usize> = 216..220;
 const NEAR_2: u32 = 0x102;
 const SECONDS_BITS: u32 = 40;
+/// A tombstone's mark, above the former role in `rebuilt_sectors`. md reads that field only on a
+/// member that is partly rebuilt.
+const RETIRED: u64 = u64::from_be_bytes(*b"retire\0\0");
+const WRITE_MOSTLY: u8 = 1;
 /// md stores no chunk for RAID 1. This one only sets the size of our locks and journal entries.
 const MIRROR_CHUNK_BYTES: u64 = 64 << 10;
 
@@ -89,6 +93,9 @@ pub(crate) struct Superblock {
     pub roles: Vec<u16>,
     /// Whether bytes that must be zero are not: a later format.
     pub has_unknown_fields: bool,
+    /// The tombstone of a member that was failed or replaced. The other fields are as they were
+    /// before; md sees a member that calls itself faulty.
+    pub is_retired: bool,
 }
 
 /// The sectors at which versions 1.2, 1.1 and 1.0 keep their superblock.
@@ -106,8 +113,10 @@ pub(crate) fn timestamp(time: SystemTime) -> u64 {
 }
 
 fn checksum(used: &[u8]) -> u32 {
-    let words = used.chunks(4).enumerate().filter(|(index, _)| *index != CHECKSUM_AT.start / 4);
-    let sum: u64 = words.map(|(_, mut word)| word.get_uint_le(word.len())).sum();
+    let (words, mut rest) = used.as_chunks::<4>();
+    let all: u64 = words.iter().map(|&word| u64::from(u32::from_le_bytes(word))).sum();
+    let own = u32::from_le_bytes(words[CHECKSUM_AT.start / 4]);
+    let sum = all - u64::from(own) + rest.get_uint_le(rest.len());
     ((sum & 0xffff_ffff) + (sum >> 32)) as u32
 }
 
@@ -156,12 +165,24 @@ impl Superblock {
         {
             return Err(DecodeError::Damaged);
         }
-        superblock.roles = (0..entries).map(|_| rest.get_u16_le()).collect();
+        superblock.roles =
+            rest.as_chunks().0[..entries].iter().map(|&entry| u16::from_le_bytes(entry)).collect();
+        if superblock.rebuilt_sectors >> 16 == RETIRED >> 16
+            && let Some(entry @ &mut FAULTY) = superblock.roles.get_mut(superblock.number as usize)
+        {
+            *entry = std::mem::take(&mut superblock.rebuilt_sectors) as u16;
+            superblock.is_retired = true;
+        }
         Ok(superblock)
     }
 
     /// Whole sectors.
     pub fn encode(&self) -> Vec<u8> {
+        if let Some(role) = self.own_role().filter(|_| self.is_retired) {
+            let mut stored = Self { rebuilt_sectors: RETIRED | role.0 as u64, ..self.clone() };
+            stored.roles[self.number as usize] = FAULTY;
+            return stored.encode();
+        }
         let mut bytes = Vec::with_capacity(SECTOR_BYTES as usize);
         for word in [MAGIC, 1, self.features, 0] {
             bytes.put_u32_le(word);
@@ -192,11 +213,19 @@ impl Superblock {
             bytes.put_u32_le(word);
         }
         bytes.resize(FIXED_BYTES, 0);
-        self.roles.iter().for_each(|&role| bytes.put_u16_le(role));
+        bytes.resize(FIXED_BYTES + 2 * self.roles.len(), 0);
+        for (entry, role) in bytes[FIXED_BYTES..].as_chunks_mut().0.iter_mut().zip(&self.roles) {
+            *entry = role.to_le_bytes();
+        }
         let checksum = checksum(&bytes);
         bytes[CHECKSUM_AT].copy_from_slice(&checksum.to_le_bytes());
         bytes.resize(bytes.len().next_multiple_of(SECTOR_BYTES as usize), 0);
         bytes
+    }
+
+    /// The length of [`encode`](Self::encode).
+    pub fn stored_bytes(&self) -> u64 {
+        ((FIXED_BYTES + 2 * self.roles.len()) as u64).next_multiple_of(SECTOR_BYTES)
     }
 
     pub fn has(&self, feature: u32) -> bool {
@@ -205,6 +234,10 @@ impl Superblock {
 
     pub fn set(&mut self, feature: u32, is_on: bool) {
         self.features = if is_on { self.features | feature } else { self.features & !feature };
+    }
+
+    pub fn is_write_mostly(&self) -> bool {
+        self.device_flags & WRITE_MOSTLY != 0
     }
 
     pub fn name(&self) -> String {
@@ -237,6 +270,7 @@ impl Superblock {
             events: array.events,
             resync_sector: array.resync_sector,
             roles: array.roles.clone(),
+            is_retired: false,
             ..self.clone()
         }
     }
@@ -247,7 +281,7 @@ impl Superblock {
         self.unseal();
         let mut hasher = crc32fast::Hasher::new();
         hasher.update(&epoch.to_le_bytes());
-        hasher.update(&self.encode());
+        hasher.update(&Self { is_retired: false, ..self.clone() }.encode());
         self.updated |= u64::from(1 + hasher.finalize() % 999_999) << SECONDS_BITS;
     }
 
@@ -363,6 +397,17 @@ mod tests {
             assert_eq!(bytes[CHECKSUM_AT], checksum.to_le_bytes());
             assert_eq!(Superblock::decode(&bytes), Ok(vector(entries)));
         }
+    }
+
+    #[test]
+    fn a_tombstone_is_faulty_to_md_and_keeps_its_role_and_seal_for_us() {
+        let mut superblock = vector(TABLE_ENTRIES);
+        superblock.seal(1);
+        superblock.is_retired = true;
+        let bytes = superblock.encode();
+        assert_eq!(bytes[FIXED_BYTES + 2..][..2], FAULTY.to_le_bytes());
+        assert_eq!(Superblock::decode(&bytes).as_ref(), Ok(&superblock));
+        assert!(superblock.is_sealed(1));
     }
 
     #[test]

@@ -3,32 +3,33 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::Keeper;
-use super::membership::start_filling;
-use crate::array::{Existing, ManageError, MemberError};
-use crate::assembly::enrol::Outfitter;
+use super::Maintenance;
+use crate::assembly::enrol::MemberFactory;
 use crate::assembly::probe::{Candidate, Probe};
 use crate::assembly::verdict::has_run_apart;
-use crate::assembly::{check_fit, is_sealed};
-use crate::consistency::State;
+use crate::assembly::{Seal, seal_of};
+use crate::error::{ManageError, MemberError};
+use crate::format::space::check_fit;
 use crate::format::superblock::{Superblock, feature};
-use crate::member::{ALL_STRIPES, Member, Roster};
+use crate::member::{ALL_STRIPES, Failure, Member, Roster};
+use crate::metadata::{Edit, Filling, Stored, free_number};
+use crate::options::Existing;
+use crate::safeguard::Rule;
 use crate::{Disk, Role};
 
 const POLL_PERIOD: Duration = Duration::from_millis(10);
 
-impl Keeper {
+impl Maintenance {
     pub async fn add(&self, disk: Arc<dyn Disk>, existing: Existing) -> Result<(), ManageError> {
         let (metadata, members) = (self.manageable()?, self.members());
         self.volume.settle_losses().await?;
         let disk = Candidate::new(disk, &members.runtime, members.options.write_deadline);
-        let array_uuid = metadata.lock().await.superblock.array_uuid;
+        let array_uuid = metadata.lock(members).await.stored().superblock.array_uuid;
         let mut former =
             disk.probe().await.ok().filter(|probe| probe.superblock.array_uuid == array_uuid);
         let is_same = |member: &Member| {
-            let device_uuid = member.label.lock().superblock.device_uuid;
             member.name() == disk.name()
-                || former.iter().any(|probe| probe.superblock.device_uuid == device_uuid)
+                || former.iter().any(|probe| probe.superblock.device_uuid == member.uuid)
         };
         self.wait_for_late_writes(&disk, &is_same).await?;
         if former.is_none() && !members.roster().everyone().any(|member| is_same(member)) {
@@ -37,75 +38,70 @@ impl Keeper {
 
         // A batch in flight may name the number that the new member gets.
         let paused = self.volume.pause_journal().await?;
-        let mut state = metadata.lock().await;
-        let roster = Roster::clone(&members.roster());
+        let mut editor = metadata.lock(members).await;
+        let (roster, stored) = (members.roster(), editor.stored());
         if roster.everyone().any(|member| is_same(member)) {
             return Err(ManageError::AlreadyMember(disk.name().to_owned()));
-        } else if former.take_if(|probe| has_diverged(&probe.superblock, &state, &roster)).is_some()
+        } else if former.take_if(|probe| has_diverged(&probe.superblock, stored, &roster)).is_some()
             && existing == Existing::Refuse
         {
             let found = "a member of this array that took writes of its own while apart".to_owned();
             return Err(MemberError::InUse { path: disk.name().to_owned(), found }.into());
         }
-        let outfitter = Outfitter {
-            layout: &roster.layout,
-            area: state.area,
-            has_checksums: self.volume.journal.is_some(),
-            options: &members.options,
-            scheduler: &members.scheduler,
-            runtime: &members.runtime,
-        };
-        let returning =
-            former.and_then(|probe| Some((catch_up_role(&disk, &probe, &state, &roster)?, probe)));
-        let member = match &returning {
-            Some((_, probe)) => outfitter.member_as_found(&disk, probe),
+        let factory = MemberFactory::new(
+            &roster.layout,
+            stored,
+            &members.options,
+            &members.scheduler,
+            &members.runtime,
+        );
+        let is_fresh = Rule::Freshness.is_kept(&members.options);
+        let vouched = |role| if is_fresh { metadata.stamps.vouched(role) } else { 0 };
+        let role =
+            former.as_ref().and_then(|probe| catch_up_role(&disk, probe, stored, vouched, &roster));
+        let former = former.filter(|_| role.is_some());
+        let number = free_number(
+            &roster,
+            &stored.superblock,
+            former.as_ref().map(|probe| probe.superblock.number),
+        );
+        let mut label = match &former {
+            Some(probe) => factory.found_label(&disk, probe),
             None => {
-                let salt = members.runtime.now().as_nanos() as u64
-                    ^ u64::from(roster.free_number(&state.superblock)) << 48;
-                let label = outfitter.new_label(&disk, &state.superblock, salt)?;
+                let salt = members.runtime.now().as_nanos() as u64 ^ u64::from(number) << 48;
+                let label = factory.new_label(&disk, &stored.superblock, salt)?;
                 disk.wipe().await?;
-                outfitter.member(&disk, label)
+                label
             }
         };
-        if returning.is_none() || !roster.is_free(member.number().into()) {
-            member.label.lock().superblock.number = roster.free_number(&state.superblock);
-        }
-        self.admit(&mut state, &member, returning.map(|(role, _)| role)).await?;
-        drop((state, paused));
-        match member.failure() {
-            Some(failure) => Err(disk.error(std::io::Error::other(failure).into()).into()),
-            None => Ok(self.seat_spares().await?),
-        }
-    }
+        label.superblock.number = number;
+        let spare =
+            factory.member(&disk, &label, former.as_ref().and_then(|p| p.bad_blocks.as_ref()));
+        editor.admit(&spare, label);
 
-    /// Makes `member` a spare, or gives it back `role` to catch up on.
-    async fn admit(
-        &self,
-        state: &mut State,
-        member: &Arc<Member>,
-        role: Option<Role>,
-    ) -> Result<(), ManageError> {
-        let members = self.members();
-        let mut roster = Roster::clone(&members.roster());
-        roster.forget(member.name());
-        // On the roster from the start, where deadlines look for it.
-        roster.spares.push(member.clone());
-        members.set_roster(roster.clone());
-        let mut outcome = self.volume.wipe_records(&[member]).await;
+        let mut outcome = Ok(());
+        if let Some(paused) = &paused {
+            outcome = self.volume.wipe_records(paused, &[&spare]).await;
+        }
         if role.is_none() {
-            outcome = outcome.and(state.write_spare(members, member).await);
+            outcome = outcome.and(editor.store_spare(&spare).await);
         }
-        outcome.unwrap_or_else(|error| members.fail(member, error));
+        if outcome.is_err() && !members.is_suspended() {
+            members.fail(&spare, Failure::Write(crate::disk::DiskError::NoSpace));
+        }
         match role {
-            Some(role) if member.is_working() => {
-                roster.seats[role.0].holder = start_filling(&mut roster, member, role);
-                member.label.lock().superblock.set(feature::REBUILD_FROM_BITMAP, true);
-                members.set_roster(roster);
-                state.commit(members).await?;
+            Some(role) if spare.is_working() => {
+                editor
+                    .apply(Edit::Seat { spare: &spare, role, filling: Filling::MarkedRegions })
+                    .await?;
             }
-            _ => members.set_roster(roster.without_failed_spares()),
+            _ => editor.drop_failed_spares(),
         }
-        Ok(())
+        drop((editor, paused));
+        match spare.failure() {
+            Some(failure) => Err(disk.error(failure.as_disk_error()).into()),
+            None => Ok(outcome.and(self.seat_spares().await)?),
+        }
     }
 
     /// Waits until no command from this disk's earlier life as a member can still land.
@@ -126,14 +122,20 @@ impl Keeper {
     }
 }
 
-fn has_diverged(former: &Superblock, state: &State, roster: &Roster) -> bool {
+fn has_diverged(former: &Superblock, stored: &Stored, roster: &Roster) -> bool {
     let current: Vec<_> =
-        roster.seated().map(|(role, member)| (member.number().into(), role)).collect();
-    former.events > state.superblock.events || has_run_apart(former, &state.superblock, &current)
+        roster.seated().map(|(role, member)| (member.number.into(), role)).collect();
+    former.events > stored.superblock.events || has_run_apart(former, &stored.superblock, &current)
 }
 
 /// The empty role that a former member held, if the bitmap marks all that it lacks.
-fn catch_up_role(disk: &Candidate, probe: &Probe, state: &State, roster: &Roster) -> Option<Role> {
+fn catch_up_role(
+    disk: &Candidate,
+    probe: &Probe,
+    stored: &Stored,
+    vouched: impl Fn(Role) -> u64,
+    roster: &Roster,
+) -> Option<Role> {
     let former = &probe.superblock;
     let role = former
         .own_role()
@@ -141,16 +143,18 @@ fn catch_up_role(disk: &Candidate, probe: &Probe, state: &State, roster: &Roster
     let was_complete =
         !former.has(feature::PARTLY_REBUILT) || former.has(feature::REBUILD_FROM_BITMAP);
     let has_checksums = || {
-        is_sealed(probe, state.area)
+        seal_of(probe, stored.area) == Seal::Intact
             && probe.header.iter().any(|header| header.area.synced_stripes == ALL_STRIPES)
     };
     let can_catch_up = was_complete
-        && former.events >= state.bitmap.as_ref()?.header.events_cleared
+        && former.events >= stored.bitmap.as_ref()?.header.events_cleared
+        && probe.has_reached(vouched(role))
+        && !probe.is_restored()
         && former.geometry().as_ref() == Ok(roster.layout.geometry())
         && (former.used_sectors, former.bitmap_offset)
-            == (state.superblock.used_sectors, state.superblock.bitmap_offset)
+            == (stored.superblock.used_sectors, stored.superblock.bitmap_offset)
         && check_fit(former, disk.size_bytes(), roster.layout.member_bytes()).is_ok()
         && probe.bad_blocks.is_some()
-        && (!state.seals || has_checksums());
+        && (!stored.is_sealed || has_checksums());
     can_catch_up.then_some(role)
 }

@@ -6,32 +6,53 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::Keeper;
+use super::Maintenance;
 use crate::SECTOR_BYTES;
-use crate::array::{Health, IoError, ManageError, Progress, Task};
 use crate::assembly::enrol::slack_bytes;
-use crate::assembly::{bitmap_room_bytes, capacity_bytes};
-use crate::consistency::{Barrier, Idle, Metadata, Regions};
+use crate::consistency::Idle;
 use crate::disk::{Durability, Provision};
+use crate::error::ManageError;
 use crate::format::bitmap::{Bitmap, default_region_bytes};
+use crate::format::space::bitmap_room_bytes;
 use crate::layout::Layout;
 use crate::member::{ALL_STRIPES, Member, Roster, TableUpdate, Writes};
-use crate::overlay::{Change, cut, intersection};
+use crate::metadata::{Edit, Metadata, Stored};
+use crate::overlay::Change;
+use crate::ranges::intersection;
+use crate::safeguard::{Barrier, Rule};
+use crate::status::{Health, Progress, Task};
 use crate::stripe::{Mode, Span, bitmap_covered_bytes};
 
 const NOT_READY: ManageError =
     ManageError::Busy("only a healthy array with no other work can grow");
 
-fn own_capacity_bytes(member: &Member) -> u64 {
-    capacity_bytes(&member.label.lock().superblock, member.disk().info().size_bytes)
-}
-
 fn room_bytes(member: &Member) -> u64 {
-    let checked_bytes = member.checksums.as_ref().map_or(u64::MAX, |table| table.covered_bytes());
-    own_capacity_bytes(member).saturating_sub(slack_bytes(member.disk())).min(checked_bytes)
+    member.capacity_bytes.saturating_sub(slack_bytes(member.disk())).min(member.usable_bytes())
 }
 
-impl Keeper {
+/// A blank bitmap for `layout`, if the array has one.
+fn grown_bitmap(
+    stored: &Stored,
+    roster: &Roster,
+    layout: &Layout,
+) -> Result<Option<Bitmap>, ManageError> {
+    let Some(old) = &stored.bitmap else { return Ok(None) };
+    let room = |m: &Arc<Member>| {
+        bitmap_room_bytes(&stored.label(m).superblock, m.disk().info().size_bytes)
+    };
+    let room_bytes = roster.working().map(room).min().unwrap_or(SECTOR_BYTES);
+    let covered_bytes = bitmap_covered_bytes(layout);
+    let region_bytes = default_region_bytes(covered_bytes, room_bytes).max(old.bits.region_bytes);
+    if region_bytes > 1 << 31 {
+        return Err(ManageError::Busy("the members have no room for a bitmap of that size"));
+    }
+    let events = stored.superblock.events + 1;
+    let mut new = Bitmap::new(old.header.array_uuid, events, covered_bytes, region_bytes);
+    new.header.reserved_sectors = old.header.reserved_sectors;
+    Ok(Some(new))
+}
+
+impl Maintenance {
     /// Returns the new size.
     pub async fn grow(&self) -> Result<u64, ManageError> {
         let metadata = self.manageable()?;
@@ -68,13 +89,14 @@ impl Keeper {
 
     async fn zero_new_room(&self, roster: &Roster, layout: &Layout) -> Result<(), ManageError> {
         let members = self.members();
-        let step_bytes =
-            roster.working().map(|member| member.zero_step_bytes()).min().unwrap_or(SECTOR_BYTES);
         let first_byte =
             roster.seated().map(|(role, _)| roster.layout.bytes_below(role, ALL_STRIPES)).min();
         let (new_room, started) =
             (first_byte.unwrap_or(0)..layout.member_bytes(), members.runtime.now());
-        for step in cut(new_room.clone(), step_bytes) {
+        let mut step = new_room.start..new_room.start;
+        while step.end < new_room.end {
+            let step_bytes = roster.working().map(|member| member.zero_step_bytes()).min();
+            step = step.end..new_room.end.min(step.end + step_bytes.ok_or(NOT_READY)?);
             self.check_unchanged(roster)?;
             let mut zeros = Writes::default();
             for (role, member) in roster.seated() {
@@ -112,45 +134,27 @@ impl Keeper {
             self.volume.stripes.locks.lock(Mode::Exclusive, [Span::whole(0..ALL_STRIPES)]).await;
         self.volume.flush_members(Barrier::Idle).await?;
         self.volume.sweep_intent(Idle::Now).await?;
-        let _no_sweep = metadata.sweep_turn.lock().await;
-        let mut state = metadata.lock().await;
+        let no_sweep = self.volume.intent.hold_sweeps().await;
+        let mut editor = metadata.lock(members).await;
         self.check_unchanged(before)?;
 
         // Linux refuses a member that is one update behind if it claims less room than the size.
-        for member in before.working() {
-            let data_sectors = own_capacity_bytes(member) / SECTOR_BYTES;
-            member.label.lock().superblock.data_sectors = data_sectors;
-        }
-        state.commit(members).await?;
+        editor.apply(Edit::OfferCapacity).await?;
         self.check_unchanged(before)?;
 
-        let events = state.superblock.events;
-        if let Some(old) = &mut state.bitmap {
-            let room = |m: &Arc<Member>| {
-                bitmap_room_bytes(&m.label.lock().superblock, m.disk().info().size_bytes)
-            };
-            let room_bytes = before.working().map(room).min().unwrap_or(SECTOR_BYTES);
-            let covered_bytes = bitmap_covered_bytes(&layout);
-            let region_bytes =
-                default_region_bytes(covered_bytes, room_bytes).max(old.bits.region_bytes);
-            if region_bytes > 1 << 31 {
-                return Err(ManageError::Busy(
-                    "the members have no room for a bitmap of that size",
-                ));
-            }
-            let mut new =
-                Bitmap::new(old.header.array_uuid, events + 1, covered_bytes, region_bytes);
-            new.header.reserved_sectors = old.header.reserved_sectors;
-            *old = new;
-            metadata.regions.store(Arc::new(Regions::new(Some(&old.bits))));
-            before.working().for_each(|member| member.label.lock().has_current_bitmap = false);
-        }
-        state.superblock.used_sectors = layout.member_bytes() / SECTOR_BYTES;
-        let size_bytes = layout.size_bytes();
-        // No client can write to the new room yet, since we hold the lock on every stripe.
-        members.set_roster(Roster { layout: Arc::new(layout), ..Roster::clone(&members.roster()) });
-        let outcome: Result<(), IoError> = state.commit(members).await;
+        let (bitmap, size_bytes) =
+            (grown_bitmap(editor.stored(), before, &layout)?, layout.size_bytes());
+        let outcome = editor.apply(Edit::Grow { layout, bitmap }).await;
+        self.volume.intent.reset(&no_sweep, &editor);
+        outcome?;
         tracing::info!(size_bytes, "the array has grown");
-        Ok(outcome.map(|()| size_bytes)?)
+        let roster = members.roster();
+        let fits = |spare: &&Arc<Member>| spare.usable_bytes() >= roster.layout.member_bytes();
+        for spare in
+            roster.spares.iter().filter(fits).filter(|_| Rule::StoreFirst.is_kept(&members.options))
+        {
+            editor.store_spare(spare).await?;
+        }
+        Ok(size_bytes)
     }
 }

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::Keeper;
+use super::Maintenance;
 use crate::Role;
-use crate::array::{Health, IoError, ManageError};
-use crate::assembly::capacity_bytes;
-use crate::member::{Member, Roster};
+use crate::error::{IoError, ManageError};
+use crate::member::{Failure, Member, Roster, Seat};
+use crate::metadata::{Edit, Filling};
+use crate::status::Health;
 
 fn find<'r>(roster: &'r Roster, name: &str) -> Option<&'r Arc<Member>> {
     roster.everyone().find(|member| member.name() == name)
@@ -18,31 +19,12 @@ fn is_outsider(roster: &Roster, name: &str) -> bool {
 
 /// A spare may have been added before the array grew.
 fn is_usable_spare(roster: &Roster, spare: &Member) -> bool {
-    let capacity_bytes =
-        capacity_bytes(&spare.label.lock().superblock, spare.disk().info().size_bytes);
-    let checked_bytes = spare.checksums.as_ref().map_or(u64::MAX, |table| table.covered_bytes());
-    spare.is_working() && capacity_bytes.min(checked_bytes) >= roster.layout.member_bytes()
+    spare.is_working() && spare.usable_bytes() >= roster.layout.member_bytes()
 }
 
-/// Takes `member` off the spares and marks it as holding nothing yet of `role`.
-pub(super) fn start_filling(
-    roster: &mut Roster,
-    member: &Arc<Member>,
-    role: Role,
-) -> Option<Arc<Member>> {
-    roster.spares.retain(|spare| !Arc::ptr_eq(spare, member));
-    member.set_filled_stripes(0);
-    let mut label = member.label.lock();
-    label.set_filled(roster, role, 0);
-    label.is_newcomer = true;
-    label.has_current_bitmap = false;
-    Some(member.clone())
-}
-
-impl Keeper {
+impl Maintenance {
     pub async fn fail(&self, name: &str) -> Result<(), ManageError> {
-        let metadata = self.manageable()?;
-        let mut state = metadata.lock().await;
+        let mut editor = self.manageable()?.lock(self.members()).await;
         let roster = self.members().roster();
         let Some(member) = find(&roster, name) else {
             return if is_outsider(&roster, name) {
@@ -51,7 +33,7 @@ impl Keeper {
                 Err(ManageError::UnknownMember(name.to_owned()))
             };
         };
-        let is_seated = roster.seated().any(|(_, seated)| Arc::ptr_eq(seated, member));
+        let is_seated = roster.role_of(member).is_some();
         let trust = &self.volume.stripes.trust;
         let is_exposed = trust.exposed_bytes(&roster.layout) > 0 && !trust.is_forced();
         if is_seated
@@ -60,35 +42,53 @@ impl Keeper {
         {
             return Err(ManageError::Needed(name.to_owned()));
         }
-        self.members().fail(member, "it was failed on request");
-        if is_seated {
-            state.commit(self.members()).await?;
-        } else {
-            self.members().set_roster(roster.without_failed_spares());
+        let was_working = member.is_working();
+        self.members().fail(member, Failure::Requested);
+        if !is_seated {
+            editor.drop_failed_spares();
+            return Ok(());
+        }
+        editor.apply(Edit::DropLost).await?;
+        if was_working {
+            editor.bury(member).await;
         }
         Ok(())
+    }
+
+    /// Drops a member that is known to be gone, even if that suspends the array.
+    pub async fn report_lost(&self, name: &str) -> Result<(), ManageError> {
+        let roster = self.members().roster();
+        match find(&roster, name) {
+            Some(member) => self.members().fail(member, Failure::Disconnected),
+            None if is_outsider(&roster, name) => {}
+            None => return Err(ManageError::UnknownMember(name.to_owned())),
+        }
+        self.volume.edit_metadata().await.iter_mut().for_each(|editor| editor.drop_failed_spares());
+        match self.volume.settle_losses().await {
+            Err(IoError::Failed) => Ok(()),
+            outcome => Ok(outcome?),
+        }
     }
 
     pub async fn remove(&self, name: &str) -> Result<(), ManageError> {
         let metadata = self.manageable()?;
         self.volume.settle_losses().await?;
-        let _state = metadata.lock().await;
-        let mut roster = Roster::clone(&self.members().roster());
+        let mut editor = metadata.lock(self.members()).await;
+        let roster = self.members().roster();
         if roster.seated().any(|(_, member)| member.name() == name) {
             return Err(ManageError::StillActive(name.to_owned()));
         } else if find(&roster, name).is_none() && !is_outsider(&roster, name) {
             return Err(ManageError::UnknownMember(name.to_owned()));
         }
-        roster.forget(name);
-        self.members().set_roster(roster);
+        editor.forget(name);
         Ok(())
     }
 
     pub async fn replace(&self, name: &str, spare_name: &str) -> Result<(), ManageError> {
-        let mut state = self.manageable()?.lock().await;
+        let mut editor = self.manageable()?.lock(self.members()).await;
         let current = self.members().roster();
         let unknown = |name: &str| ManageError::UnknownMember(name.to_owned());
-        let is_replaceable = |seat: &crate::member::Seat| {
+        let is_replaceable = |seat: &Seat| {
             seat.replacement.is_none()
                 && seat.holder.iter().any(|h| h.name() == name && h.is_complete())
         };
@@ -106,10 +106,9 @@ impl Keeper {
         } else if !is_usable_spare(&current, spare) {
             return Err(ManageError::NoRoom(spare_name.to_owned()));
         }
-        let mut roster = Roster::clone(&current);
-        roster.seats[role].replacement = start_filling(&mut roster, spare, Role(role));
-        self.members().set_roster(roster);
-        Ok(state.commit(self.members()).await?)
+        Ok(editor
+            .apply(Edit::Seat { spare, role: Role(role), filling: Filling::Everything })
+            .await?)
     }
 
     /// An empty role, and a spare that can take it.
@@ -129,15 +128,14 @@ impl Keeper {
         else {
             return Ok(());
         };
-        let mut state = metadata.lock().await;
+        let mut editor = metadata.lock(self.members()).await;
         while let Some((role, spare)) = self.next_seating() {
-            let mut roster = Roster::clone(&self.members().roster());
-            if roster.seats[role.0].members().next().is_none() {
-                tracing::info!(member = ?spare.name(), %role, "a spare takes over");
-                roster.seats[role.0].holder = start_filling(&mut roster, &spare, role);
-                self.members().set_roster(roster);
+            if self.members().roster().seats[role.0].members().next().is_some() {
+                editor.apply(Edit::DropLost).await?;
+                continue;
             }
-            state.commit(self.members()).await?;
+            tracing::info!(member = ?spare.name(), %role, "a spare takes over");
+            editor.apply(Edit::Seat { spare: &spare, role, filling: Filling::Everything }).await?;
         }
         Ok(())
     }

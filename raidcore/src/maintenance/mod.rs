@@ -16,10 +16,13 @@ use std::time::Duration;
 use event_listener::Event;
 use parking_lot::Mutex;
 
-use crate::array::{Access, Health, IoError, ManageError, Progress, ScrubReport};
-use crate::consistency::{Idle, Metadata, Volume};
+use crate::consistency::{Idle, Volume};
+use crate::error::{IoError, ManageError};
 use crate::fair_mutex::{FairGuard, FairMutex};
 use crate::member::Members;
+use crate::metadata::Metadata;
+use crate::options::Access;
+use crate::status::{Health, Progress, ScrubReport};
 
 /// How long a region must be idle before its bit is cleared: between one and two of these.
 const INTENT_SWEEP_PERIOD: Duration = Duration::from_secs(5);
@@ -27,7 +30,7 @@ const INTENT_SWEEP_PERIOD: Duration = Duration::from_secs(5);
 const RETRY_PERIOD: Duration = Duration::from_secs(1);
 
 /// A volume, and the state of the work on it.
-pub(crate) struct Keeper {
+pub(crate) struct Maintenance {
     pub volume: Volume,
     pub progress: Mutex<Option<Progress>>,
     pub last_scrub: Mutex<Option<ScrubReport>>,
@@ -40,11 +43,11 @@ pub(crate) struct Keeper {
     work_ended: Event,
 }
 
-impl Keeper {
+impl Maintenance {
     pub fn new(volume: Volume) -> Self {
         Self {
             last_scrub: Mutex::new(
-                volume.metadata.as_ref().and_then(|m| m.recorded().area?.last_scrub),
+                volume.metadata.as_ref().and_then(|m| m.summary().area?.last_scrub),
             ),
             volume,
             progress: Mutex::new(None),
@@ -57,7 +60,7 @@ impl Keeper {
     }
 
     pub fn members(&self) -> &Members {
-        &self.volume.stripes.members
+        self.volume.members()
     }
 
     /// Tells sweeps to give way. It only reads while they have not looked, so cores do not contend.
@@ -80,6 +83,7 @@ impl Keeper {
     /// Refuses changes to an array that takes none.
     pub fn check_writable(&self) -> Result<(), IoError> {
         match self.members().options.access {
+            _ if self.members().is_suspended() => Err(IoError::Failed),
             _ if self.is_stopping() => Err(IoError::Closed),
             Access::ReadOnly => Err(IoError::ReadOnly),
             Access::ReadWrite => Ok(()),
@@ -103,6 +107,7 @@ impl Keeper {
                 return;
             }
             members.fail_hung();
+            let has_deaf_member = members.recheck_deaf().await;
             // Whoever needs these to succeed does them too, and gets their errors.
             let has_room = self.volume.retry_held_writes().await.is_ok();
             let is_settled =
@@ -112,6 +117,7 @@ impl Keeper {
                 sweep_due = members.runtime.now() + INTENT_SWEEP_PERIOD;
             }
             let is_troubled = !has_room
+                || has_deaf_member
                 || !is_settled
                 || members.roster().everyone().any(|member| member.is_stalled());
             let pause = if is_troubled {

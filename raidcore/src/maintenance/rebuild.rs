@@ -3,19 +3,21 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Keeper;
+use super::Maintenance;
 use super::sweep::Job;
 use crate::Role;
-use crate::array::{Health, IoError, Task};
-use crate::consistency::{Barrier, Metadata};
 use crate::disk::{Durability, Provision};
+use crate::error::IoError;
 use crate::format::superblock::feature;
-use crate::member::{ALL_STRIPES, Member, Roster, TableUpdate, Writes};
+use crate::member::{ALL_STRIPES, Effort, Failure, Member, Roster, TableUpdate, Writes};
+use crate::metadata::{Edit, Metadata};
 use crate::overlay::Change;
-use crate::stripe::{Bands, Mode, Units, first_marked};
+use crate::safeguard::Barrier;
+use crate::status::{Health, Task};
+use crate::stripe::{Bands, Mode, Purpose, Units, first_marked};
 
 struct Rebuild<'a> {
-    keeper: &'a Keeper,
+    maintenance: &'a Maintenance,
     metadata: &'a Metadata,
     role: Role,
     target: &'a Arc<Member>,
@@ -23,7 +25,7 @@ struct Rebuild<'a> {
     is_catching_up: bool,
 }
 
-impl Keeper {
+impl Maintenance {
     /// The member to fill next: one that restores redundancy before one that only replaces.
     pub(super) fn next_rebuild(&self) -> Option<(Role, Arc<Member>)> {
         let (roster, trust) = (self.members().roster(), &self.volume.stripes.trust);
@@ -41,8 +43,11 @@ impl Keeper {
 
     pub(super) async fn rebuild(&self, role: Role, target: &Arc<Member>) -> Result<(), IoError> {
         let Some(metadata) = &self.volume.metadata else { return Ok(()) };
-        let is_catching_up = target.label.lock().superblock.has(feature::REBUILD_FROM_BITMAP);
-        let job = Rebuild { keeper: self, metadata, role, target, is_catching_up };
+        let editor = metadata.lock(self.members()).await;
+        let is_catching_up =
+            editor.stored().label(target).superblock.has(feature::REBUILD_FROM_BITMAP);
+        drop(editor);
+        let job = Rebuild { maintenance: self, metadata, role, target, is_catching_up };
         tracing::info!(member = ?target.name(), %role, from_bitmap = is_catching_up, "rebuilding");
         if self.sweep(&job, target.filled_stripes()).await? {
             job.finish().await?;
@@ -53,37 +58,25 @@ impl Keeper {
 
 impl Rebuild<'_> {
     async fn write(&self, changes: Vec<Change>) -> Result<(), IoError> {
-        let volume = &self.keeper.volume;
+        let volume = &self.maintenance.volume;
         let mut writes = Writes::default();
         changes.into_iter().for_each(|change| writes.push_to(self.target, 0, change));
-        volume.stripes.members.prepare(&mut writes).await?;
-        volume.stripes.members.write(&writes, Durability::Cached, TableUpdate::Later).await?;
+        volume.members().prepare(&mut writes).await?;
+        volume.members().reserve(&writes, || Effort::Ask).await?;
+        volume.members().write(&writes, Durability::Cached, TableUpdate::Later).await?;
         volume.unlist_rewritten(&writes).await
     }
 
     async fn finish(&self) -> Result<(), IoError> {
-        let members = self.keeper.members();
+        let members = self.maintenance.members();
         self.checkpoint(members.roster().layout.stripes()).await?;
-        let mut state = self.metadata.lock().await;
-        let roster = members.roster();
-        if !self.target.is_working() {
+        let mut editor = self.metadata.lock(members).await;
+        let holder = members.roster().seats[self.role.0].holder.clone();
+        editor.apply(Edit::Filled { member: self.target, stripes: ALL_STRIPES }).await?;
+        if let Some(holder) = holder.filter(|h| matches!(h.failure(), Some(Failure::Replaced))) {
+            editor.bury(&holder).await;
+        } else if !self.target.is_working() {
             return Ok(());
-        }
-        self.target.label.lock().set_filled(&roster, self.role, ALL_STRIPES);
-        self.target.set_filled_stripes(ALL_STRIPES);
-        let holder = roster.seats[self.role.0].holder.as_ref();
-        let outgoing =
-            holder.filter(|holder| !Arc::ptr_eq(holder, self.target) && holder.is_working());
-        if let Some(outgoing) = outgoing {
-            // Its own superblock must say that it is complete before any other drops the old holder.
-            self.target.label.lock().is_newcomer = true;
-            members.fail(outgoing, "it has been replaced");
-        }
-        state.commit(members).await?;
-        if let Some(outgoing) = outgoing {
-            let mut roster = Roster::clone(&members.roster());
-            roster.forget(outgoing.name());
-            members.set_roster(roster);
         }
         tracing::info!(member = ?self.target.name(), role = %self.role, "the rebuild is complete");
         Ok(())
@@ -95,12 +88,13 @@ impl Job for Rebuild<'_> {
     const MODE: Mode = Mode::Shared;
 
     fn is_wanted(&self) -> bool {
-        self.keeper.next_rebuild().is_some_and(|(_, next)| Arc::ptr_eq(&next, self.target))
+        self.maintenance.next_rebuild().is_some_and(|(_, next)| Arc::ptr_eq(&next, self.target))
     }
 
     async fn first_due(&self, roster: &Roster, stripes: &Range<u64>) -> Option<Range<u64>> {
         if self.is_catching_up
-            && let Some(bitmap) = &self.metadata.lock().await.bitmap
+            && let Some(bitmap) =
+                &self.metadata.lock(self.maintenance.members()).await.stored().bitmap
         {
             return first_marked(&roster.layout, &bitmap.bits, stripes);
         }
@@ -119,13 +113,13 @@ impl Job for Rebuild<'_> {
     }
 
     async fn process(&self, roster: &Roster, mut bands: Bands) -> Result<(), IoError> {
-        let volume = &self.keeper.volume;
+        let volume = &self.maintenance.volume;
         for band in &mut bands {
             band.wanted =
                 roster.layout.unit_on(band.stripe, self.role).into_iter().collect::<Units>();
         }
         let (mut changes, mut lost) = (Vec::new(), Vec::new());
-        for band in volume.stripes.fetch(roster, bands).await? {
+        for band in volume.stripes.fetch(roster, bands, Purpose::Change).await? {
             for unit in band.wanted.iter() {
                 let (_, range) = roster.place(band.stripe, unit, &band.rows);
                 match band.columns.get(unit) {
@@ -145,13 +139,12 @@ impl Job for Rebuild<'_> {
     }
 
     async fn checkpoint(&self, stripe: u64) -> Result<(), IoError> {
-        let members = self.keeper.members();
+        let members = self.maintenance.members();
         // A batch that was planned without the target must be in place, or durably taken back.
-        drop(self.keeper.volume.pause_journal().await?);
+        drop(self.maintenance.volume.pause_journal().await?);
         members.write_checksums(&[self.target]).await?;
-        self.keeper.volume.flush_only(&[self.target], Barrier::Rebuilt).await?;
-        let mut state = self.metadata.lock().await;
-        self.target.label.lock().set_filled(&members.roster(), self.role, stripe);
-        state.commit(members).await
+        self.maintenance.volume.flush_only(&[self.target], Barrier::Rebuilt).await?;
+        let mut editor = self.metadata.lock(members).await;
+        editor.apply(Edit::Filled { member: self.target, stripes: stripe }).await
     }
 }

@@ -3,22 +3,25 @@
 
 use std::ops::Range;
 
-use super::Keeper;
+use super::Maintenance;
 use super::sweep::Job;
-use crate::array::{IoError, Task};
-use crate::consistency::Barrier;
+use crate::buffer::zeros;
 use crate::disk::{Durability, Provision};
+use crate::error::IoError;
 use crate::member::{ALL_STRIPES, Roster, TableUpdate, Writes};
-use crate::stripe::{Bands, Code, Mode, Stripes, first_marked};
+use crate::metadata::Edit;
+use crate::safeguard::Barrier;
+use crate::status::Task;
+use crate::stripe::{Bands, Code, Mode, Purpose, Stripes, first_marked};
 
 struct Resync<'a> {
-    keeper: &'a Keeper,
+    maintenance: &'a Maintenance,
     stripes: &'a Stripes,
 }
 
-impl Keeper {
+impl Maintenance {
     pub(super) async fn resync(&self) -> Result<(), IoError> {
-        let job = Resync { keeper: self, stripes: &self.volume.stripes };
+        let job = Resync { maintenance: self, stripes: &self.volume.stripes };
         tracing::info!("resyncing");
         if self.sweep(&job, job.stripes.trust.synced_stripes()).await? {
             job.checkpoint(ALL_STRIPES).await?;
@@ -35,12 +38,12 @@ impl Job for Resync<'_> {
     const MODE: Mode = Mode::Exclusive;
 
     fn is_wanted(&self) -> bool {
-        self.keeper.can_resync() && self.keeper.next_rebuild().is_none()
+        self.maintenance.can_resync() && self.maintenance.next_rebuild().is_none()
     }
 
     async fn first_due(&self, roster: &Roster, stripes: &Range<u64>) -> Option<Range<u64>> {
         match self.stripes.trust.suspect() {
-            Some(suspect) if !self.stripes.trust.has_checksums => {
+            Some(suspect) if !self.stripes.trust.has_checksums() => {
                 first_marked(&roster.layout, suspect, stripes)
             }
             _ => Some(stripes.clone()),
@@ -61,21 +64,19 @@ impl Job for Resync<'_> {
 
     async fn process(&self, roster: &Roster, bands: Bands) -> Result<(), IoError> {
         let (mut right, mut corrected, mut void_parity) = (Vec::new(), Vec::new(), Vec::new());
-        for row in self.stripes.audit(roster, bands).await {
+        for (row, verdict) in self.stripes.audit(roster, bands, Purpose::Change).await {
             let code = Code::new(&roster.layout, row.stripe);
-            let can_tell = row.sound.units().covers(code.data)
+            let can_tell = verdict.right.units().covers(code.data)
                 || self.stripes.trust.may_decode(&roster.layout, row.stripe);
-            if !row.silent.is_empty() || !can_tell && !self.keeper.can_resync() {
+            if !row.silent.is_empty() || !can_tell && !self.maintenance.can_resync() {
                 return Err(IoError::Stalled);
             }
-            if let Some((implied, differing)) =
-                can_tell.then(|| code.cross_check(&row.sound)).flatten()
-            {
-                right.push(row.with(row.sound.only(code.all() - differing)));
-                corrected.push(row.with(implied.only(differing | row.damaged)));
-                continue;
-            }
-            right.push(row.with(row.sound.clone()));
+            let mut sums = verdict.right.only(code.all() - verdict.amiss);
+            // A blank checksum keeps a block in doubt, where the old one would now prove it bad.
+            let blank = || zeros((row.rows.end - row.rows.start) as usize);
+            verdict.in_doubt.iter().for_each(|unit| sums.insert(unit, blank()));
+            right.push(row.with(sums));
+            corrected.push(row.with(verdict.right.only(verdict.amiss - row.listed)));
             // Data is unreadable and the parity beside it may be wrong, so it must never be used.
             for check in code.checks.iter().filter(|_| !can_tell) {
                 let (role, range) = roster.place(row.stripe, check, &row.rows);
@@ -84,9 +85,9 @@ impl Job for Resync<'_> {
             }
         }
         if !void_parity.is_empty() {
-            self.keeper.volume.list_as_bad(&void_parity).await?;
+            self.maintenance.volume.list_as_bad(&void_parity).await?;
         }
-        if self.stripes.trust.has_checksums {
+        if self.stripes.trust.has_checksums() {
             self.stripes.rewrite(roster, right, TableUpdate::Alone).await?;
         }
         self.stripes.rewrite(roster, corrected, TableUpdate::Later).await
@@ -98,8 +99,8 @@ impl Job for Resync<'_> {
 
     /// With no journal, progress goes into md's resync offset whenever the array is idle.
     async fn checkpoint(&self, stripe: u64) -> Result<(), IoError> {
-        let (volume, members) = (&self.keeper.volume, &self.stripes.members);
-        let (Some(metadata), Some(_paused)) = (&volume.metadata, volume.pause_journal().await?)
+        let (volume, members) = (&self.maintenance.volume, &self.stripes.members);
+        let (Some(metadata), Some(paused)) = (&volume.metadata, volume.pause_journal().await?)
         else {
             return Ok(());
         };
@@ -108,12 +109,7 @@ impl Job for Resync<'_> {
         members.write_checksums(&working).await?;
         volume.flush_only(&working, Barrier::Resynced).await?;
         // The last batch may hold parity that has been corrected since.
-        volume.wipe_records(&working).await?;
-        let mut state = metadata.lock().await;
-        if let Some(area) = &mut state.area {
-            area.synced_stripes = stripe;
-            area.has_suspect_parity &= stripe != ALL_STRIPES;
-        }
-        state.commit(members).await
+        volume.wipe_records(&paused, &working).await?;
+        metadata.lock(members).await.apply(Edit::SyncedStripes(stripe)).await
     }
 }

@@ -5,23 +5,24 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use parking_lot::Mutex;
 
-use super::Keeper;
+use super::Maintenance;
 use super::sweep::Job;
-use crate::array::{Health, IoError, ManageError, ScrubMode, ScrubReport, Task};
-use crate::consistency::Barrier;
-use crate::format::BLOCK_BYTES;
+use crate::error::{IoError, ManageError};
 use crate::format::superblock::timestamp;
 use crate::member::{Roster, TableUpdate};
-use crate::overlay::{cut, relative};
-use crate::stripe::{Bands, Code, Columns, Mode, Row};
+use crate::metadata::Edit;
+use crate::options::ScrubMode;
+use crate::safeguard::Barrier;
+use crate::status::{Health, ScrubReport, Task};
+use crate::stripe::{Bands, Columns, Mode, Purpose, Verdict};
 
 struct Scrub<'a> {
-    keeper: &'a Keeper,
+    maintenance: &'a Maintenance,
     mode: ScrubMode,
     report: Mutex<ScrubReport>,
 }
 
-impl Keeper {
+impl Maintenance {
     pub async fn scrub(&self, mode: ScrubMode) -> Result<ScrubReport, ManageError> {
         if mode != ScrubMode::Check {
             self.check_writable()?;
@@ -41,7 +42,7 @@ impl Keeper {
 
     async fn run_scrub(&self, mode: ScrubMode) -> Result<ScrubReport, ManageError> {
         let _turn = self.turn.lock().await;
-        let job = Scrub { keeper: self, mode, report: Mutex::default() };
+        let job = Scrub { maintenance: self, mode, report: Mutex::default() };
         tracing::info!(?mode, "scrubbing");
         if !self.sweep(&job, 0).await? {
             let closed = self.is_stopping().then_some(IoError::Closed.into());
@@ -57,14 +58,12 @@ impl Keeper {
         );
         *self.last_scrub.lock() = Some(report);
         self.volume.flush_members(Barrier::Client).await?;
-        if let Some(metadata) = &self.volume.metadata {
-            let mut state = metadata.lock().await;
-            // Not worth making an absent member stale for.
-            let is_recorded = self.members().roster().health() == Health::Healthy;
-            if let Some(area) = state.area.as_mut().filter(|_| is_recorded) {
-                area.last_scrub = Some(report);
-                state.commit(self.members()).await?;
-            }
+        // Not worth making an absent member stale for.
+        if let Some(mut editor) = self.volume.edit_metadata().await
+            && editor.stored().area.is_some()
+            && self.members().roster().health() == Health::Healthy
+        {
+            editor.apply(Edit::Scrubbed(report)).await?;
         }
         Ok(report)
     }
@@ -72,48 +71,15 @@ impl Keeper {
 
 impl Scrub<'_> {
     /// Counts what is wrong with one block of a stripe. Returns the units to rewrite.
-    fn judge(&self, roster: &Roster, row: &Row) -> Columns {
-        let code = Code::new(&roster.layout, row.stripe);
-        let mut wrong = row.damaged | row.listed;
-        let mut unexplained = 0;
-        let right =
-            match code.cross_check(&row.sound).filter(|(_, differing)| !differing.is_empty()) {
-                None => self.keeper.volume.stripes.resolve(roster, row),
-                Some((implied, differing)) => match code.find_culprit(&row.sound) {
-                    Some((culprit, right)) => {
-                        wrong = wrong.iter().chain([culprit]).collect();
-                        right
-                    }
-                    None if self.mode == ScrubMode::TrustData => {
-                        wrong = wrong | differing;
-                        implied
-                    }
-                    None => {
-                        unexplained = 1;
-                        Columns::default()
-                    }
-                },
-            };
-        let cure = right.only(wrong);
+    fn count(&self, verdict: &Verdict) -> Columns {
+        let may_cure = verdict.is_proven || self.mode == ScrubMode::TrustData;
+        let cure = if may_cure { verdict.right.only(verdict.amiss) } else { Columns::default() };
+        let unexplained = u64::from(verdict.is_unexplained);
         let mut report = self.report.lock();
-        report.mismatches += wrong.len() as u64 + unexplained;
-        report.unrecoverable += (wrong - cure.units()).len() as u64 + unexplained;
+        report.mismatches += verdict.amiss.len() as u64 + unexplained;
+        report.unrecoverable += (verdict.amiss - cure.units()).len() as u64 + unexplained;
         cure
     }
-}
-
-/// `row` in blocks, unless nothing at all is wrong with it.
-fn troubled_blocks(roster: &Roster, row: Row) -> Vec<Row> {
-    let code = Code::new(&roster.layout, row.stripe);
-    if !(row.damaged | row.listed).is_empty() {
-        return vec![row];
-    } else if code.cross_check(&row.sound).is_none_or(|(_, differing)| differing.is_empty()) {
-        return Vec::new();
-    }
-    let block = |rows: Range<u64>| {
-        Row::sound(row.stripe, rows.clone(), row.sound.slice(relative(&rows, row.rows.start)))
-    };
-    cut(row.rows.clone(), BLOCK_BYTES).map(block).collect()
 }
 
 impl Job for Scrub<'_> {
@@ -121,7 +87,7 @@ impl Job for Scrub<'_> {
     const MODE: Mode = Mode::Exclusive;
 
     fn is_wanted(&self) -> bool {
-        !self.keeper.has_repairs_due()
+        !self.maintenance.has_repairs_due()
     }
 
     async fn pass_holes(&self, _: &Roster, stripes: Range<u64>) -> Result<u64, IoError> {
@@ -129,22 +95,26 @@ impl Job for Scrub<'_> {
     }
 
     async fn process(&self, roster: &Roster, bands: Bands) -> Result<(), IoError> {
-        let volume = &self.keeper.volume;
+        let volume = &self.maintenance.volume;
         let (mut cures, mut listed) = (Vec::new(), Vec::new());
-        for row in volume.stripes.audit(roster, bands).await {
-            if !row.silent.is_empty() {
-                return Err(IoError::Stalled);
+        let purpose =
+            if self.mode == ScrubMode::TrustData { Purpose::TrustData } else { Purpose::Read };
+        let mut patience = volume.members().patience();
+        let rows = loop {
+            let rows = volume.stripes.audit(roster, bands.clone(), purpose).await;
+            if rows.iter().all(|(row, _)| row.silent.is_empty()) {
+                break rows;
             }
-            for block in troubled_blocks(roster, row) {
-                let cure = self.judge(roster, &block);
-                for unit in (cure.units() & block.listed).iter() {
-                    let (role, range) = roster.place(block.stripe, unit, &block.rows);
-                    listed.extend(
-                        roster.writers(role, block.stripe).map(|member| (member, range.clone())),
-                    );
-                }
-                cures.push(block.with(cure));
+            patience.pause().await?;
+        };
+        for (row, verdict) in rows {
+            let cure = self.count(&verdict);
+            for unit in (cure.units() & row.listed).iter() {
+                let (role, range) = roster.place(row.stripe, unit, &row.rows);
+                listed
+                    .extend(roster.writers(role, row.stripe).map(|member| (member, range.clone())));
             }
+            cures.push(row.with(cure));
         }
         let repaired: u64 = cures.iter().map(|cure| cure.columns.units().len() as u64).sum();
         if self.mode == ScrubMode::Check || repaired == 0 {

@@ -4,14 +4,15 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::Keeper;
-use crate::array::{Health, IoError, Progress, Task};
-use crate::collective::double_buffered;
+use super::Maintenance;
 use crate::disk::Content;
+use crate::double_buffer::double_buffered;
+use crate::error::IoError;
 use crate::layout::Layout;
 use crate::member::Roster;
-use crate::overlay::cut;
-use crate::stripe::{Band, Bands, Locked, Mode, Span, Units};
+use crate::ranges::cut;
+use crate::status::{Health, Progress, Task};
+use crate::stripe::{Band, Bands, Locked, Mode, Proof, Span, Units};
 
 /// What one window reads from one member, and from all of them, at the most.
 const WINDOW_MEMBER_BYTES: u64 = 2 << 20;
@@ -49,7 +50,7 @@ fn window_member_bytes(layout: &Layout) -> u64 {
     WINDOW_MEMBER_BYTES.min(WINDOW_BYTES / layout.units().next_power_of_two() as u64)
 }
 
-impl Keeper {
+impl Maintenance {
     /// Runs `job` from `stripe` on. Returns whether it reached the end.
     pub(super) async fn sweep<J: Job>(&self, job: &J, stripe: u64) -> Result<bool, IoError> {
         let outcome = self.walk(job, stripe).await;
@@ -94,34 +95,41 @@ impl Keeper {
     /// Deals with the start of `stripes`, and returns how far it came.
     async fn step<J: Job>(&self, job: &J, stripes: Range<u64>) -> Result<u64, IoError> {
         // A first look without the lock keeps the locked range to what will be skipped.
-        let (need, end) = self.survey(job, &stripes).await;
+        let (need, end) = self.survey(job, &stripes, None).await;
         if need == Some(Content::Data) {
             return self.burst(job, stripes.start..end).await;
         }
         let stripes = stripes.start..end;
-        let _locked = self.volume.stripes.locks.lock(J::MODE, [Span::whole(stripes.clone())]).await;
-        let end = match self.survey(job, &stripes).await {
+        let locked = self.volume.stripes.locks.lock(J::MODE, [Span::whole(stripes.clone())]).await;
+        let end = match self.survey(job, &stripes, Some(Proof::Reading)).await {
             (None, end) => end,
             (Some(Content::Hole), end) => {
                 job.pass_holes(&self.members().roster(), stripes.start..end).await?
             }
-            (Some(Content::Data), _) => stripes.start,
+            (Some(Content::Data), end) => {
+                drop(locked);
+                return self.burst(job, stripes.start..end).await;
+            }
         };
         job.advance(end);
         Ok(end)
     }
 
     /// What the first of `stripes` holds if it needs attention, and where that may change.
-    async fn survey(&self, job: &impl Job, stripes: &Range<u64>) -> (Option<Content>, u64) {
+    async fn survey(
+        &self,
+        job: &impl Job,
+        stripes: &Range<u64>,
+        proof: Option<Proof>,
+    ) -> (Option<Content>, u64) {
         let roster = self.members().roster();
-        match job.first_due(&roster, stripes).await {
-            None => (None, stripes.end),
-            Some(due) if due.start > stripes.start => (None, due.start),
-            Some(due) => {
-                let (content, end) = self.volume.stripes.allocation(&roster, &due).await;
-                (Some(content), end)
-            }
-        }
+        let (content, end) = match (job.first_due(&roster, stripes).await, proof) {
+            (None, _) => return (None, stripes.end),
+            (Some(due), _) if due.start > stripes.start => return (None, due.start),
+            (Some(due), None) => self.volume.stripes.hinted_allocation(&roster, &due).await,
+            (Some(due), Some(proof)) => self.volume.stripes.allocation(&roster, &due, proof).await,
+        };
+        (Some(content), end)
     }
 
     /// Processes windows from the start of `stripes` while no client wants the disks. When one

@@ -6,37 +6,22 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
-use bytes::Buf;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use crate::buffer::Buffer;
 use crate::format::BLOCK_BYTES;
+use crate::format::checksums::{BLANK, PageFormat, checksums};
 use crate::overlay::Change;
 
-/// The entry of a block whose checksum could not be read.
-pub(crate) const UNKNOWN: u32 = u32::MAX;
-const ZERO_BLOCK_CRC: u32 = 0xc71c_0011;
-const PAGE_ENTRIES: u64 = BLOCK_BYTES / 4;
-/// The data that one page of the table covers.
-pub(super) const PAGE_DATA_BYTES: u64 = PAGE_ENTRIES * BLOCK_BYTES;
 /// Pages loaded together, to spare a seek for every 4 MiB of data.
 const READ_AHEAD_PAGES: u64 = 64;
-
-/// A block's entry. That of zeros is 0, so a blank table is right for a blank member.
-pub(crate) fn checksum(block: &[u8]) -> u32 {
-    crc32fast::hash(block) ^ ZERO_BLOCK_CRC
-}
-
-/// The entries of each block of `bytes`.
-pub(crate) fn checksums(bytes: &[u8]) -> impl Iterator<Item = u32> {
-    bytes.chunks(BLOCK_BYTES as usize).map(checksum)
-}
 
 /// There is one `Page` for an index at a time, and the first load of it wins. So a slow load can
 /// never bring back entries that have changed since.
 pub(super) struct Page {
     pub index: u64,
+    format: PageFormat,
     entries: OnceLock<Box<[AtomicU32]>>,
 }
 
@@ -46,12 +31,20 @@ impl Page {
     }
 
     pub fn load(&self, stored: &[u8]) {
-        let entry = |mut bytes: &[u8]| AtomicU32::new(bytes.get_u32_le());
-        self.entries.get_or_init(|| stored.chunks_exact(4).map(entry).collect());
+        self.entries.get_or_init(|| {
+            let mut entries = Vec::with_capacity(self.format.page_entries() as usize);
+            self.format.decode(self.index, stored, &mut entries);
+            entries.into()
+        });
     }
 
     pub fn load_as(&self, entry: u32) {
-        self.entries.get_or_init(|| (0..PAGE_ENTRIES).map(|_| AtomicU32::new(entry)).collect());
+        self.entries
+            .get_or_init(|| (0..self.format.page_entries()).map(|_| entry.into()).collect());
+    }
+
+    fn is_blank(&self) -> bool {
+        self.entries().iter().all(|entry| entry.load(Relaxed) == BLANK)
     }
 
     fn entries(&self) -> &[AtomicU32] {
@@ -69,8 +62,19 @@ impl Pinned {
     }
 
     fn slot(&self, offset: u64) -> &AtomicU32 {
-        let page = &self.0[(offset / PAGE_DATA_BYTES - self.0[0].index) as usize];
-        &page.entries()[(offset % PAGE_DATA_BYTES / BLOCK_BYTES) as usize]
+        let page_entries = self.0[0].format.page_entries();
+        let entry = offset / BLOCK_BYTES - self.0[0].index * page_entries;
+        &self.0[(entry / page_entries) as usize].entries()[(entry % page_entries) as usize]
+    }
+
+    /// Where the first block of `range` starts whose entry is not that of zeros.
+    pub(super) fn blank_end(&self, range: &Range<u64>) -> u64 {
+        let mut blocks = range.clone().step_by(BLOCK_BYTES as usize);
+        blocks.find(|&offset| self.get(offset) != BLANK).unwrap_or(range.end)
+    }
+
+    pub(super) fn blank_pages(&self) -> impl Iterator<Item = u64> {
+        self.0.iter().filter(|page| page.is_blank()).map(|page| page.index)
     }
 
     /// The entry of the block at `offset`.
@@ -94,13 +98,13 @@ struct Cache {
 }
 
 impl Cache {
-    fn pin(&mut self, index: u64, most_pages: usize) -> Arc<Page> {
+    fn pin(&mut self, index: u64, table: &ChecksumTable) -> Arc<Page> {
         if let Some(page) = self.pages.get(&index) {
             return page.clone();
         }
         // Two tries per arrival bring an overfull cache back down once its pages are let go.
         for _ in 0..2 {
-            if self.pages.len() >= most_pages
+            if self.pages.len() >= table.most_pages
                 && let Some(oldest) = self.arrivals.pop_front()
             {
                 if Arc::strong_count(&self.pages[&oldest]) == 1 {
@@ -110,7 +114,7 @@ impl Cache {
                 }
             }
         }
-        let page = Arc::new(Page { index, entries: OnceLock::new() });
+        let page = Arc::new(Page { index, format: table.format, entries: OnceLock::new() });
         self.pages.insert(index, page.clone());
         self.arrivals.push_back(index);
         page
@@ -120,19 +124,46 @@ impl Cache {
 pub(crate) struct ChecksumTable {
     /// Where the table lies on the disk.
     place: Range<u64>,
+    pub format: PageFormat,
+    /// Nothing is read ahead beyond what the array used when it was assembled.
+    used_pages: u64,
     most_pages: usize,
     cache: Mutex<Cache>,
 }
 
 impl ChecksumTable {
-    pub fn new(place: Range<u64>, cache_bytes: usize) -> Self {
+    pub fn new(place: Range<u64>, format: PageFormat, used_bytes: u64, cache_bytes: usize) -> Self {
         let most_pages = (cache_bytes / BLOCK_BYTES as usize).max(1);
-        Self { place, most_pages, cache: Mutex::default() }
+        let used_pages = used_bytes.div_ceil(format.covered_bytes());
+        Self { place, format, used_pages, most_pages, cache: Mutex::default() }
     }
 
     /// The most data that the table has room for.
     pub fn covered_bytes(&self) -> u64 {
-        ((self.place.end - self.place.start) / BLOCK_BYTES).saturating_mul(PAGE_DATA_BYTES)
+        ((self.place.end - self.place.start) / BLOCK_BYTES).saturating_mul(self.page_data_bytes())
+    }
+
+    pub(super) fn page_data_bytes(&self) -> u64 {
+        self.format.covered_bytes()
+    }
+
+    /// The pages with an entry for a range of the data area.
+    pub(super) fn pages_under(&self, range: &Range<u64>) -> Range<u64> {
+        range.start / self.page_data_bytes()..range.end.div_ceil(self.page_data_bytes())
+    }
+
+    /// The pages with entries for nothing else.
+    pub(super) fn pages_within(&self, range: &Range<u64>) -> Range<u64> {
+        range.start.div_ceil(self.page_data_bytes())..range.end / self.page_data_bytes()
+    }
+
+    /// The first of `pages` that is not blank in memory, or their end.
+    pub(super) fn first_cached_entry(&self, pages: Range<u64>) -> u64 {
+        let cache = self.cache.lock();
+        let mut cached = cache.pages.range(pages.clone()).map(|(_, page)| page);
+        cached
+            .find(|page| page.is_loaded() && !page.is_blank())
+            .map_or(pages.end, |page| page.index)
     }
 
     /// Where `pages` lie on the disk.
@@ -143,15 +174,14 @@ impl ChecksumTable {
     /// The pages for a range of the data area. They may have yet to be loaded.
     pub fn pin(&self, range: &Range<u64>) -> Pinned {
         let mut cache = self.cache.lock();
-        let indexes = range.start / PAGE_DATA_BYTES..range.end.div_ceil(PAGE_DATA_BYTES);
-        Pinned(indexes.map(|index| cache.pin(index, self.most_pages)).collect())
+        Pinned(self.pages_under(range).map(|index| cache.pin(index, self)).collect())
     }
 
     /// The uncached pages after `page`, if the two before it have been used or the whole table
     /// fits in the cache. Then no page is ever loaded twice, and a cold start is soon over.
     pub(super) fn read_ahead(&self, page: &Page) -> Vec<Arc<Page>> {
         let mut cache = self.cache.lock();
-        let pages = (self.place.end - self.place.start) / BLOCK_BYTES;
+        let pages = self.used_pages;
         let is_sequential = (page.index.saturating_sub(2)..page.index)
             .all(|index| cache.pages.get(&index).is_some_and(|p| p.is_loaded()));
         if !is_sequential && pages > self.most_pages as u64 {
@@ -159,7 +189,7 @@ impl ChecksumTable {
         }
         let end = pages.min(page.index + READ_AHEAD_PAGES.min(self.most_pages as u64 / 4));
         let end = (page.index + 1..end).find(|i| cache.pages.contains_key(i)).unwrap_or(end);
-        (page.index + 1..end).map(|index| cache.pin(index, self.most_pages)).collect()
+        (page.index + 1..end).map(|index| cache.pin(index, self)).collect()
     }
 
     /// Changes the entries from `offset` on. [`take_dirty`](Self::take_dirty) will hand them out.
@@ -181,9 +211,9 @@ impl ChecksumTable {
         let pages: Vec<_> = std::mem::take(&mut self.cache.lock().dirty).into_values().collect();
         let write = |run: &[Arc<Page>]| {
             let mut stored = Buffer::scratch(run.len() * BLOCK_BYTES as usize);
-            let entries = run.iter().flat_map(|page| page.entries());
-            for (bytes, entry) in stored.chunks_exact_mut(4).zip(entries) {
-                bytes.copy_from_slice(&entry.load(Relaxed).to_le_bytes());
+            for (page, image) in run.iter().zip(stored.chunks_mut(BLOCK_BYTES as usize)) {
+                let entries = page.entries().iter().map(|entry| entry.load(Relaxed));
+                self.format.encode(page.index, entries, image);
             }
             Change::data(self.on_disk(run[0].index..0).start, stored.freeze())
         };
@@ -194,8 +224,8 @@ impl ChecksumTable {
     /// Brings the cache into line after `pages` have been zeroed on the disk.
     pub(super) fn forget(&self, pages: Range<u64>) {
         for page in self.cache.lock().pages.range(pages).map(|(_, page)| page) {
-            page.load_as(0);
-            page.entries().iter().for_each(|entry| entry.store(0, Relaxed));
+            page.load_as(BLANK);
+            page.entries().iter().for_each(|entry| entry.store(BLANK, Relaxed));
         }
     }
 }
@@ -204,15 +234,17 @@ impl ChecksumTable {
 mod tests {
     use super::*;
 
-    #[test]
-    fn a_blank_table_matches_a_blank_block() {
-        assert_eq!(checksum(&[0; BLOCK_BYTES as usize]), 0);
-    }
+    const PAGE_DATA_BYTES: u64 = 4 << 20;
 
     #[test]
     fn a_random_read_loads_ahead_only_in_a_table_that_fits_the_cache() {
         let pages_ahead = |table_pages: u64| {
-            let table = ChecksumTable::new(0..table_pages * BLOCK_BYTES, 4 << 20);
+            let table = ChecksumTable::new(
+                0..table_pages * BLOCK_BYTES,
+                PageFormat::Plain,
+                table_pages * PAGE_DATA_BYTES,
+                4 << 20,
+            );
             let pinned = table.pin(&(100 * PAGE_DATA_BYTES..101 * PAGE_DATA_BYTES));
             table.read_ahead(&pinned.0[0]).len() as u64
         };
@@ -221,7 +253,8 @@ mod tests {
 
     #[test]
     fn the_cache_stays_bounded_but_keeps_what_is_dirty() {
-        let table = ChecksumTable::new(0..1 << 30, 4 * BLOCK_BYTES as usize);
+        let table =
+            ChecksumTable::new(0..1 << 30, PageFormat::Plain, 1 << 40, 4 * BLOCK_BYTES as usize);
         let first = table.pin(&(0..BLOCK_BYTES));
         first.0[0].load_as(0);
         table.set(&first, 0, [7]);

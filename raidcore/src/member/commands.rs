@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Poll, ready};
 use std::time::Duration;
 
@@ -10,9 +10,9 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use smallvec::SmallVec;
 
-use super::{Member, Members};
-use crate::array::bounded_deadline;
+use super::{Failure, Member, Members};
 use crate::disk::{Completion, DiskError};
+use crate::options::bounded_deadline;
 
 pub(crate) type Results<T> = SmallVec<[Result<T, DiskError>; 2]>;
 
@@ -63,7 +63,7 @@ impl<'m, T: Send + 'static> Commands<'m, T> {
     pub fn push(&mut self, member: &'m Arc<Member>, command: Completion<T>) {
         let result = match command.try_now() {
             Ok(result) => {
-                result.inspect_err(|error| self.members.judge(member, self.effect, error))
+                result.inspect_err(|error| self.members.react(member, self.effect, error))
             }
             Err(command) => {
                 self.waiting.push(Waiting { index: self.results.len(), member, command });
@@ -95,7 +95,7 @@ async fn wait<T: Send + 'static>(
     while !waiting.is_empty() {
         let drain = poll_fn(|cx| {
             while let Some((index, member, result)) = ready!(waiting.poll_next_unpin(cx)) {
-                results[index] = result.inspect_err(|error| members.judge(member, effect, error));
+                results[index] = result.inspect_err(|error| members.react(member, effect, error));
                 quiet = Duration::ZERO;
             }
             Poll::Ready(())
@@ -120,13 +120,13 @@ impl Members {
     /// Drops a member whose error calls for it. This cannot wait for the answers of its peers: it
     /// may have lost its cache, and meanwhile other requests would read it and flush it.
     #[cold]
-    fn judge(&self, member: &Member, effect: Effect, error: &DiskError) {
+    fn react(&self, member: &Member, effect: Effect, error: &DiskError) {
         match (effect, error) {
-            (Effect::Reads, DiskError::Gone(_)) => self.fail(member, error),
+            (Effect::Reads, DiskError::Gone(_)) => self.fail(member, Failure::Read(error.clone())),
             (Effect::Reads, _) | (Effect::Writes, DiskError::NoSpace) => {}
-            (Effect::Writes, _) => self.fail(member, format_args!("a write failed: {error}")),
+            (Effect::Writes, _) => self.fail(member, Failure::Write(error.clone())),
             // Even for want of space: a failed flush may have thrown the data away.
-            (Effect::Flushes, _) => self.fail(member, format_args!("a flush failed: {error}")),
+            (Effect::Flushes, _) => self.fail(member, Failure::Flush(error.clone())),
         }
     }
 
@@ -169,17 +169,17 @@ impl Members {
         Waiting { member, command, .. }: Waiting<'_, T>,
         effect: Effect,
     ) {
-        if member.abandoned.fetch_add(1, AcqRel) == 0 && member.is_working() {
+        if member.condition.begin_late_command() && member.is_working() {
             member.meter.timeouts.fetch_add(1, Relaxed);
             tracing::warn!(member = ?member.name(), "a member missed its deadline");
             self.changed.notify(usize::MAX);
         }
-        self.judge(member, effect, &DiskError::TimedOut);
+        self.react(member, effect, &DiskError::TimedOut);
         let member = member.clone();
         self.runtime.spawn(async move {
-            // It has been judged as timed out, so its late answer changes nothing.
+            // It counts as timed out, so its late answer changes nothing.
             let _ = command.await;
-            member.abandoned.fetch_sub(1, AcqRel);
+            member.condition.end_late_command();
         });
     }
 
@@ -188,7 +188,7 @@ impl Members {
         let deadline = self.deadline(Effect::Writes);
         for member in self.hung(Effect::Writes, deadline, deadline) {
             if member.is_stalled() {
-                self.fail(&member, DiskError::TimedOut);
+                self.fail(&member, Failure::Read(DiskError::TimedOut));
             }
         }
     }

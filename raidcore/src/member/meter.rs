@@ -9,8 +9,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::array::MemberCounters;
 use crate::disk::{Completion, DiskError, DiskInfo, Durability, Provision, Run};
+use crate::status::MemberCounters;
 use crate::{Disk, Payload, Runtime};
 
 #[derive(Default)]

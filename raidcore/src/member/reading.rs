@@ -1,18 +1,18 @@
 //! Reading from members: merging neighbours and checking checksums.
 
-use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::checksums::{Page, Pinned, UNKNOWN};
+use super::checksums::{Page, Pinned};
 use super::commands::{Commands, Effect, Results};
-use super::{Member, Members};
-use crate::disk::{Content, DiskError, Run};
+use super::{Member, Members, Unread};
+use crate::disk::DiskError;
 use crate::format::BLOCK_BYTES;
-use crate::overlay::relative;
+use crate::format::checksums::UNKNOWN;
+use crate::ranges::relative;
 
 /// Neighbours are merged into commands up to this size, the largest that the buffer pool keeps.
 pub(super) const MERGED_BYTES: u64 = 4 << 20;
@@ -41,7 +41,7 @@ impl Members {
         for (member, result) in read.iter().zip(&mut results) {
             // A member that has failed meanwhile may have answered without its unflushed writes.
             if let Some(failure) = member.failure() {
-                *result = Err(DiskError::Gone(Arc::new(io::Error::other(failure))));
+                *result = Err(DiskError::Gone(Arc::new(std::io::Error::other(failure.clone()))));
             }
         }
         results
@@ -101,59 +101,54 @@ impl Members {
         reads.iter().zip(&run_of).map(outcome).collect()
     }
 
-    /// Loads pinned pages. Unreadable ones hold [`UNKNOWN`]; those of a silent member stay unloaded.
+    /// Loads pinned pages. Lost ones hold [`UNKNOWN`]; those of a silent or deaf member stay unloaded.
     pub async fn load_checksums(&self, pins: Vec<(&Arc<Member>, &Pinned)>) {
-        let mut wanted: Vec<(&Arc<Member>, Vec<Arc<Page>>)> = Vec::new();
+        let mut wanted: Vec<(&Arc<Member>, Range<u64>, Vec<Arc<Page>>)> = Vec::new();
         let mut seen = std::collections::HashSet::new();
         for (member, pinned) in pins {
             let Some(table) = &member.checksums else { continue };
             for page in pinned.0.iter().filter(|page| !page.is_loaded()) {
-                if seen.insert(Arc::as_ptr(page).addr()) {
-                    wanted.push((member, [vec![page.clone()], table.read_ahead(page)].concat()));
+                if !seen.insert(Arc::as_ptr(page).addr()) {
+                    continue;
                 }
+                let pages = [vec![page.clone()], table.read_ahead(page)].concat();
+                let place = table.on_disk(page.index..page.index + pages.len() as u64);
+                wanted.push((member, place, pages));
             }
         }
-        // The second attempt leaves out the read-ahead, in case the bad sector lies there.
-        for is_last_attempt in [false, true] {
-            let place = |(member, pages): &(&Arc<Member>, Vec<Arc<Page>>)| {
-                let indexes = pages[0].index..pages[0].index + pages.len() as u64;
-                member.checksums.as_ref().map_or(0..0, |table| table.on_disk(indexes))
-            };
-            let reads: Vec<_> = wanted.iter().map(|one| (one.0, place(one))).collect();
-            let mut results = self.read_raw(reads).await.into_iter();
-            wanted.retain_mut(|(_, pages)| {
-                match results.next().expect("one result for each read") {
-                    Ok(stored) => {
-                        let images = stored.chunks(BLOCK_BYTES as usize);
-                        pages.iter().zip(images).for_each(|(page, image)| page.load(image));
-                    }
-                    Err(DiskError::Io(_)) if is_last_attempt => pages[0].load_as(UNKNOWN),
-                    Err(DiskError::Io(_)) => {
-                        pages.truncate(1);
-                        return true;
-                    }
-                    Err(_) => {}
-                }
-                false
-            });
+        let reads: Vec<_> =
+            wanted.iter().map(|(member, place, _)| (*member, place.clone())).collect();
+        let results = self.read_raw(reads).await;
+        let mut loads = Vec::new();
+        for ((member, place, pages), result) in wanted.iter().zip(results) {
+            loads.push(self.load_pages(member, place.start, pages, result));
         }
+        futures_util::future::join_all(loads).await;
     }
 
-    /// What the start of each range of a data area holds. In doubt, data.
-    pub async fn allocation(&self, ranges: &[(&Arc<Member>, Range<u64>)]) -> Vec<Run> {
-        let mut commands = Commands::new(self, Effect::Reads);
-        for (member, range) in ranges {
-            let len = range.end - range.start;
-            commands.push(member, member.disk.allocation(member.data_offset + range.start, len));
+    async fn load_pages(
+        &self,
+        member: &Arc<Member>,
+        offset: u64,
+        pages: &[Arc<Page>],
+        read: Result<Bytes, DiskError>,
+    ) {
+        match read {
+            Ok(stored) => {
+                let images = stored.chunks(BLOCK_BYTES as usize);
+                pages.iter().zip(images).for_each(|(page, image)| page.load(image));
+            }
+            // Without the read-ahead, in case the bad sector lies there.
+            Err(DiskError::Io(_)) => {
+                let first = offset..offset + BLOCK_BYTES;
+                match Box::pin(self.read_surely(member, first)).await {
+                    Ok(image) => pages[0].load(&image),
+                    Err(Unread::Proven) => pages[0].load_as(UNKNOWN),
+                    Err(Unread::Unknown) => {}
+                }
+            }
+            Err(_) => {}
         }
-        let results = commands.finish().await;
-        let run = |((member, range), result): (&(&Arc<Member>, Range<u64>), Result<Run, _>)| {
-            let is_plain =
-                member.is_working() && !member.has_held_writes() && !member.lists_as_bad(range);
-            let all_data = Run { len: range.end - range.start, content: Content::Data };
-            result.ok().filter(|_| is_plain).unwrap_or(all_data)
-        };
-        ranges.iter().zip(results).map(run).collect()
     }
 }
 

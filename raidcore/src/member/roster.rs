@@ -1,14 +1,12 @@
 //! Who holds which role, as a value that is replaced whole when it changes.
 
-use std::cmp::Reverse;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use super::Member;
 use crate::Role;
-use crate::array::{Health, MemberState, MemberStatus};
-use crate::format::superblock::{MAX_TABLE_ENTRIES, SPARE, Superblock, TABLE_ENTRIES};
-use crate::layout::Layout;
+use crate::layout::{Layout, Level};
+use crate::status::{Health, MemberState, MemberStatus};
 
 /// The members that share one role.
 #[derive(Clone, Default)]
@@ -75,6 +73,19 @@ impl Roster {
         Some((member, range))
     }
 
+    /// Whether to read other copies in preference to `member`'s. After a crash, one that Linux
+    /// let lag behind may even lack writes that were flushed.
+    pub fn is_shunned(&self, member: &Member) -> bool {
+        member.is_write_mostly
+            && self.layout.geometry().level == Level::Raid1
+            && self.survives(|other| !other.is_write_mostly)
+    }
+
+    /// The role that `member` holds or is being filled for.
+    pub fn role_of(&self, member: &Arc<Member>) -> Option<Role> {
+        self.seated().find(|(_, seated)| Arc::ptr_eq(seated, member)).map(|(role, _)| role)
+    }
+
     /// The role and the range of its data area for `rows` of a unit.
     pub fn place(&self, stripe: u64, unit: usize, rows: &Range<u64>) -> (Role, Range<u64>) {
         let location = self.layout.locate(stripe, unit);
@@ -100,26 +111,12 @@ impl Roster {
 
     /// Whether zeroing is cheap on every member.
     pub fn zeroes_fast(&self) -> bool {
-        self.working().all(|member| member.disk().info().zeroes_fast)
+        self.working().all(|member| member.zeroes_fast())
     }
 
     /// Every member and spare, failed or not.
     pub fn everyone(&self) -> impl Iterator<Item = &Arc<Member>> {
         self.seats.iter().flat_map(Seat::members).chain(&self.spares)
-    }
-
-    /// Whether a new member may have `number` in md's table of roles.
-    pub fn is_free(&self, number: u32) -> bool {
-        (number as usize) < MAX_TABLE_ENTRIES
-            && self.everyone().all(|member| u32::from(member.number()) != number)
-    }
-
-    /// A number for a new member: one never used if possible, since a faulty entry is evidence.
-    pub fn free_number(&self, array: &Superblock) -> u32 {
-        let entry = |number: u32| array.roles.get(number as usize).copied().unwrap_or(SPARE);
-        let rank = |number: &u32| (*number as usize >= TABLE_ENTRIES, Reverse(entry(*number)));
-        let numbers = 0..(TABLE_ENTRIES + self.everyone().count()) as u32;
-        numbers.filter(|&number| self.is_free(number)).min_by_key(rank).unwrap_or(0)
     }
 
     /// Whether a member has failed that the metadata still counts on.
@@ -153,6 +150,14 @@ impl Roster {
             next.dropped.push(Arc::downgrade(&spare));
         }
         next
+    }
+
+    /// Goes on reporting those of an earlier roster's `outsiders` that have not come back.
+    pub fn inherit(&mut self, outsiders: &[MemberStatus], dropped: &[Weak<Member>]) {
+        let known = self.statuses();
+        let is_gone = |outsider: &&MemberStatus| known.iter().all(|one| one.path != outsider.path);
+        self.outsiders.extend(outsiders.iter().filter(is_gone).cloned());
+        self.dropped.extend_from_slice(dropped);
     }
 
     /// Lets go of the spare or outsider called `name`.

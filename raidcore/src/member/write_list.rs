@@ -5,12 +5,16 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::checksums::{PAGE_DATA_BYTES, Pinned, checksums};
+use super::checksums::Pinned;
 use super::reading::MERGED_BYTES;
 use super::{Member, Roster};
 use crate::Role;
 use crate::disk::Provision;
+use crate::format::checksums::checksums;
 use crate::overlay::{Change, Fill};
+
+/// Ranges of members' data areas.
+pub(crate) type Places<'m> = [(&'m Arc<Member>, Range<u64>)];
 
 /// A change to a member's data area.
 pub(crate) struct Write<'m> {
@@ -87,28 +91,17 @@ impl<'m> Writes<'m> {
     }
 }
 
-/// The pages of the checksum table that lie wholly under a range of the data area.
-fn whole_pages(range: &Range<u64>) -> Range<u64> {
-    range.start.div_ceil(PAGE_DATA_BYTES)..range.end / PAGE_DATA_BYTES
-}
-
 impl Write<'_> {
     pub(super) fn prepare_checksums(&mut self) {
+        let Some(table) = &self.member.checksums else { return };
         let range = self.change.range();
         let mut edges = [range.clone(), 0..0];
-        match &self.change.fill {
-            Fill::Data(data) => {
-                self.sums = data.segments().iter().flat_map(|s| checksums(s)).collect()
-            }
-            Fill::Zeros { .. } => {
-                let pages = whole_pages(&range);
-                if !pages.is_empty() {
-                    edges = [
-                        range.start..pages.start * PAGE_DATA_BYTES,
-                        pages.end * PAGE_DATA_BYTES..range.end,
-                    ];
-                }
-            }
+        if let Fill::Data(data) = &self.change.fill {
+            assert!((range.start | range.end).is_multiple_of(crate::format::BLOCK_BYTES));
+            self.sums = data.segments().iter().flat_map(|s| checksums(s)).collect();
+        } else if let Some(pages) = self.zeroed_pages() {
+            let [start, end] = [pages.start, pages.end].map(|page| page * table.page_data_bytes());
+            edges = [range.start..start, end..range.end];
         }
         let edges = edges.into_iter().filter(|edge| !edge.is_empty());
         self.pins = edges.map(|edge| (edge.clone(), self.member.pin(&edge))).collect();
@@ -116,7 +109,7 @@ impl Write<'_> {
 
     /// The table's pages that it zeroes whole.
     pub(super) fn zeroed_pages(&self) -> Option<Range<u64>> {
-        let pages = whole_pages(&self.change.range());
+        let pages = self.member.checksums.as_ref()?.pages_within(&self.change.range());
         (matches!(self.change.fill, Fill::Zeros { .. }) && !pages.is_empty()).then_some(pages)
     }
 }

@@ -1,17 +1,14 @@
 //! Writing to the members' data areas, and keeping their checksums in step.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Member, Members, RawWrites, Write, Writes};
-use crate::array::IoError;
+use super::{Fit, Member, Members, RawWrites, Write, Writes};
 use crate::disk::{Durability, Provision};
+use crate::error::IoError;
 use crate::format::BLOCK_BYTES;
 use crate::overlay::Change;
-
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// When changed checksums go to the disk.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,9 +31,7 @@ impl Members {
         }
         writes.0.iter_mut().for_each(Write::prepare_checksums);
         let is_loaded = |write: &Write<'_>| write.pins.iter().all(|(_, pinned)| pinned.is_loaded());
-        // A silent member gets time for the write deadline to decide about it.
-        let give_up_at = self.runtime.now() + self.options.longest_command_wait();
-        let mut is_retry = false;
+        let mut patience = None;
         loop {
             writes.0.retain(|write| write.member.is_working());
             let missing = writes.0.iter().filter(|write| !is_loaded(write));
@@ -44,14 +39,12 @@ impl Members {
                 missing.flat_map(|w| w.pins.iter().map(|(_, pinned)| (w.member, pinned))).collect();
             if pins.is_empty() {
                 return Ok(());
-            } else if self.runtime.now() > give_up_at {
-                return Err(IoError::Stalled);
             }
-            if std::mem::replace(&mut is_retry, true) {
-                self.runtime.sleep(RETRY_PAUSE).await;
+            match &mut patience {
+                None => patience = Some(self.patience()),
+                Some(patience) => Box::pin(patience.pause()).await?,
             }
             Box::pin(self.load_checksums(pins)).await;
-            self.fail_hung();
         }
     }
 
@@ -62,7 +55,7 @@ impl Members {
         writes: &Writes<'_>,
         durability: Durability,
         table_update: TableUpdate,
-    ) -> Result<(), IoError> {
+    ) -> Result<Fit, IoError> {
         let data = writes.0.iter().filter(|_| table_update != TableUpdate::Alone).map(
             |Write { member, change, .. }| {
                 (
@@ -85,7 +78,7 @@ impl Members {
         writes: &Writes<'m>,
         mut changes: RawWrites<'m>,
         table_update: TableUpdate,
-    ) -> Result<(), IoError> {
+    ) -> Result<Fit, IoError> {
         let mut zeroed = Vec::new();
         for write in &writes.0 {
             let Some(table) = &write.member.checksums else { continue };
@@ -116,14 +109,14 @@ impl Members {
     /// Writes the checksums that [`TableUpdate::Later`] has left in memory.
     pub async fn write_checksums(&self, members: &[&Arc<Member>]) -> Result<(), IoError> {
         let _turn = self.table_turn.lock().await;
-        self.write_with_tables(SmallVec::new(), members).await
+        self.write_with_tables(SmallVec::new(), members).await.map(drop)
     }
 
     async fn write_with_tables<'m>(
         &self,
         mut changes: RawWrites<'m>,
         members: &[&'m Arc<Member>],
-    ) -> Result<(), IoError> {
+    ) -> Result<Fit, IoError> {
         let mut pins = Vec::new();
         for &member in members {
             let Some((pages, pinned)) = member.checksums.as_ref().map(|t| t.take_dirty()) else {

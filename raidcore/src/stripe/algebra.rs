@@ -96,7 +96,7 @@ impl<'a> Code<'a> {
             self.encode(new, checks);
         } else if old.units().covers(self.data - written) {
             let mut whole = old.only(self.data - written);
-            new.iter().for_each(|(unit, bytes)| whole.insert(unit, bytes.clone()));
+            whole.extend(new);
             self.encode(&mut whole, checks);
             *new = whole.only(written | checks);
         } else if old.units().covers(written) {

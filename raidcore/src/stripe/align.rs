@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
-use super::{Band, Stripes, Units};
-use crate::array::IoError;
+use super::{Band, Purpose, Stripes, Units};
+use crate::error::IoError;
 use crate::member::Roster;
-use crate::overlay::{Change, patch, widen};
+use crate::overlay::{Change, patch};
+use crate::ranges::widen;
 use crate::{ArrayOffset, Payload};
 
 impl Stripes {
@@ -41,7 +42,8 @@ impl Stripes {
             )
         };
         let bands = granules.iter().map(band).collect();
-        for (scraps, band) in granules.iter().zip(self.fetch(roster, bands).await?) {
+        for (scraps, band) in granules.iter().zip(self.fetch(roster, bands, Purpose::Change).await?)
+        {
             let base = match band.wanted.iter().next().map(|unit| band.columns.get(unit)) {
                 None => Payload::zeros(step as usize),
                 Some(Some(content)) => content.clone().into(),

@@ -16,13 +16,28 @@ pub(crate) struct Band {
     pub wanted: Units,
     /// The units that are known.
     pub columns: Columns,
+    /// Whether units that are not known may yet prove good.
+    pub is_in_doubt: bool,
 }
 
 pub(crate) type Bands = SmallVec<[Band; 1]>;
 
 impl Band {
     pub fn new(stripe: u64, rows: Range<u64>, wanted: Units) -> Self {
-        Self { stripe, rows, wanted, columns: Columns::default() }
+        Self { stripe, rows, wanted, columns: Columns::default(), is_in_doubt: false }
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.columns.units().covers(self.wanted)
+    }
+
+    /// Without the units that were only read on the way, if it has all that it wants.
+    pub(super) fn trimmed(self) -> Self {
+        if self.is_complete() {
+            Self { columns: self.columns.only(self.wanted), ..self }
+        } else {
+            self
+        }
     }
 }
 

@@ -4,7 +4,8 @@ use crate::buffer::SHARED_ZERO_BYTES;
 use crate::format::BLOCK_BYTES;
 use crate::layout::Layout;
 use crate::member::FAST_ZERO_BYTES;
-use crate::overlay::{Change, Fill, cut, widen};
+use crate::overlay::{Change, Fill};
+use crate::ranges::{cut, widen};
 
 /// Splits sorted, disjoint changes so that no member gets more than `capacity_bytes` of a batch,
 /// and so that zeros are either whole stripes or plain data.

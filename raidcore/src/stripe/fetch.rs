@@ -6,24 +6,27 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::band::{Bands, bands_of};
-use super::{Band, Code, Mode, Span, Stripes, Units};
-use crate::array::IoError;
+use super::trust::Sums;
+use super::{Band, Code, Mode, Purpose, Span, Stripes, Units};
+use crate::error::IoError;
 use crate::layout::{Layout, Piece};
 use crate::member::{Member, Read, Roster};
-use crate::overlay::{relative, widen};
+use crate::ranges::{relative, widen};
 use crate::{ArrayOffset, Payload};
 
 /// A sequential reader stays with one copy of a mirror for this long.
 const COPY_RUN_BYTES: u64 = 4 << 20;
 
-/// A member that can be expected to answer for `rows` of a unit, and where they lie on it.
+/// A member that is fit to be asked first for `rows` of a unit, and where they lie on it.
 pub(super) fn prompt_reader<'r>(
     roster: &'r Roster,
     stripe: u64,
     unit: usize,
     rows: &Range<u64>,
 ) -> Option<(&'r Arc<Member>, Range<u64>)> {
-    roster.reader(stripe, unit, rows).filter(|(member, _)| !member.is_stalled())
+    roster
+        .reader(stripe, unit, rows)
+        .filter(|(member, _)| !member.is_stalled() && !roster.is_shunned(member))
 }
 
 impl Stripes {
@@ -47,7 +50,8 @@ impl Stripes {
         for piece in roster.layout.pieces(ArrayOffset(bytes.start), bytes.end - bytes.start) {
             let first_copy = *first_copy.get_or_insert_with(|| least_busy_copy(&roster, &piece));
             let (member, range) = self.direct_source(&roster, &piece, first_copy)?;
-            reads.push(Read { member, range, is_checked: self.trust.checks_sums(piece.stripe) });
+            let is_checked = self.trust.sums(&roster.layout, piece.stripe) != Sums::Nothing;
+            reads.push(Read { member, range, is_checked });
         }
         self.members.read(&reads).await.into_iter().collect()
     }
@@ -84,7 +88,7 @@ impl Stripes {
         let by_stripe = pieces.chunk_by(|a, b| a.stripe == b.stripe);
         let bands = by_stripe.flat_map(|pieces| bands_of(pieces.iter())).collect();
         let mut parts = Vec::with_capacity(pieces.len());
-        for band in self.fetch(roster, bands).await? {
+        for band in self.fetch(roster, bands, Purpose::Read).await? {
             for unit in band.wanted.iter() {
                 let content = band.columns.get(unit).ok_or(IoError::Unrecoverable)?;
                 parts.push((
@@ -102,14 +106,20 @@ impl Stripes {
     /// A band that meets trouble comes back as several of one block each, and those lack whatever
     /// is lost for good. The order is kept.
     #[inline]
-    pub async fn fetch(&self, roster: &Roster, mut bands: Bands) -> Result<Bands, IoError> {
-        self.read_units(roster, &mut bands, units_to_read).await;
-        let mut is_complete = true;
-        for band in bands.iter_mut().filter(|band| !band.is_complete()) {
-            is_complete &= self.trust.may_decode(&roster.layout, band.stripe)
-                && Code::new(&roster.layout, band.stripe).decode(&mut band.columns, band.wanted);
+    pub async fn fetch(
+        &self,
+        roster: &Roster,
+        mut bands: Bands,
+        purpose: Purpose,
+    ) -> Result<Bands, IoError> {
+        let is_direct = bands.iter().all(|band| is_readable(roster, band, band.wanted));
+        if is_direct {
+            self.read_units(roster, &mut bands, |_, band| band.wanted).await;
+            if bands.iter().all(Band::is_complete) {
+                return Ok(bands);
+            }
         }
-        if is_complete { Ok(bands) } else { Box::pin(self.salvage_bands(roster, bands)).await }
+        Box::pin(self.reconstruct(roster, bands, is_direct, purpose)).await
     }
 
     /// Adds to each band those of the units that `pick` names that are read without trouble.
@@ -123,10 +133,10 @@ impl Stripes {
         let mut reads: SmallVec<[Read<'_>; 2]> = SmallVec::new();
         let mut purposes: SmallVec<[(usize, usize); 4]> = SmallVec::new();
         for (index, band) in bands.iter().enumerate() {
-            let is_checked = self.trust.checks_sums(band.stripe);
+            let is_checked = self.trust.sums(&roster.layout, band.stripe) != Sums::Nothing;
             for unit in pick(roster, band).iter() {
-                if let Some((member, range)) = prompt_reader(roster, band.stripe, unit, &band.rows)
-                {
+                let reader = roster.reader(band.stripe, unit, &band.rows);
+                if let Some((member, range)) = reader.filter(|(member, _)| !member.is_stalled()) {
                     reads.push(Read { member, range, is_checked });
                     purposes.push((index, unit));
                 }
@@ -142,20 +152,18 @@ impl Stripes {
     }
 }
 
-impl Band {
-    pub fn is_complete(&self) -> bool {
-        self.columns.units().covers(self.wanted)
-    }
+fn is_readable(roster: &Roster, band: &Band, units: Units) -> bool {
+    units.iter().all(|unit| prompt_reader(roster, band.stripe, unit, &band.rows).is_some())
 }
 
 /// The wanted units if all can be read; otherwise just enough to decode them.
-fn units_to_read(roster: &Roster, band: &Band) -> Units {
-    let is_readable = |unit| prompt_reader(roster, band.stripe, unit, &band.rows).is_some();
-    if band.wanted.iter().all(is_readable) {
+pub(super) fn units_to_read(roster: &Roster, band: &Band) -> Units {
+    if is_readable(roster, band, band.wanted) {
         return band.wanted;
     }
     let code = Code::new(&roster.layout, band.stripe);
-    code.all().iter().filter(|&unit| is_readable(unit)).take(code.data.len()).collect()
+    let readable = code.all().iter().filter(|&unit| is_readable(roster, band, Units::one(unit)));
+    readable.take(code.data.len()).collect()
 }
 
 /// The units that hold a data unit's very bytes, itself included.

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use crate::layout::Layout;
-use crate::overlay::overlap;
+use crate::ranges::overlap;
 
 const SHARDS: u64 = 32;
 /// Neighbouring stripes share a shard up to about this many bytes, so most requests need one.

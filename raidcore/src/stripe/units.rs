@@ -111,6 +111,10 @@ impl Columns {
         }
     }
 
+    pub fn extend(&mut self, other: &Self) {
+        other.iter().for_each(|(unit, content)| self.insert(unit, content.clone()));
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (usize, &Bytes)> {
         self.units.iter().zip(&self.contents)
     }

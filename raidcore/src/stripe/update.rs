@@ -8,13 +8,18 @@ use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::band::{Bands, bands_of, bands_under};
+use super::budget::slices;
 use super::fetch::prompt_reader;
-use super::{Band, Code, Columns, Stripes, Units, plan};
+use super::{Band, Code, Columns, Purpose, Stripes, Units, plan};
 use crate::ArrayOffset;
-use crate::array::IoError;
+use crate::error::IoError;
 use crate::layout::Piece;
 use crate::member::{Member, Roster, Writes};
-use crate::overlay::{Change, Fill, relative};
+use crate::overlay::{Change, Fill};
+use crate::ranges::relative;
+
+/// A write that reads no more than this many times its own size needs no share of the budget.
+const USUAL_READS: u64 = 3;
 
 /// Everything that some changes come to.
 #[derive(Default)]
@@ -23,7 +28,7 @@ pub(crate) struct Update<'r> {
     /// Parity that the writes make wrong and that cannot be worked out, because its row has lost
     /// data. It must be listed as bad first.
     pub void_parity: Vec<(&'r Arc<Member>, Range<u64>)>,
-    /// Ranges of the array that are left out, because what they build on is lost.
+    /// Ranges of the array that are left out, because what they build on is lost or in doubt.
     pub unstorable: Vec<Range<u64>>,
 }
 
@@ -38,6 +43,7 @@ impl Stripes {
         roster: &'r Roster,
         changes: &[Change],
     ) -> Result<Update<'r>, IoError> {
+        assert!(changes.is_sorted_by(|a, b| a.range().end <= b.offset), "changes overlap");
         let mut update = Update::default();
         let granule_bytes = self.granule_bytes();
         let aligned;
@@ -77,23 +83,30 @@ impl Stripes {
             self.choose_reads(roster, &bands, &mut old);
             new.extend(bands);
         }
-        // `fetch` may split a band, but keeps the order.
-        let mut old = self.fetch(roster, old).await?.into_iter().peekable();
-        for Band { stripe, rows, mut columns, .. } in new {
-            while let Some(old) =
-                old.next_if(|old| old.stripe == stripe && old.rows.end <= rows.end)
-            {
-                let is_whole = old.rows == rows;
-                let new = if is_whole {
-                    std::mem::take(&mut columns)
-                } else {
-                    columns.slice(relative(&old.rows, rows.start))
-                };
-                update.add(roster, &old, new);
-            }
+        let read_bytes: u64 = old.iter().map(wanted_bytes).sum();
+        let mut unmatched = &mut new[..];
+        if read_bytes <= USUAL_READS * unmatched.iter().map(wanted_bytes).sum::<u64>() {
+            let old = self.fetch(roster, old, Purpose::Change).await?;
+            update.add_bands(roster, &old, &mut unmatched);
+        } else {
+            Box::pin(self.plan_in_slices(roster, old, unmatched, &mut update)).await?;
         }
         self.members.prepare(&mut update.writes).await?;
         Ok(update)
+    }
+
+    async fn plan_in_slices<'r>(
+        &self,
+        roster: &'r Roster,
+        old: Bands,
+        mut new: &mut [Band],
+        update: &mut Update<'r>,
+    ) -> Result<(), IoError> {
+        for (slice, cost_bytes) in slices(old, |band| band.wanted.len()) {
+            let _permit = self.planning.take(cost_bytes).await;
+            update.add_bands(roster, &self.fetch(roster, slice, Purpose::Change).await?, &mut new);
+        }
+        Ok(())
     }
 
     /// Adds to `old`, for each band of one stripe, one that wants what the best method reads.
@@ -125,6 +138,10 @@ impl Stripes {
     }
 }
 
+fn wanted_bytes(band: &Band) -> u64 {
+    (band.rows.end - band.rows.start) * band.wanted.len() as u64
+}
+
 /// The bands of one stripe's pieces, holding the new data.
 fn written_bands(pieces: &[(Piece, Bytes)]) -> Bands {
     let mut bands = bands_of(pieces.iter().map(|(piece, _)| piece));
@@ -144,14 +161,34 @@ pub(super) fn stored_units(roster: &Roster, stripe: u64, units: Units) -> Units 
 }
 
 impl<'r> Update<'r> {
+    /// Adds the writes for `old` bands, which are the first of `new` in order, perhaps split.
+    #[inline]
+    fn add_bands(&mut self, roster: &'r Roster, old: &[Band], new: &mut &mut [Band]) {
+        for old in old {
+            let band = &mut new[0];
+            assert!(band.stripe == old.stripe && old.rows.end <= band.rows.end);
+            let columns = if old.rows == band.rows {
+                std::mem::take(&mut band.columns)
+            } else {
+                band.columns.slice(relative(&old.rows, band.rows.start))
+            };
+            if old.rows.end == band.rows.end {
+                new.split_off_first_mut();
+            }
+            self.add(roster, old, columns);
+        }
+    }
+
     /// Adds the writes that put `new` into the rows of `old`.
     fn add(&mut self, roster: &'r Roster, old: &Band, mut new: Columns) {
         let Band { stripe, rows, .. } = old;
         let code = Code::new(&roster.layout, *stripe);
         let (written, checks) = (new.units(), stored_units(roster, *stripe, code.checks));
         code.update(&old.columns, &mut new, checks);
-        if new.units() == written && stored_units(roster, *stripe, written) != written {
-            // A missing member's data can live only in parity, and there is none.
+        // A missing member's data can live only in parity.
+        let is_homeless =
+            new.units() == written && stored_units(roster, *stripe, written) != written;
+        if is_homeless || old.is_in_doubt && !new.units().covers(checks) {
             let start = |unit| roster.layout.array_offset(*stripe, unit, rows.start).0;
             let len = rows.end - rows.start;
             return self

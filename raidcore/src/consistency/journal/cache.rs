@@ -1,7 +1,8 @@
-//! Acknowledged writes that have yet to be committed, and the back-pressure that bounds them.
+//! Writes that have yet to be committed, and the back-pressure that bounds them.
 //!
-//! The committer works in rounds. A round takes everything that is cached when it starts, so a
-//! flush is done when the first round that started after it has ended.
+//! The committer takes everything that is cached as one *group*. A write is acknowledged early if
+//! it will outlive the process and can be expected to fit. Any other waits for its group, and
+//! learns its own outcome.
 
 use std::mem::take;
 use std::ops::Range;
@@ -12,14 +13,19 @@ use std::time::Duration;
 use event_listener::Event;
 use parking_lot::Mutex;
 
+use super::group::{Ending, Group, Outcome};
+use super::ring::Ring;
 use crate::Runtime;
-use crate::array::IoError;
+use crate::consistency::Losses;
+use crate::error::IoError;
 use crate::format::BLOCK_BYTES;
-use crate::overlay::{Change, Fill, Overlay, Version, widen};
+use crate::overlay::{Change, Fill, Overlay};
 
-/// How long a write waits for company when nobody asks for a flush.
+/// How long a write waits for company when nobody waits for it.
 const GATHER_TIME: Duration = Duration::from_millis(50);
 const RETRY_TIME: Duration = Duration::from_secs(1);
+/// After this long with no write, the log gives back its memory.
+const IDLE_TIME: Duration = Duration::from_secs(2);
 /// The cache holds no more than the members can commit in this time, so that a flush is answered
 /// long before a client gives up.
 const BACKLOG_TIME: Duration = Duration::from_secs(4);
@@ -28,31 +34,57 @@ const FIRST_LIMIT_BYTES: u64 = 2 << 20;
 /// What a write that continues no other is charged on top, where it will cost seeks.
 const SEEK_CHARGE_BYTES: u64 = 28 << 10;
 
-/// What the committer is to write.
-pub(super) struct Round {
-    pub changes: Vec<Change>,
-    /// The charge for those of them that had to be left out.
-    pub stuck_bytes: u64,
-    version: Version,
-    charge_bytes: u64,
-    started: Duration,
+/// When a write may be acknowledged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Ack {
+    Early,
+    AfterCommit,
+}
+
+/// Where a write is kept between an early acknowledgement and its commit.
+#[derive(Default)]
+pub(crate) enum Keeping {
+    /// In our own memory, which the caller has accepted.
+    #[default]
+    Process,
+    /// In a log, once a commit has recorded its name on the members.
+    Log { ring: Ring, is_named: bool },
+    /// Nowhere that would do, so none is acknowledged early.
+    Nowhere,
+}
+
+impl Keeping {
+    fn keep(&mut self, change: &Change) -> bool {
+        match self {
+            Self::Process => true,
+            Self::Log { ring, is_named } => *is_named && ring.append(change),
+            Self::Nowhere => false,
+        }
+    }
+
+    fn ring(&mut self) -> Option<&mut Ring> {
+        if let Self::Log { ring, .. } = self { Some(ring) } else { None }
+    }
 }
 
 #[derive(Default)]
 struct State {
     changes: Overlay,
-    /// Charged for writes that no round has taken yet, and for the rest of the running round.
+    keeping: Keeping,
+    /// The group that is being gathered: how it ends, and what of it has been acknowledged.
+    ending: Ending,
+    promised: Vec<Range<u64>>,
+    /// Whether members were short of room when that group began.
+    is_cautious: bool,
+    /// How the group that is being committed ends.
+    running: Option<Ending>,
+    /// Charged for those two groups.
     waiting_bytes: u64,
     running_bytes: u64,
-    /// Charged for writes that build on lost blocks, until the next round tries them again.
-    stuck_bytes: u64,
-    /// Whether those alone were over the limit when the last round ended.
-    is_clogged: bool,
     limit_bytes: u64,
-    rounds_started: u64,
-    rounds_ended: u64,
-    last_error: Option<IoError>,
-    is_flush_wanted: bool,
+    /// The error that kept the last group from being committed. It is tried again.
+    stoppage: Option<IoError>,
+    is_awaited: bool,
     is_closed: bool,
 }
 
@@ -61,26 +93,18 @@ impl State {
         self.waiting_bytes + self.running_bytes > self.limit_bytes
     }
 
-    fn needs_round(&self) -> bool {
-        self.waiting_bytes + self.stuck_bytes > 0
-    }
-
     fn is_urgent(&self) -> bool {
-        let is_ripe = self.waiting_bytes >= self.limit_bytes / 2 && self.stoppage().is_none();
-        is_ripe || self.is_flush_wanted || self.is_closed
+        let is_ripe = self.waiting_bytes >= self.limit_bytes / 2 && self.stoppage.is_none();
+        is_ripe || self.is_awaited || self.is_closed
     }
+}
 
-    /// The error that keeps every write from being committed. Lost blocks hold up only their own.
-    fn stoppage(&self) -> Option<IoError> {
-        self.last_error.filter(|&error| error != IoError::Unrecoverable)
-    }
-
-    /// A clogged cache takes only what may cure one of its writes: a change to the same stripe.
-    fn accepts(&self, change: &Change, stripe_bytes: u64) -> bool {
-        !self.is_closed
-            && self.stoppage().is_none()
-            && (!self.is_clogged || self.changes.touches(&widen(&change.range(), stripe_bytes)))
-    }
+enum Admission {
+    Acknowledged,
+    /// It is acknowledged once the cache has room, or its group has ended.
+    WaitForRoom(Ending),
+    WaitForCommit(Ending),
+    NotTaken(Change),
 }
 
 pub(crate) struct WriteCache {
@@ -90,88 +114,111 @@ pub(crate) struct WriteCache {
     work_arrived: Event,
     work_done: Event,
     most_bytes: u64,
-    stripe_bytes: u64,
     seek_charge_bytes: u64,
 }
 
 impl WriteCache {
-    pub fn new(most_bytes: usize, stripe_bytes: u64, has_seeks: bool) -> Self {
+    pub fn new(most_bytes: usize, has_seeks: bool) -> Self {
         let most_bytes = most_bytes as u64;
+        let limit_bytes = most_bytes.min(FIRST_LIMIT_BYTES);
         Self {
-            state: Mutex::new(State {
-                limit_bytes: most_bytes.min(FIRST_LIMIT_BYTES),
-                ..State::default()
-            }),
+            state: Mutex::new(State { limit_bytes, ..State::default() }),
             has_changes: AtomicBool::new(false),
             work_arrived: Event::new(),
             work_done: Event::new(),
             most_bytes,
-            stripe_bytes,
             seek_charge_bytes: if has_seeks { SEEK_CHARGE_BYTES } else { 0 },
         }
     }
 
-    /// Takes `change` at once, which fixes the order of writes, and returns when there is room.
-    #[inline]
-    pub async fn write(&self, change: Change) -> Result<(), IoError> {
-        let (round, is_full, refusal) = self.admit(change);
-        match refusal {
-            Some(change) => Box::pin(self.write_after_error(change)).await,
-            None if is_full => Box::pin(self.wait_for_room(round)).await,
-            None => Ok(()),
+    /// Says where writes are kept from now on, and takes over those that an earlier process left there.
+    pub fn start(&self, keeping: Keeping, inherited: Vec<Change>) {
+        let mut state = self.state.lock();
+        state.keeping = keeping;
+        for change in inherited {
+            state.promised.push(change.range());
+            self.insert(&mut state, change);
         }
     }
 
-    /// Returns the round that will take `change` and whether the cache is full, or gives it back.
-    fn admit(&self, change: Change) -> (u64, bool, Option<Change>) {
+    /// Takes `change` at once, which fixes the order of writes.
+    #[inline]
+    pub async fn write(
+        &self,
+        change: Change,
+        ack: Ack,
+        is_short_of_room: impl Fn() -> bool,
+    ) -> Result<(), IoError> {
+        let range = change.range();
+        let admission = match self.admit(change, ack, &is_short_of_room) {
+            Admission::Acknowledged => return Ok(()),
+            Admission::NotTaken(change) => {
+                Box::pin(self.drain()).await?;
+                self.admit(change, ack, &is_short_of_room)
+            }
+            admission => admission,
+        };
+        Box::pin(self.wait(move |state| match &admission {
+            Admission::Acknowledged => Some(Ok(())),
+            Admission::NotTaken(_) => Some(Err(state.stoppage.unwrap_or(IoError::Closed))),
+            Admission::WaitForCommit(ending) => Some(ending.get()?.of(&range)),
+            Admission::WaitForRoom(ending) => match (ending.get(), state.stoppage) {
+                (Some(outcome), _) => Some(outcome.of(&range)),
+                (None, Some(error)) => Some(Err(error)),
+                (None, None) => (!state.is_full()).then_some(Ok(())),
+            },
+        }))
+        .await
+    }
+
+    fn admit(&self, change: Change, ack: Ack, is_short_of_room: impl Fn() -> bool) -> Admission {
         let mut state = self.state.lock();
-        if !state.accepts(&change, self.stripe_bytes) {
-            return (0, true, Some(change));
+        if state.is_closed || state.stoppage.is_some() {
+            return Admission::NotTaken(change);
         }
         let (was_idle, was_urgent) = (state.waiting_bytes == 0, state.is_urgent());
+        if was_idle {
+            state.is_cautious = is_short_of_room();
+        }
+        let is_early = ack == Ack::Early && !state.is_cautious && state.keeping.keep(&change);
+        if is_early {
+            state.promised.push(change.range());
+        }
+        state.is_awaited |= !is_early;
+        self.insert(&mut state, change);
+        if was_idle || state.is_urgent() && !was_urgent {
+            self.work_arrived.notify(usize::MAX);
+        }
+        match is_early {
+            true if state.is_full() => Admission::WaitForRoom(state.ending.clone()),
+            true => Admission::Acknowledged,
+            false => Admission::WaitForCommit(state.ending.clone()),
+        }
+    }
+
+    fn insert(&self, state: &mut State, change: Change) {
         let before = change.offset.saturating_sub(1)..change.offset;
         let seeks = self.seek_charge_bytes > 0 && !state.changes.touches(&before);
         state.waiting_bytes +=
             charge_bytes(&change) + if seeks { self.seek_charge_bytes } else { 0 };
         state.changes.insert(change);
         self.has_changes.store(true, Release);
-        if was_idle || state.is_urgent() && !was_urgent {
-            self.work_arrived.notify(1);
-        }
-        (state.rounds_started + 1, state.is_full(), None)
     }
 
-    async fn write_after_error(&self, change: Change) -> Result<(), IoError> {
-        let outcome = self.drain().await;
-        match self.admit(change) {
-            (_, _, Some(_)) => outcome.and(Err(IoError::Closed)),
-            (round, ..) => self.wait_for_room(round).await,
-        }
-    }
-
-    async fn wait_for_room(&self, round: u64) -> Result<(), IoError> {
-        self.wait(|state| match state.stoppage() {
-            Some(error) => Some(Err(error)),
-            None => (!state.is_full() || state.rounds_ended >= round).then_some(Ok(())),
-        })
-        .await
-    }
-
-    /// Returns once everything written so far is durable in place.
+    /// Returns once everything written so far is durable in place, or has been refused.
     pub async fn drain(&self) -> Result<(), IoError> {
-        let round = {
+        let ending = {
             let mut state = self.state.lock();
-            if state.needs_round() {
-                state.is_flush_wanted = true;
-                self.work_arrived.notify(1);
+            if state.waiting_bytes > 0 {
+                state.is_awaited = true;
+                self.work_arrived.notify(usize::MAX);
+                Some(state.ending.clone())
+            } else {
+                state.running.clone()
             }
-            state.rounds_started + u64::from(state.needs_round())
         };
-        self.wait(|state| {
-            let is_over = state.rounds_ended >= round;
-            is_over.then_some(state.last_error.map_or(Ok(()), Err))
-        })
-        .await
+        let Some(ending) = ending else { return Ok(()) };
+        self.wait(|_| Some(ending.get()?.stoppage.map_or(Ok(()), Err))).await
     }
 
     async fn wait<T>(&self, outcome: impl Fn(&State) -> Option<T>) -> T {
@@ -198,103 +245,132 @@ impl WriteCache {
 
     pub fn cached_bytes(&self) -> u64 {
         let state = self.state.lock();
-        state.waiting_bytes + state.running_bytes + state.stuck_bytes
+        state.waiting_bytes + state.running_bytes
     }
 
-    /// Takes no more writes. The committer ends after one more round.
+    /// Stops the log from telling the next process of losses that a client has now been told of.
+    pub fn note_reported(&self, losses: &Losses) {
+        if let Some(ring) =
+            self.state.lock().keeping.ring().filter(|_| losses.unreported().is_none())
+        {
+            ring.clear_loss();
+        }
+    }
+
+    /// Takes no more writes. The committer ends after one more group.
     pub fn close(&self) {
         self.state.lock().is_closed = true;
-        self.work_arrived.notify(1);
+        self.wake_committer();
     }
 
-    /// Waits until a round is due. `None` means that there will be no more.
-    pub(super) async fn next_round(&self, runtime: &Runtime) -> Option<Round> {
+    pub fn wake_committer(&self) {
+        let _state = self.state.lock();
+        self.work_arrived.notify(usize::MAX);
+    }
+
+    /// Waits until a group is due. `None` means that there will be no more, for this committer.
+    pub(super) async fn next_group(
+        &self,
+        runtime: &Runtime,
+        is_relieved: impl Fn() -> bool,
+    ) -> Option<Group> {
         let mut due: Option<Duration> = None;
         loop {
-            let listener = {
-                let mut state = self.state.lock();
+            let (listener, is_shrinkable) = {
+                let state = &mut *self.state.lock();
                 let now = runtime.now();
-                if state.is_closed && (state.waiting_bytes == 0 || state.last_error.is_some()) {
-                    // Whoever still waits, or comes to, gets the last outcome.
-                    state.rounds_ended = u64::MAX;
-                    self.work_done.notify(usize::MAX);
+                if is_relieved() {
                     return None;
-                } else if state.needs_round() {
-                    let is_retry = state.stoppage().is_some() || state.waiting_bytes == 0;
-                    let latest = now + if is_retry { RETRY_TIME } else { GATHER_TIME };
-                    let due = *due.insert(due.map_or(latest, |due| due.min(latest)));
-                    if state.is_urgent() || now >= due {
-                        let (changes, version) = state.changes.snapshot();
-                        state.running_bytes =
-                            take(&mut state.waiting_bytes) + take(&mut state.stuck_bytes);
-                        state.rounds_started += 1;
-                        state.is_flush_wanted = false;
-                        return Some(Round {
-                            changes,
-                            stuck_bytes: 0,
-                            version,
-                            charge_bytes: state.running_bytes,
-                            started: now,
-                        });
+                } else if state.is_closed && (state.waiting_bytes == 0 || state.stoppage.is_some())
+                {
+                    self.finish(state);
+                    return None;
+                } else if state.waiting_bytes > 0 {
+                    let latest =
+                        now + if state.stoppage.is_some() { RETRY_TIME } else { GATHER_TIME };
+                    if now >= *due.get_or_insert(latest) || state.is_urgent() {
+                        return Some(begin_group(state, now));
                     }
                 }
-                self.work_arrived.listen()
+                (self.work_arrived.listen(), state.keeping.ring().is_some_and(|r| r.can_shrink()))
             };
             match due {
-                Some(due) => {
-                    runtime.timeout(due.saturating_sub(runtime.now()), listener).await;
-                }
-                None => listener.await,
+                Some(due) => _ = runtime.timeout(due.saturating_sub(runtime.now()), listener).await,
+                None if !is_shrinkable => listener.await,
+                None if runtime.timeout(IDLE_TIME, listener).await.is_some() => {}
+                None => self.state.lock().keeping.ring().into_iter().for_each(Ring::shrink),
             }
         }
     }
 
-    /// Forgets what `round` held for `ranges`, now in place, and frees `share` of its charge.
-    pub(super) fn retire(
-        &self,
-        round: &Round,
-        ranges: impl Iterator<Item = Range<u64>>,
-        share: f64,
-    ) {
+    /// Whoever still waits, or comes to, gets the last outcome.
+    fn finish(&self, state: &mut State) {
+        let _ = state.ending.set(Outcome { stoppage: state.stoppage, ..Outcome::default() });
+        if let Keeping::Log { ring, .. } = std::mem::replace(&mut state.keeping, Keeping::Nowhere) {
+            ring.close();
+        }
+        self.work_done.notify(usize::MAX);
+    }
+
+    /// Forgets what `group` held for `range`, which is in place or refused, and frees `share` of its charge.
+    pub(super) fn retire(&self, group: &Group, range: &Range<u64>, share: f64) {
         let mut state = self.state.lock();
-        ranges.for_each(|range| state.changes.remove(&range, round.version));
+        state.changes.remove(range, group.version);
         self.has_changes.store(!state.changes.is_empty(), Release);
         state.running_bytes =
-            state.running_bytes.saturating_sub((round.charge_bytes as f64 * share) as u64);
+            state.running_bytes.saturating_sub((group.charge_bytes as f64 * share) as u64);
         self.work_done.notify(usize::MAX);
     }
 
-    /// After an error, what is left of the round waits for the next.
-    pub(super) fn end_round(&self, round: &Round, outcome: Result<(), IoError>, now: Duration) {
-        let mut state = self.state.lock();
-        state.last_error = outcome.err();
-        if state.stoppage().is_some() {
-            let left: u64 = state.changes.within(&(0..u64::MAX)).iter().map(charge_bytes).sum();
+    /// After a stoppage, what is left of the group waits for the next.
+    pub(super) fn end_group(&self, mut group: Group, losses: &Losses, now: Duration) {
+        let loss = group.broken_promise();
+        let state = &mut *self.state.lock();
+        loss.into_iter().for_each(|error| losses.record(error));
+        state.stoppage = group.outcome.stoppage;
+        if state.stoppage.is_some() {
+            let left: u64 = state.changes.snapshot().0.iter().map(charge_bytes).sum();
             state.waiting_bytes = left.max(1);
+            state.promised.append(&mut group.promised);
         } else {
-            if round.stuck_bytes > 0 {
-                state.changes.compact(round.version);
+            state.limit_bytes = self.next_limit_bytes(state.limit_bytes, &group, now);
+            if let Keeping::Log { ring, is_named } = &mut state.keeping {
+                *is_named |= group.stamp.inspect(|&stamp| ring.set_floor(stamp)).is_some();
+                ring.trim(group.mark, losses.unreported().is_some());
             }
-            state.stuck_bytes = round.stuck_bytes;
-            state.limit_bytes = self.next_limit_bytes(state.limit_bytes, round, now);
         }
-        state.is_clogged = state.stuck_bytes > state.limit_bytes;
         state.running_bytes = 0;
-        state.rounds_ended += 1;
+        let ending = state.running.take().expect("a group is running");
+        let _ = ending.set(group.outcome);
         self.work_done.notify(usize::MAX);
     }
 
-    /// The limit that suits the speed of a round that has just ended.
-    fn next_limit_bytes(&self, limit_bytes: u64, round: &Round, now: Duration) -> u64 {
-        let committed_bytes = round.charge_bytes.saturating_sub(round.stuck_bytes);
-        if committed_bytes < limit_bytes / 4 {
-            // Small rounds are mostly overhead, and say little about the members' speed.
+    /// The limit that suits the speed of a group that has just ended.
+    fn next_limit_bytes(&self, limit_bytes: u64, group: &Group, now: Duration) -> u64 {
+        if group.charge_bytes < limit_bytes / 4 {
+            // Small groups are mostly overhead, and say little about the members' speed.
             return limit_bytes;
         }
-        let elapsed = now.saturating_sub(round.started).as_secs_f64();
-        let backlog_bytes = committed_bytes as f64 * BACKLOG_TIME.as_secs_f64() / elapsed;
+        let elapsed = now.saturating_sub(group.started).as_secs_f64();
+        let backlog_bytes = group.charge_bytes as f64 * BACKLOG_TIME.as_secs_f64() / elapsed;
         let most_bytes = self.most_bytes.min(limit_bytes.saturating_mul(2));
         (backlog_bytes as u64).max(LEAST_LIMIT_BYTES).min(most_bytes)
+    }
+}
+
+fn begin_group(state: &mut State, now: Duration) -> Group {
+    let (changes, version) = state.changes.snapshot();
+    assert!(state.running.replace(take(&mut state.ending)).is_none(), "one group at a time");
+    (state.running_bytes, state.is_awaited) = (take(&mut state.waiting_bytes), false);
+    Group {
+        changes,
+        version,
+        promised: take(&mut state.promised),
+        mark: state.keeping.ring().map(|ring| ring.mark()).unwrap_or_default(),
+        charge_bytes: state.running_bytes,
+        started: now,
+        stamp: None,
+        outcome: Outcome::default(),
     }
 }
 

@@ -4,77 +4,107 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::cache::Round;
-use super::{Barrier, Journal, Volume};
+use bytes::Bytes;
+
+use super::group::Group;
+use super::{Journal, Paused, Volume};
 use crate::Payload;
-use crate::array::IoError;
 use crate::buffer::Buffer;
-use crate::disk::{Durability, Medium};
+use crate::consistency::Unplanned;
+use crate::disk::{DiskError, Durability, Medium};
+use crate::error::IoError;
 use crate::format::record::{self, Entry, Kind, Record, Sums};
 use crate::format::{BLOCK_BYTES, area};
-use crate::member::{Member, RawWrites, TableUpdate, Write, Writes};
+use crate::member::{Fit, Member, RawWrites, TableUpdate, Write, Writes};
+use crate::metadata::confirm;
 use crate::overlay::{Change, Fill};
+use crate::safeguard::Barrier;
 use crate::stripe::{Mode, batches};
 
 /// Where flushes are free, large batches gain nothing. One of this much for each member stays in
 /// the processor's cache from its parity to its last copy.
 const MEMORY_BATCH_BYTES: u64 = 512 << 10;
 
+/// A batch that is durable in place.
+struct Committed {
+    /// Ranges of the array that did not go as asked, and why.
+    refused: Vec<(Range<u64>, IoError)>,
+    /// The stamp that it left, if it did on every member that it wrote.
+    stamp: Option<u64>,
+}
+
+impl From<IoError> for Unplanned {
+    fn from(error: IoError) -> Self {
+        Self::Stopped(error)
+    }
+}
+
 impl Volume {
-    /// Commits rounds until the cache is closed.
-    pub async fn run_committer(&self) {
+    /// Commits groups until the cache is closed, or `is_relieved` says that another will.
+    pub async fn run_committer(&self, is_relieved: impl Fn() -> bool) {
         let Some(journal) = &self.journal else { return };
-        let runtime = &self.stripes.members.runtime;
-        let mut was_failing = false;
-        while let Some(mut round) = journal.cache.next_round(runtime).await {
-            let outcome = self.commit_round(journal, &mut round).await;
-            if let (Err(error), false) = (outcome, was_failing) {
+        let runtime = &self.members().runtime;
+        let mut was_stopped = false;
+        while let Some(mut group) = journal.cache.next_group(runtime, &is_relieved).await {
+            group.outcome.stoppage = self.commit_group(journal, &mut group).await.err();
+            if let (Some(error), false) = (group.outcome.stoppage, was_stopped) {
                 tracing::error!(%error, "cached writes cannot be committed; flushes fail until they are");
             }
-            was_failing = outcome.is_err();
-            journal.cache.end_round(&round, outcome, runtime.now());
+            if let Some(error) = group.broken_promise() {
+                tracing::error!(%error, "acknowledged writes could not be stored; the next flush fails");
+            }
+            was_stopped = group.outcome.stoppage.is_some();
+            journal.cache.end_group(group, &self.losses, runtime.now());
         }
     }
 
-    async fn commit_round(&self, journal: &Journal, round: &mut Round) -> Result<(), IoError> {
+    async fn commit_group(&self, journal: &Journal, group: &mut Group) -> Result<(), IoError> {
         let batches = {
-            let roster = self.stripes.members.roster();
+            let roster = self.members().roster();
             let mut capacity_bytes = record::capacity_bytes(journal.journal_bytes);
             if roster.working().all(|member| member.disk().info().medium == Medium::Memory) {
                 capacity_bytes = capacity_bytes.min(MEMORY_BATCH_BYTES);
             }
-            batches(
-                &roster.layout,
-                std::mem::take(&mut round.changes),
-                capacity_bytes,
-                roster.zeroes_fast(),
-            )
+            let changes = std::mem::take(&mut group.changes);
+            batches(&roster.layout, changes, capacity_bytes, roster.zeroes_fast())
         };
         let share = 1.0 / batches.len() as f64;
-        let mut outcome = Ok(());
-        for batch in batches {
-            let mut unstorable = self.commit_batch(journal, &batch).await?;
-            for range in &unstorable {
-                round.stuck_bytes += (range.end - range.start).max(BLOCK_BYTES);
-                outcome = Err(IoError::Unrecoverable);
-            }
-            unstorable.sort_unstable_by_key(|range| range.start);
+        let mut left: Vec<_> = batches.into_iter().rev().map(|batch| (batch, share)).collect();
+        while let Some((mut batch, share)) = left.pop() {
             let covered = batch[0].offset..batch[batch.len() - 1].range().end;
-            journal.cache.retire(round, without(covered, &unstorable), share);
-            journal.commits.fetch_add(1, Relaxed);
-            journal.committed_bytes.fetch_add(batch.iter().map(Change::len).sum(), Relaxed);
-            self.stripes.members.runtime.yield_now().await;
+            match self.commit_batch(journal, &batch).await {
+                Ok(Committed { refused, stamp }) => {
+                    group.outcome.refused.extend(refused);
+                    group.stamp = stamp.or(group.stamp);
+                    journal.commits.fetch_add(1, Relaxed);
+                    journal.committed_bytes.fetch_add(batch.iter().map(Change::len).sum(), Relaxed);
+                }
+                // A write that cannot be stored must not take others with it.
+                Err(Unplanned::Refused(_)) if batch.len() > 1 => {
+                    let second_half = batch.split_off(batch.len() / 2);
+                    left.extend([(second_half, share / 2.0), (batch, share / 2.0)]);
+                    continue;
+                }
+                Err(Unplanned::Refused(error)) => {
+                    group.outcome.refused.insert(covered.clone(), error);
+                    if error == IoError::NoSpace {
+                        self.members().note_refusal();
+                    }
+                }
+                Err(Unplanned::Stopped(error)) => return Err(error),
+            }
+            journal.cache.retire(group, &covered, share);
+            self.members().runtime.yield_now().await;
         }
-        outcome
+        Ok(())
     }
 
-    /// Returns the ranges of the array that it had to leave out.
     async fn commit_batch(
         &self,
         journal: &Journal,
         changes: &[Change],
-    ) -> Result<Vec<Range<u64>>, IoError> {
-        let members = &self.stripes.members;
+    ) -> Result<Committed, Unplanned> {
+        let members = self.members();
         let mut turn = self.take_turn(journal).await?;
         self.retry_held_writes().await?;
         let spans: Vec<_> =
@@ -82,7 +112,7 @@ impl Volume {
         let locked = self.stripes.locks.lock(Mode::Exclusive, spans).await;
         let roster = members.roster();
         self.settle_losses().await?;
-        let _intent = self.declare_intent(&roster, changes).await?;
+        let _marked = self.declare_intent(&roster, changes).await?;
         let update = self.plan(&roster, changes).await?;
         // The plan leaves out members that have failed, so no replay may find one still counted.
         self.settle_losses().await?;
@@ -90,44 +120,64 @@ impl Volume {
 
         turn.is_unsettled = true;
         turn.next_sequence += 1;
-        let records = records(&update.writes, journal.epoch, turn.next_sequence - 1);
-        self.log(records, &touched).await?;
+        let stamp = self.log(journal, &turn, &update.writes).await?;
 
-        members.write(&update.writes, Durability::Cached, TableUpdate::Now).await?;
+        let fit = members.write(&update.writes, Durability::Cached, TableUpdate::Now).await?;
         self.unlist_rewritten(&update.writes).await?;
         drop(locked);
         self.flush_only(&touched, Barrier::InPlace).await?;
         turn.is_unsettled = false;
-        Ok(update.unstorable)
+
+        let lost = update.unstorable.into_iter().map(|range| (range, IoError::Unrecoverable));
+        let unallocated =
+            changes.iter().filter(|change| fit == Fit::Unallocated && change.is_kept_zeros());
+        let refused = lost.chain(unallocated.map(|change| (change.range(), IoError::NoSpace)));
+        Ok(Committed { refused: refused.collect(), stamp })
     }
 
-    /// Makes a batch's records durable, or takes them back: a rebuild may go on to copy the old
-    /// contents of their rows, which a replay would then contradict.
-    async fn log(&self, records: RawWrites<'_>, touched: &[&Arc<Member>]) -> Result<(), IoError> {
-        let logging = async {
-            self.stripes.members.write_raw(records, Durability::Cached).await?;
-            self.flush_only(touched, Barrier::Logged).await
+    /// Makes a batch's records durable, each behind a new stamp. If one does not fit they are all
+    /// taken back: a rebuild may go on to copy the old contents of their rows, which a replay would
+    /// then contradict.
+    async fn log(
+        &self,
+        journal: &Journal,
+        turn: &Paused<'_>,
+        writes: &Writes<'_>,
+    ) -> Result<Option<u64>, Unplanned> {
+        let (members, touched) = (self.members(), writes.members());
+        let stamps = &self.metadata.as_ref().expect("a journal has metadata").stamps;
+        // A member that has never taken a stamp may have no room for one.
+        let stamped: Vec<_> = touched.iter().copied().filter(|m| m.stamp() > 0).collect();
+        let stamping = stamps.next(members).await;
+        let stamp_for = |member: &Arc<Member>| {
+            stamped.iter().any(|other| Arc::ptr_eq(other, member)).then(|| stamping.block.clone())
         };
-        let outcome = logging.await;
-        if outcome == Err(IoError::NoSpace) {
-            // A wipe that finds no room either is held, and the next turn waits for it.
-            let _ = self.wipe_records(touched).await;
+        let records = records(writes, journal.epoch, turn.next_sequence - 1, stamp_for);
+        let results = members.try_write(&records, Durability::Cached).await?;
+        let number = stamping.end();
+        let logged = match results.iter().any(|result| matches!(result, Err(DiskError::NoSpace))) {
+            true => Err(IoError::NoSpace),
+            false => self.flush_only(&touched, Barrier::Logged).await,
+        };
+        if logged == Err(IoError::NoSpace) {
+            self.wipe_records(turn, &touched).await?;
+            self.settle_losses().await?;
+            return Err(Unplanned::Refused(IoError::NoSpace));
         }
-        outcome
+        logged?;
+        confirm(&stamped, number);
+        Ok((!touched.is_empty() && stamped.len() == touched.len()).then_some(number))
     }
-}
-
-/// The parts of `range` outside sorted `holes`.
-fn without(range: Range<u64>, holes: &[Range<u64>]) -> impl Iterator<Item = Range<u64>> {
-    let starts =
-        [range.start].into_iter().chain(holes.iter().map(move |hole| hole.end.max(range.start)));
-    let ends = holes.iter().map(move |hole| hole.start.min(range.end)).chain([range.end]);
-    starts.zip(ends).map(|(start, end)| start..end).filter(|part| !part.is_empty())
 }
 
 /// Each member's record of prepared `writes`.
-fn records<'m>(writes: &Writes<'m>, epoch: u64, sequence: u64) -> RawWrites<'m> {
-    let members: Vec<_> = writes.members().iter().map(|member| member.number()).collect();
+fn records<'m>(
+    writes: &Writes<'m>,
+    epoch: u64,
+    sequence: u64,
+    stamp_for: impl Fn(&Arc<Member>) -> Option<Bytes>,
+) -> RawWrites<'m> {
+    let members: Vec<_> = writes.members().iter().map(|member| member.number).collect();
     let log = |writes: &[Write<'m>]| {
         let mut record = Record {
             epoch,
@@ -150,9 +200,11 @@ fn records<'m>(writes: &Writes<'m>, epoch: u64, sequence: u64) -> RawWrites<'m> 
             };
             record.entries.push(Entry { range: change.range(), kind });
         }
-        let mut stored = Payload::from(Buffer::copy_of(&record.encode()).freeze());
+        let mut stored: Payload = stamp_for(writes[0].member).into_iter().collect();
+        let offset = area::JOURNAL_OFFSET - stored.len() as u64;
+        stored.push(Buffer::copy_of(&record.encode()).freeze());
         stored.extend(blocks.into_iter().cloned());
-        (writes[0].member, Change::data(area::JOURNAL_OFFSET, stored))
+        (writes[0].member, Change::data(offset, stored))
     };
     writes.by_member().map(log).collect()
 }

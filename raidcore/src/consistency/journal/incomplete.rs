@@ -5,23 +5,24 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::Volume;
 use super::replay::Found;
-use crate::array::IoError;
+use crate::error::IoError;
 use crate::format::BLOCK_BYTES;
+use crate::format::checksums::{UNKNOWN, checksum};
 use crate::format::record::Kind;
-use crate::member::checksums::{UNKNOWN, checksum};
-use crate::member::{Roster, TableUpdate};
-use crate::overlay::cut;
+use crate::member::{Member, Roster, TableUpdate};
+use crate::ranges::{cut, relative};
 use crate::stripe::{Code, Columns, Row, Units};
 use crate::{MemberOffset, Role};
 
 /// Whether the other members could stand in for those that lack their record. If not, those cannot
 /// all have rotted, and only certain signs of a beginning count.
-fn could_finish(roster: &Roster, lacking: &[Role]) -> bool {
+pub(super) fn could_finish(roster: &Roster, lacking: &[Role]) -> bool {
     roster.layout.geometry().survives(|role: Role| {
         !lacking.contains(&role) && roster.seats[role.0].members().any(|m| m.is_complete())
     })
@@ -34,10 +35,46 @@ impl Volume {
         roster: &Roster,
         intact: &[Found<'_>],
         lacking: &[Role],
-    ) -> bool {
-        self.has_begun_in_place(roster, intact, lacking).await
+    ) -> Result<bool, IoError> {
+        Ok(self.has_begun_in_place(roster, intact, lacking).await?
             || could_finish(roster, lacking)
-                && self.has_begun_zeroing(roster, intact, lacking).await
+                && self.has_begun_zeroing(roster, intact, lacking).await?)
+    }
+
+    /// Inspects rows until no member is silent, and every failed read is proven.
+    async fn inspect_surely(
+        &self,
+        roster: &Roster,
+        stripe: u64,
+        rows: &Range<u64>,
+    ) -> Result<Vec<Row>, IoError> {
+        let (mut patience, mut pauses) = (self.members().patience(), self.members().proof_pauses());
+        loop {
+            let found = self.stripes.inspect(roster, stripe, rows).await;
+            if found.iter().any(|row| !row.silent.is_empty()) {
+                patience.pause().await?;
+            } else if found.iter().any(|row| !row.unreadable.is_empty())
+                && let Some(pause) = pauses.next()
+            {
+                self.members().runtime.sleep(pause).await;
+            } else {
+                return Ok(found);
+            }
+        }
+    }
+
+    /// The entry of the block at `offset` of a member's data area.
+    async fn entry_surely(&self, member: &Arc<Member>, offset: u64) -> Result<u32, IoError> {
+        let (pinned, mut patience) =
+            (member.pin(&(offset..offset + BLOCK_BYTES)), self.members().patience());
+        loop {
+            self.members().load_checksums(vec![(member, &pinned)]).await;
+            match pinned.is_loaded() {
+                true => return Ok(pinned.get(offset)),
+                false if member.is_working() => patience.pause().await?,
+                false => return Ok(UNKNOWN),
+            }
+        }
     }
 
     /// Whether any block or checksum of the batch has visibly reached its place.
@@ -46,57 +83,62 @@ impl Volume {
         roster: &Roster,
         intact: &[Found<'_>],
         lacking: &[Role],
-    ) -> bool {
+    ) -> Result<bool, IoError> {
         let could_finish = could_finish(roster, lacking);
-        let members = &self.stripes.members;
         for one in intact {
-            let reads: Vec<_> =
-                one.data_entries().map(|e| (one.member, one.member.on_disk(&e.range))).collect();
-            let pins: Vec<_> =
-                one.data_entries().map(|entry| one.member.pin(&entry.range)).collect();
-            let contents = members.read_raw(reads).await;
-            members.load_checksums(pins.iter().map(|pinned| (one.member, pinned)).collect()).await;
+            let reads =
+                one.data_entries().map(|entry| (one.member, one.member.on_disk(&entry.range)));
+            let contents = self.members().read_raw(reads.collect::<Vec<_>>()).await;
             let mut sums = one.record.iter().flat_map(|record| &record.sums);
-            for ((entry, content), pinned) in one.data_entries().zip(contents).zip(&pins) {
-                for (offset, sums) in
-                    entry.range.clone().step_by(BLOCK_BYTES as usize).zip(&mut sums)
-                {
-                    let stripe = roster.layout.stripe_at(one.role, MemberOffset(offset));
+            for (entry, content) in one.data_entries().zip(contents) {
+                for (block, sums) in cut(entry.range.clone(), BLOCK_BYTES).zip(&mut sums) {
+                    let stripe = roster.layout.stripe_at(one.role, MemberOffset(block.start));
                     // Past a rebuild's recorded progress, even the old block may not have lasted.
                     let is_telling = sums.old != sums.new
                         && one.member.holds(stripe)
                         && stripe < roster.layout.stripes()
                         && sums.old != UNKNOWN
                         && self.stripes.trust.checks_sums(stripe);
-                    let block = content.as_ref().map(|all| {
-                        &all[(offset - entry.range.start) as usize..][..BLOCK_BYTES as usize]
-                    });
-                    let sum = block.ok().map(checksum);
-                    let has_new_entry = pinned.is_loaded() && pinned.get(offset) == sums.new;
+                    if !is_telling {
+                        continue;
+                    }
+                    let stored = match &content {
+                        Ok(all) => Some(all.slice(relative(&block, entry.range.start))),
+                        Err(_) => {
+                            self.read_evidence(one.member, one.member.on_disk(&block)).await?
+                        }
+                    };
+                    let sum = stored.map(|stored| checksum(&stored));
                     // A block that is neither old nor new has been torn, or has rotted. Only after rot
                     // do the other members still imply the old one.
-                    let is_torn = async || {
-                        could_finish
+                    if sum == Some(sums.new)
+                        || self.entry_surely(one.member, block.start).await? == sums.new
+                        || could_finish
                             && sum != Some(sums.old)
-                            && self.implied_sum(roster, one.role, offset).await != Some(sums.old)
-                    };
-                    if is_telling && (sum == Some(sums.new) || has_new_entry || is_torn().await) {
-                        return true;
+                            && self.implied_sum(roster, one.role, block.start).await?
+                                != Some(sums.old)
+                    {
+                        return Ok(true);
                     }
                 }
             }
         }
-        false
+        Ok(false)
     }
 
     /// The checksum that a role's block has once any damage to it is reconstructed.
-    async fn implied_sum(&self, roster: &Roster, role: Role, offset: u64) -> Option<u32> {
+    async fn implied_sum(
+        &self,
+        roster: &Roster,
+        role: Role,
+        offset: u64,
+    ) -> Result<Option<u32>, IoError> {
         let stripe = roster.layout.stripe_at(role, MemberOffset(offset));
-        let unit = roster.layout.unit_on(stripe, role)?;
         let first_row = offset % roster.layout.geometry().chunk_bytes;
         let rows =
-            self.stripes.inspect(roster, stripe, &(first_row..first_row + BLOCK_BYTES)).await;
-        self.stripes.resolve(roster, rows.first()?).get(unit).map(|block| checksum(block))
+            self.inspect_surely(roster, stripe, &(first_row..first_row + BLOCK_BYTES)).await?;
+        let known = rows[0].decoded(&Code::new(&roster.layout, stripe));
+        Ok(roster.layout.unit_on(stripe, role).and_then(|unit| Some(checksum(known.get(unit)?))))
     }
 
     /// Zeros come with no checksums to look for. That they have begun shows in a row that no
@@ -106,43 +148,45 @@ impl Volume {
         roster: &Roster,
         intact: &[Found<'_>],
         roles: &[Role],
-    ) -> bool {
+    ) -> Result<bool, IoError> {
         for (stripe, rows, _) in
             self.doubted_bands(roster, intact, roles, |kind| kind != Kind::Data)
         {
-            for row in self.stripes.inspect(roster, stripe, &rows).await {
-                if !self.adds_up(roster, &row).await {
-                    return true;
+            for row in self.inspect_surely(roster, stripe, &rows).await? {
+                if !self.adds_up(roster, &row).await? {
+                    return Ok(true);
                 }
             }
         }
-        false
+        Ok(false)
     }
 
     /// Whether a row is consistent, but for rot.
-    async fn adds_up(&self, roster: &Roster, row: &Row) -> bool {
+    async fn adds_up(&self, roster: &Roster, row: &Row) -> Result<bool, IoError> {
         let code = Code::new(&roster.layout, row.stripe);
         let Some((implied, differing)) = code.cross_check(&row.sound) else {
-            return row.damaged.is_empty();
+            return Ok(row.damaged().is_empty());
         };
-        for (unit, content) in implied.only(row.damaged).iter() {
-            if !self.has_trace_of(roster, row, unit, content).await {
-                return false;
+        for (unit, content) in implied.only(row.damaged()).iter() {
+            if !self.has_trace_of(roster, row, unit, content).await? {
+                return Ok(false);
             }
         }
-        differing.is_empty()
+        Ok(differing.is_empty())
     }
 
     /// Whether a damaged block or its checksum says `content`. Rot leaves one of the two.
-    async fn has_trace_of(&self, roster: &Roster, row: &Row, unit: usize, content: &Bytes) -> bool {
+    async fn has_trace_of(
+        &self,
+        roster: &Roster,
+        row: &Row,
+        unit: usize,
+        content: &Bytes,
+    ) -> Result<bool, IoError> {
         let (role, range) = roster.place(row.stripe, unit, &row.rows);
-        let Some(member) = roster.writers(role, row.stripe).next() else { return true };
-        let (members, pinned) = (&self.stripes.members, member.pin(&range));
-        members.load_checksums(vec![(member, &pinned)]).await;
-        pinned.is_loaded() && pinned.matches(range.start, content)
-            || members.read_raw([(member, member.on_disk(&range))]).await[0]
-                .as_ref()
-                .is_ok_and(|stored| stored == content)
+        let Some(member) = roster.writers(role, row.stripe).next() else { return Ok(true) };
+        Ok(self.entry_surely(member, range.start).await? == checksum(content)
+            || self.read_evidence(member, member.on_disk(&range)).await?.as_ref() == Some(content))
     }
 
     /// The rows of the batch's entries of some kinds, each with the units that `roles` hold there,
@@ -191,15 +235,15 @@ impl Volume {
             let has_copy =
                 |unit| roster.writers(roster.layout.locate(stripe, unit).role, stripe).count() > 1;
             let mut cures = Vec::new();
-            for row in self.stripes.inspect(roster, stripe, &rows).await {
+            for row in self.inspect_surely(roster, stripe, &rows).await? {
                 let mut right = row.sound.only(code.all() - doubted);
-                let unsure = doubted | row.damaged;
+                let unsure = doubted | row.damaged();
                 if code.decode(&mut right, unsure) {
                     let wrong = unsure
                         .filter(|unit| has_copy(unit) || row.sound.get(unit) != right.get(unit));
                     cures.push(row.with(right.only(wrong)));
                 } else {
-                    cures.push(row.with(self.untorn(roster, &row).await));
+                    cures.push(row.with(self.untorn(roster, &row).await?));
                 }
             }
             self.stripes.rewrite(roster, cures, TableUpdate::Now).await?;
@@ -208,13 +252,15 @@ impl Volume {
     }
 
     /// The former contents of blocks that a dropped batch has torn, where the others still imply them.
-    async fn untorn(&self, roster: &Roster, row: &Row) -> Columns {
+    async fn untorn(&self, roster: &Roster, row: &Row) -> Result<Columns, IoError> {
         let mut former = Columns::default();
-        for (unit, content) in self.stripes.resolve(roster, row).only(row.damaged).into_entries() {
-            if self.has_trace_of(roster, row, unit, &content).await {
+        for (unit, content) in
+            row.decoded(&Code::new(&roster.layout, row.stripe)).only(row.damaged()).into_entries()
+        {
+            if self.has_trace_of(roster, row, unit, &content).await? {
                 former.insert(unit, content);
             }
         }
-        former
+        Ok(former)
     }
 }

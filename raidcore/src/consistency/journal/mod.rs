@@ -7,24 +7,32 @@
 
 mod cache;
 mod commit;
+mod group;
 mod incomplete;
 mod replay;
+mod ring;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-pub(crate) use cache::WriteCache;
+pub(crate) use cache::{Ack, Keeping, WriteCache};
+pub(crate) use ring::Ring;
 
-use super::{Barrier, Volume};
+use super::Volume;
 use crate::Payload;
-use crate::array::IoError;
+use crate::disk::{DiskError, Durability, Provision};
+use crate::error::IoError;
 use crate::fair_mutex::{FairGuard, FairMutex};
 use crate::format::{BLOCK_BYTES, area};
-use crate::member::Member;
+use crate::member::{Member, RawWrites};
+use crate::options::Access;
 use crate::overlay::Change;
+use crate::safeguard::Barrier;
+use crate::status::Health;
 
 pub(crate) struct Journal {
-    pub cache: WriteCache,
+    /// It outlives a suspension, and with it every acknowledged write.
+    pub cache: Arc<WriteCache>,
     pub commits: AtomicU64,
     pub committed_bytes: AtomicU64,
     journal_bytes: u64,
@@ -42,28 +50,57 @@ pub(crate) struct Turn {
 }
 
 impl Journal {
-    pub fn new(area: &area::Area, cache: WriteCache) -> Self {
+    pub fn new(area: &area::Area, cache: Arc<WriteCache>) -> Self {
         Self {
             cache,
             commits: AtomicU64::new(0),
             committed_bytes: AtomicU64::new(0),
-            journal_bytes: area.journal_bytes,
+            journal_bytes: area.plan.journal_bytes,
             epoch: area.epoch,
             turn: FairMutex::default(),
         }
     }
 }
 
+/// Shows that no batch is under way, and that the last one is durable in place.
+pub(crate) type Paused<'j> = FairGuard<'j, Turn>;
+
 impl Volume {
+    /// Hands `change` to the journal, and returns when it may be acknowledged.
+    #[inline]
+    pub async fn write_cached(
+        &self,
+        journal: &Journal,
+        change: Change,
+        durability: Durability,
+    ) -> Result<(), IoError> {
+        let members = self.members();
+        if members.is_suspended() {
+            return Err(IoError::Failed);
+        }
+        let is_early = durability == Durability::Cached && !self.may_need_lost_block(&change);
+        let ack = if is_early { Ack::Early } else { Ack::AfterCommit };
+        journal.cache.write(change, ack, || members.is_short_of_room()).await?;
+        self.settle_losses().await
+    }
+
+    /// Part of a block can be stored only if the rest can be read.
+    fn may_need_lost_block(&self, change: &Change) -> bool {
+        !(change.offset | change.len()).is_multiple_of(BLOCK_BYTES) && {
+            let roster = self.members().roster();
+            roster.health() != Health::Healthy || roster.working().any(|m| m.has_bad_blocks())
+        }
+    }
+
     /// Holds back the next batch, once the last one is durable in place and its records spent.
-    pub async fn pause_journal(&self) -> Result<Option<FairGuard<'_, Turn>>, IoError> {
+    pub async fn pause_journal(&self) -> Result<Option<Paused<'_>>, IoError> {
         match &self.journal {
             Some(journal) => self.take_turn(journal).await.map(Some),
             None => Ok(None),
         }
     }
 
-    async fn take_turn<'j>(&self, journal: &'j Journal) -> Result<FairGuard<'j, Turn>, IoError> {
+    async fn take_turn<'j>(&self, journal: &'j Journal) -> Result<Paused<'j>, IoError> {
         let mut turn = journal.turn.lock().await;
         if turn.is_unsettled {
             self.flush_members(Barrier::InPlace).await?;
@@ -72,14 +109,26 @@ impl Volume {
         Ok(turn)
     }
 
-    /// Destroys the records of `members`. The caller has paused the journal.
-    pub async fn wipe_records(&self, members: &[&Arc<Member>]) -> Result<(), IoError> {
-        if self.journal.is_none() {
+    /// Durably destroys the records of `members`.
+    pub async fn wipe_records(
+        &self,
+        _: &Paused<'_>,
+        members: &[&Arc<Member>],
+    ) -> Result<(), IoError> {
+        let header = area::JOURNAL_OFFSET..area::JOURNAL_OFFSET + BLOCK_BYTES;
+        let zeros = Change::data(header.start, Payload::zeros(BLOCK_BYTES as usize));
+        let wipes: RawWrites<'_> = members.iter().map(|&member| (member, zeros.clone())).collect();
+        if self.members().options.access == Access::ReadOnly {
             return Ok(());
         }
-        let wipe = || Change::data(area::JOURNAL_OFFSET, Payload::zeros(BLOCK_BYTES as usize));
-        let wipes = members.iter().map(|&member| (member, wipe())).collect();
-        let durability = Barrier::Wiped.durability(&self.stripes.members.options);
-        self.stripes.members.write_raw(wipes, durability).await
+        let durability = Barrier::Wiped.durability(&self.members().options);
+        let results = self.members().try_write(&wipes, durability).await?;
+        // A hole needs no room.
+        let mut results = results.iter();
+        let mut full = members.to_vec();
+        full.retain(|_| matches!(results.next(), Some(Err(DiskError::NoSpace))));
+        let hole = |&member| (member, Change::zeros(header.clone(), Provision::Release));
+        self.members().write_raw(full.iter().map(hole).collect(), durability).await?;
+        self.members().flush(&full).await
     }
 }

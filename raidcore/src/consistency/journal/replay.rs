@@ -6,15 +6,18 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::join_all;
 
-use super::{Barrier, Journal, Volume};
+use super::incomplete::could_finish;
+use super::{Journal, Volume};
 use crate::Role;
-use crate::array::IoError;
-use crate::disk::{DiskError, Durability};
+use crate::disk::Durability;
+use crate::error::IoError;
+use crate::format::checksums::checksums;
 use crate::format::record::{Entry, Kind, Record};
 use crate::format::{BLOCK_BYTES, area};
-use crate::member::checksums::checksums;
-use crate::member::{Member, Roster, TableUpdate, Writes};
+use crate::member::{Failure, Member, Roster, TableUpdate, Unread, Writes};
+use crate::options::Assembly;
 use crate::overlay::Change;
+use crate::safeguard::{Barrier, Rule};
 
 /// What one member's journal holds.
 pub(super) struct Found<'r> {
@@ -44,7 +47,7 @@ impl Volume {
         let roster = self.stripes.members.roster();
         let reads =
             roster.seated().map(|(role, member)| self.read_header(journal, &roster, role, member));
-        let mut found = join_all(reads).await;
+        let mut found = join_all(reads).await.into_iter().collect::<Result<Vec<_>, _>>()?;
         let latest =
             found.iter().flat_map(|one| &one.record).max_by_key(|record| record.sequence).cloned();
         turn.next_sequence = latest.as_ref().map_or(0, |latest| latest.sequence + 1);
@@ -52,23 +55,49 @@ impl Volume {
             return Ok(());
         }
         if let Some(latest) = latest {
-            found.retain(|one| latest.members.contains(&one.member.number()));
-            join_all(found.iter_mut().map(|one| self.read_blocks(journal, one, latest.sequence)))
-                .await;
+            found.retain(|one| latest.members.contains(&one.member.number));
+            let reads = found.iter_mut().map(|one| self.read_blocks(journal, one, latest.sequence));
+            join_all(reads).await.into_iter().collect::<Result<(), _>>()?;
             self.settle_losses().await?;
             found.retain(|one| one.member.is_working());
-            self.replay(&roster, found).await?;
+            let is_whole = found.iter().all(|one| one.blocks.is_some());
+            let outcome = self.replay(&roster, found, latest.sequence).await;
+            if is_whole && outcome == Err(IoError::NoSpace) {
+                // As in a running array: the rest is held, and the records stay until it fits.
+                turn.is_unsettled = true;
+                return Ok(());
+            }
+            outcome?;
             self.flush_members(Barrier::Replayed).await?;
         }
         // A dropped batch would look complete after the loss of the member that lacks its record.
-        self.wipe_records(&roster.working().collect::<Vec<_>>()).await
+        self.wipe_records(&turn, &roster.working().collect::<Vec<_>>()).await
     }
 
-    async fn replay(&self, roster: &Roster, found: Vec<Found<'_>>) -> Result<(), IoError> {
+    async fn replay(
+        &self,
+        roster: &Roster,
+        found: Vec<Found<'_>>,
+        sequence: u64,
+    ) -> Result<(), IoError> {
         let (intact, lacking): (Vec<_>, Vec<_>) =
             found.into_iter().partition(|one| one.blocks.is_some());
         let roles: Vec<_> = lacking.iter().map(|one| one.role).collect();
-        let must_finish = lacking.is_empty() || self.has_begun(roster, &intact, &roles).await;
+        let must_finish = lacking.is_empty() || self.has_begun(roster, &intact, &roles).await?;
+        let options = &self.members().options;
+        if must_finish
+            && !could_finish(roster, &roles)
+            && options.assembly == Assembly::Safe
+            && Rule::Freshness.is_kept(options)
+        {
+            // Every member had its record before the batch began, and nothing can stand in for
+            // one that has an older record now.
+            let has_gone_back = |one: &&Found<'_>| one.record.iter().any(|r| r.sequence < sequence);
+            for one in lacking.iter().filter(has_gone_back) {
+                self.members().fail(one.member, Failure::RolledBack);
+            }
+            self.settle_losses().await?;
+        }
         tracing::info!(
             records = intact.len(),
             is_replayed = must_finish,
@@ -88,22 +117,38 @@ impl Volume {
         self.bring_into_line(roster, &intact, &roles).await
     }
 
-    /// Reads a range of a member's journal. Unreadable is like torn; silent is like lost.
+    /// Reads a range of a member's journal. Unreadable is like torn.
     async fn read_journal(
         &self,
         journal: &Journal,
         member: &Arc<Member>,
         range: Range<u64>,
-    ) -> Option<Bytes> {
+    ) -> Result<Option<Bytes>, IoError> {
         if range.is_empty() || range.end > journal.journal_bytes {
-            return range.is_empty().then(Bytes::new);
+            return Ok(range.is_empty().then(Bytes::new));
         }
-        let on_disk = area::JOURNAL_OFFSET + range.start..area::JOURNAL_OFFSET + range.end;
-        let result = self.stripes.members.read_raw([(member, on_disk)]).await.remove(0);
-        if let Err(error @ DiskError::TimedOut) = &result {
-            self.stripes.members.fail(member, error);
+        self.read_evidence(
+            member,
+            area::JOURNAL_OFFSET + range.start..area::JOURNAL_OFFSET + range.end,
+        )
+        .await
+    }
+
+    /// Reads a range of a disk. `None` if it is proven unreadable, or its member has been dropped.
+    pub(super) async fn read_evidence(
+        &self,
+        member: &Arc<Member>,
+        range: Range<u64>,
+    ) -> Result<Option<Bytes>, IoError> {
+        let members = self.members();
+        let mut patience = members.patience();
+        loop {
+            match members.read_surely(member, range.clone()).await {
+                Ok(bytes) => return Ok(Some(bytes)),
+                Err(Unread::Unknown) if member.is_working() => patience.pause().await?,
+                Err(_) => return Ok(None),
+            }
         }
-        result.ok()
     }
 
     async fn read_header<'r>(
@@ -112,28 +157,36 @@ impl Volume {
         roster: &Roster,
         role: Role,
         member: &'r Arc<Member>,
-    ) -> Found<'r> {
-        let mut header = self.read_journal(journal, member, 0..BLOCK_BYTES).await;
+    ) -> Result<Found<'r>, IoError> {
+        let mut header = self.read_journal(journal, member, 0..BLOCK_BYTES).await?;
         let header_bytes = header.as_deref().and_then(Record::header_bytes).unwrap_or(0);
         if header_bytes != BLOCK_BYTES {
-            header =
-                self.read_journal(journal, member, 0..header_bytes).await.filter(|h| !h.is_empty());
+            header = self
+                .read_journal(journal, member, 0..header_bytes)
+                .await?
+                .filter(|h| !h.is_empty());
         }
         let record =
             header.and_then(|header| Record::decode(&header, roster.layout.member_bytes()));
         let record = record.filter(|record| record.epoch == journal.epoch);
-        Found { role, member, record, header_bytes, blocks: None }
+        Ok(Found { role, member, record, header_bytes, blocks: None })
     }
 
-    async fn read_blocks(&self, journal: &Journal, found: &mut Found<'_>, sequence: u64) {
+    async fn read_blocks(
+        &self,
+        journal: &Journal,
+        found: &mut Found<'_>,
+        sequence: u64,
+    ) -> Result<(), IoError> {
         let Some(record) = found.record.as_ref().filter(|record| record.sequence == sequence)
         else {
-            return;
+            return Ok(());
         };
         let range = found.header_bytes..found.header_bytes + record.sums.len() as u64 * BLOCK_BYTES;
-        let blocks = self.read_journal(journal, found.member, range).await;
+        let blocks = self.read_journal(journal, found.member, range).await?;
         found.blocks =
             blocks.filter(|blocks| checksums(blocks).eq(record.sums.iter().map(|sums| sums.new)));
+        Ok(())
     }
 }
 

@@ -5,9 +5,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::Consistency;
 use crate::Role;
 use crate::layout::{Level, Placement};
+use crate::options::Consistency;
 
 /// Whether the data is all there, and protected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,6 +43,37 @@ pub enum MemberState {
     Foreign,
 }
 
+/// Why a disk is not in use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Cause {
+    /// It failed a write.
+    WriteFailed,
+    /// It failed a flush, and may have lost what was not flushed.
+    FlushFailed,
+    /// It is dead, or the connection to it is lost.
+    Disconnected,
+    /// It missed its deadline.
+    TimedOut,
+    /// It failed every read, for as long as the write deadline.
+    Unreadable,
+    /// It has more bad blocks than its list can hold.
+    TooManyBadBlocks,
+    /// The operator failed it.
+    Requested,
+    /// Another disk has taken over from it.
+    Replaced,
+    /// It was failed or replaced in an earlier run, and says so itself.
+    Retired,
+    /// The array went on without it.
+    Outdated,
+    /// It lacks writes that it once had, as after a snapshot is restored.
+    RolledBack,
+    /// It is too small, or its metadata is damaged or contradicts the others'.
+    Unfit,
+}
+
 /// One disk, or one empty role.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -55,6 +86,9 @@ pub struct MemberStatus {
     pub state: MemberState,
     /// Why it is not in use.
     pub reason: Option<String>,
+    /// The same, for programs.
+    #[serde(default)]
+    pub cause: Option<Cause>,
     /// How much of it is filled, while it is rebuilding or replacing.
     pub rebuilt_bytes: Option<u64>,
     /// Where its data starts on the disk.
@@ -80,6 +114,7 @@ impl MemberStatus {
             role,
             state,
             reason,
+            cause: None,
             rebuilt_bytes: None,
             data_offset_bytes: None,
             bad_block_bytes: 0,
@@ -197,6 +232,27 @@ pub enum Risk {
         /// How far its event count lags.
         events_behind: u64,
     },
+    /// A member that was failed or replaced is needed.
+    #[error(
+        "{path} was failed or replaced, and the array went on with other disks: whatever was written since may read as old or wrong bytes"
+    )]
+    RetiredMember {
+        /// The member.
+        path: String,
+    },
+    /// A member that has gone back to an earlier state is needed.
+    #[error(
+        "{path} has gone back to an earlier state: whatever was written since may read as old or wrong bytes"
+    )]
+    RolledBackMember {
+        /// The member.
+        path: String,
+    },
+    /// A mirror stopped uncleanly, and only members that Linux let lag behind are left.
+    #[error(
+        "the array stopped uncleanly and only write-behind members are present: they may lack writes that were flushed"
+    )]
+    WriteBehind,
 }
 
 /// An array at one moment.
@@ -209,6 +265,12 @@ pub struct Status {
     pub uuid: Uuid,
     /// Whether the data is all there, and protected.
     pub health: Health,
+    /// Whether it has lost too many members while running, and waits for them to return.
+    #[serde(default)]
+    pub suspended: bool,
+    /// The version of raidd's on-disk format. Arrays that Linux made have none.
+    #[serde(default)]
+    pub format: Option<u32>,
     /// The RAID level.
     pub level: Level,
     /// How parity rotates, in RAID 5 and 6.
@@ -227,7 +289,7 @@ pub struct Status {
     pub needs_resync: bool,
     /// Whether writes are refused by choice.
     pub read_only: bool,
-    /// Whether writes are waiting for room under a sparse member.
+    /// Whether writes are waiting for room under a sparse member, or have just found none.
     pub out_of_space: bool,
     /// Acknowledged bytes that wait in memory for the journal.
     pub cached_write_bytes: u64,

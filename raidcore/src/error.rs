@@ -1,9 +1,9 @@
 //! What can go wrong, by operation.
 
-use super::Risk;
 use crate::Role;
 use crate::disk::DiskError;
 use crate::layout::LayoutError;
+use crate::status::Risk;
 
 /// Why a read, write or flush failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -24,9 +24,12 @@ pub enum IoError {
     /// A member that is needed has not answered.
     #[error("a member that is needed does not answer; check the disks")]
     Stalled,
-    /// More members have failed than redundancy covers.
-    #[error("too many members have failed; mend them and start the array again")]
+    /// More members have failed than redundancy covers, and the array is suspended.
+    #[error("too many members have failed; the array goes on when they are back")]
     Failed,
+    /// Members that failed together may have lost writes that had not been flushed.
+    #[error("writes since the last flush may have been lost; check what the array holds")]
+    WritesLost,
     /// The array has been closed.
     #[error("the array is closed")]
     Closed,
@@ -116,6 +119,9 @@ pub enum OpenError {
     /// It could start, but data may be wrong.
     #[error("{}; bring back the missing members, or accept this with --force", list(.0, "; "))]
     NeedsForce(Vec<Risk>),
+    /// The disks offered to a suspended array are not as it left them.
+    #[error("the members are not as the array left them; stop it, and start it again from them")]
+    Changed,
     /// Recovery could not be written.
     #[error("recovery failed: {0}")]
     Io(#[from] IoError),

@@ -1,7 +1,7 @@
-//! The flushes that crash safety depends on, by name.
+//! The flushes and rules that safety depends on, by name, so that a test can leave one out.
 
-use crate::array::OpenOptions;
 use crate::disk::Durability;
+use crate::options::OpenOptions;
 
 /// A point at which earlier writes must be durable before anything goes on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,5 +60,52 @@ impl Barrier {
     /// For a barrier that is made of FUA writes.
     pub(crate) fn durability(self, options: &OpenOptions) -> Durability {
         if self.is_kept(options) { Durability::Stable } else { Durability::Cached }
+    }
+}
+
+/// A rule whose absence returns wrong bytes or stops the array. `docs/crash-safety.md` has each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Rule {
+    /// One failed read, or a lost checksum, proves nothing.
+    Judge,
+    /// Room is reserved before a stripe is changed.
+    Reserve,
+    /// Members vouch for how far each other has come.
+    Freshness,
+    /// A member that is failed or replaced says so itself.
+    Tombstone,
+    /// Holes are checked, and zeroing is cut to fit the deadline.
+    Hints,
+    /// A suspended array goes on when its members return.
+    Resume,
+    /// Every superblock, a spare's too, keeps up with the array's size.
+    StoreFirst,
+    /// Acknowledged writes outlive the process.
+    WriteLog,
+}
+
+impl Rule {
+    /// Every rule.
+    #[cfg(feature = "sabotage")]
+    pub const ALL: [Self; 8] = [
+        Self::Judge,
+        Self::Reserve,
+        Self::Freshness,
+        Self::Tombstone,
+        Self::Hints,
+        Self::Resume,
+        Self::StoreFirst,
+        Self::WriteLog,
+    ];
+
+    #[cfg(feature = "sabotage")]
+    pub(crate) fn is_kept(self, options: &OpenOptions) -> bool {
+        options.omit_rule != Some(self)
+    }
+
+    #[cfg(not(feature = "sabotage"))]
+    pub(crate) fn is_kept(self, _: &OpenOptions) -> bool {
+        true
     }
 }

@@ -2,17 +2,17 @@
 
 use std::ops::Range;
 
+use super::area::{self, Plan};
+use super::superblock::{SPACE_BYTES, Superblock, V1_2_SECTOR, feature};
 use crate::SECTOR_BYTES;
-use crate::format::area;
-use crate::format::superblock::{SPACE_BYTES, Superblock, V1_2_SECTOR, feature};
-use crate::overlay::overlap;
+use crate::ranges::overlap;
 
 fn data_offset(superblock: &Superblock) -> u64 {
     superblock.data_sector.saturating_mul(SECTOR_BYTES)
 }
 
 /// Where the bad block log lies, if there is one.
-pub(super) fn bad_log(superblock: &Superblock) -> Option<Range<u64>> {
+pub(crate) fn bad_log(superblock: &Superblock) -> Option<Range<u64>> {
     let start = superblock
         .offset_of(superblock.bad_log_offset)
         .filter(|_| superblock.bad_log_offset != 0)?;
@@ -38,7 +38,7 @@ pub(crate) fn check_fit(
         return Err(format!("it has {disk_bytes} bytes, but its data ends at byte {}", data.end));
     }
     let own = superblock.own_sector * SECTOR_BYTES;
-    let own = own..own + superblock.encode().len() as u64;
+    let own = own..own + superblock.stored_bytes();
     let is_misplaced =
         |log: Range<u64>| log.end > disk_bytes || overlap(&log, &data) || overlap(&log, &own);
     if overlap(&own, &data) || bad_log(superblock).is_some_and(is_misplaced) {
@@ -48,11 +48,11 @@ pub(crate) fn check_fit(
 }
 
 /// The bytes from `offset` to whatever comes next on the member.
-pub(super) fn room_bytes(superblock: &Superblock, disk_bytes: u64, offset: u64) -> u64 {
+pub(crate) fn room_bytes(superblock: &Superblock, disk_bytes: u64, offset: u64) -> u64 {
     let own = superblock.own_sector * SECTOR_BYTES;
     let data_end = data_offset(superblock).saturating_add(capacity_bytes(superblock, disk_bytes));
     let taken = [
-        own..own + superblock.encode().len() as u64,
+        own..own + superblock.stored_bytes(),
         data_offset(superblock)..data_end,
         disk_bytes..u64::MAX,
     ];
@@ -68,10 +68,10 @@ pub(crate) fn bitmap_room_bytes(superblock: &Superblock, disk_bytes: u64) -> u64
 }
 
 /// Whether md leaves the space for our area alone on this member.
-pub(super) fn has_room_for_area(
+pub(crate) fn has_room_for_area(
     superblock: &Superblock,
     disk_bytes: u64,
-    journal_bytes: u64,
+    plan: Plan,
     member_bytes: u64,
 ) -> bool {
     let start = area::HEADER_OFFSETS[0];
@@ -81,6 +81,5 @@ pub(super) fn has_room_for_area(
         && bitmap.is_none_or(|offset| {
             offset + bitmap_room_bytes(superblock, disk_bytes) + SPACE_BYTES <= start
         })
-        && room_bytes(superblock, disk_bytes, start)
-            >= area::end_offset(journal_bytes, member_bytes) - start
+        && room_bytes(superblock, disk_bytes, start) >= plan.end_offset(member_bytes) - start
 }

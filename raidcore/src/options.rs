@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::layout::Geometry;
+#[cfg(feature = "sabotage")]
+use crate::safeguard::{Barrier, Rule};
 use crate::sched::Policy;
 use crate::write_log::LogStore;
 
@@ -78,6 +80,8 @@ pub struct CreateOptions {
     pub journal_bytes: Option<u64>,
     /// The bytes under one bit of the bitmap, a power of two. By default it follows the size.
     pub bitmap_region_bytes: Option<u64>,
+    /// The version of the on-disk format: the newest, or 1 for an array that raidd 0.1 can open.
+    pub format_version: u32,
 }
 
 impl CreateOptions {
@@ -92,6 +96,7 @@ impl CreateOptions {
             existing: Existing::Refuse,
             journal_bytes: None,
             bitmap_region_bytes: None,
+            format_version: 2,
         }
     }
 }
@@ -112,7 +117,8 @@ pub enum Assembly {
     /// Start only if every byte can be trusted.
     #[default]
     Safe,
-    /// Accept the [`Risk`](super::Risk)s that [`Array::examine`](super::Array::examine) lists.
+    /// Accept the [`Risk`](crate::array::Risk)s that [`Array::examine`](crate::Array::examine)
+    /// lists, and serve blocks whose checksum is in doubt where nothing better is left.
     Forced,
 }
 
@@ -139,7 +145,10 @@ pub struct OpenOptions {
     pub write_log: Option<Arc<dyn LogStore>>,
     /// The flush to leave out.
     #[cfg(feature = "sabotage")]
-    pub omit_barrier: Option<super::Barrier>,
+    pub omit_barrier: Option<Barrier>,
+    /// The rule to break.
+    #[cfg(feature = "sabotage")]
+    pub omit_rule: Option<Rule>,
 }
 
 impl Default for OpenOptions {
@@ -155,6 +164,8 @@ impl Default for OpenOptions {
             write_log: None,
             #[cfg(feature = "sabotage")]
             omit_barrier: None,
+            #[cfg(feature = "sabotage")]
+            omit_rule: None,
         }
     }
 }
@@ -184,6 +195,6 @@ pub enum ScrubMode {
     /// Correct it where the wrong member can be told.
     Repair,
     /// Repair, and where the wrong member cannot be told, take the data to be right and rewrite
-    /// its redundancy, as md's repair does.
+    /// its redundancy, as md's repair does. That includes data whose checksum is in doubt.
     TrustData,
 }

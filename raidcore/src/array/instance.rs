@@ -1,0 +1,126 @@
+//! One assembly of an array with its background tasks, from their start to their end.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+
+use arc_swap::ArcSwap;
+use futures_channel::oneshot;
+use futures_util::future::join_all;
+
+use crate::Disk;
+use crate::assembly::{Description, Succession};
+use crate::consistency::{Idle, Volume};
+use crate::error::{IoError, OpenError};
+use crate::maintenance::Maintenance;
+use crate::member::ALL_STRIPES;
+use crate::options::Access;
+use crate::stripe::{Mode, Span};
+
+pub(super) struct Instance {
+    pub maintenance: Arc<Maintenance>,
+    pub description: Description,
+    /// Whether another instance has taken over its write cache.
+    is_succeeded: AtomicBool,
+}
+
+impl Instance {
+    pub fn new(volume: Volume, description: Description) -> Self {
+        let maintenance = Arc::new(Maintenance::new(volume));
+        Self { maintenance, description, is_succeeded: AtomicBool::new(false) }
+    }
+
+    pub fn volume(&self) -> &Volume {
+        &self.maintenance.volume
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        self.volume().members().roster().layout.size_bytes()
+    }
+
+    /// Tells its tasks to end.
+    pub fn stop(&self) {
+        self.maintenance.stop();
+        self.volume().journal.iter().for_each(|journal| journal.cache.close());
+    }
+
+    /// The same, leaving the write cache open for the next instance.
+    fn give_way(&self) {
+        self.volume().members().hand_over();
+        self.is_succeeded.store(true, SeqCst);
+        self.maintenance.stop();
+        self.volume().journal.iter().for_each(|journal| journal.cache.wake_committer());
+    }
+}
+
+/// What starting, resuming and closing need. They take turns.
+#[derive(Default)]
+pub(super) struct Lifecycle {
+    /// Each is cancelled when its background task has ended and let go of the members.
+    tasks: Vec<oneshot::Receiver<()>>,
+    succession: Succession,
+}
+
+impl Lifecycle {
+    pub fn start(&mut self, instance: &Arc<Instance>) {
+        let (volume, members) = (instance.volume(), instance.volume().members());
+        if members.options.access == Access::ReadOnly || volume.metadata.is_none() {
+            return;
+        }
+        let committer = instance.clone();
+        let commit = async move {
+            committer.volume().run_committer(|| committer.is_succeeded.load(SeqCst)).await;
+        };
+        self.spawn(instance, commit);
+        self.spawn(instance, instance.maintenance.clone().run_chores());
+        self.spawn(instance, instance.maintenance.clone().run_repairs());
+    }
+
+    fn spawn(&mut self, instance: &Instance, task: impl Future<Output = ()> + Send + 'static) {
+        let (running, ended) = oneshot::channel();
+        instance.volume().members().runtime.spawn(async move {
+            task.await;
+            drop(running);
+        });
+        self.tasks.push(ended);
+    }
+
+    /// Replaces the `current` instance if it is suspended, and enough members are back.
+    pub async fn resume(
+        &mut self,
+        current: &ArcSwap<Instance>,
+        disks: Vec<Arc<dyn Disk>>,
+    ) -> Result<(), OpenError> {
+        let old = current.load_full();
+        if !old.volume().members().is_suspended() {
+            return Ok(());
+        }
+        self.succession.offer(disks);
+        let new = Box::pin(self.succession.assemble(old.volume(), &old.description)).await?;
+        let new = Arc::new(Instance::new(new.volume, new.description));
+        old.give_way();
+        join_all(self.tasks.drain(..)).await;
+        self.start(&new);
+        current.store(new);
+        tracing::info!("enough members are back; the array goes on");
+        Ok(())
+    }
+
+    pub async fn close(&mut self, instance: &Instance) -> Result<(), IoError> {
+        let volume = instance.volume();
+        self.succession = Succession::default();
+        instance.maintenance.stop();
+        if volume.members().options.access == Access::ReadOnly {
+            return Ok(());
+        }
+        // One more try for writes that have been held up. The second flush tells how it went.
+        let _ = volume.flush().await;
+        instance.stop();
+        join_all(self.tasks.drain(..)).await;
+        let _no_sweep = instance.maintenance.quiesce().await;
+        drop(volume.stripes.locks.lock(Mode::Exclusive, [Span::whole(0..ALL_STRIPES)]).await);
+        volume.flush().await?;
+        volume.sweep_intent(Idle::Now).await?;
+        volume.losses.unreported().map_or(Ok(()), Err)
+    }
+}

@@ -1,0 +1,55 @@
+//! Finding members that have gone back in time, from what the others vouch for.
+
+use super::probe::{Probe, Stamped};
+use crate::Role;
+use crate::format::stamp::{Stamp, Vouched};
+use crate::format::superblock::Superblock;
+
+impl Probe {
+    fn own_stamp(&self) -> Option<&Stamp> {
+        if let Stamped::With(stamp) = &self.stamp { Some(stamp) } else { None }
+    }
+
+    /// The number of its stamp; 0 if that is not known.
+    pub(super) fn stamp_number(&self) -> u64 {
+        self.own_stamp().map_or(0, |stamp| stamp.number)
+    }
+
+    /// Whether its stamp is known to be below `vouched`.
+    pub(super) fn is_behind(&self, vouched: u64) -> bool {
+        !matches!(self.stamp, Stamped::Unknown) && self.stamp_number() < vouched
+    }
+
+    /// Whether its stamp is known to have reached `vouched`.
+    pub fn has_reached(&self, vouched: u64) -> bool {
+        self.stamp_number() >= vouched
+    }
+}
+
+/// The most that any of the array's `current` members vouches for each role. One that someone else
+/// has updated since vouches for nothing: they may have rebuilt a member and left its stamp.
+pub(super) fn vouched<'p>(current: impl Iterator<Item = &'p Probe>) -> Vouched {
+    let mut all = [0; _];
+    for probe in current {
+        let stamp = probe.own_stamp().filter(|stamp| stamp.events >= probe.superblock.events);
+        for (all, &one) in all.iter_mut().zip(stamp.iter().flat_map(|stamp| &stamp.vouched)) {
+            *all = one.max(*all);
+        }
+    }
+    all
+}
+
+pub(super) fn is_rolled_back(probe: &Probe, role: Role, vouched: &Vouched) -> bool {
+    vouched.get(role.0).is_some_and(|&vouched| probe.is_behind(vouched))
+}
+
+/// The stamp to go on from: the newest that a seated member has.
+pub(super) fn latest<'p>(
+    seated: impl Iterator<Item = &'p Probe>,
+    array: &Superblock,
+    vouched: Vouched,
+) -> Stamp {
+    let newest = seated.filter_map(Probe::own_stamp).max_by_key(|stamp| stamp.number);
+    let (number, run) = newest.map_or((0, 0), |stamp| (stamp.number, stamp.run));
+    Stamp { array_uuid: array.array_uuid, events: array.events, run, number, vouched }
+}

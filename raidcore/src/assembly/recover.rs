@@ -1,0 +1,131 @@
+//! What must be checked and written before an assembled array serves anyone.
+
+use uuid::Uuid;
+
+use super::Assembled;
+use crate::Role;
+use crate::consistency::journal::{Keeping, Ring};
+use crate::error::{IoError, OpenError};
+use crate::format::area::{Area, derive_id};
+use crate::format::stamp::Stamp;
+use crate::metadata::Edit;
+use crate::options::{Access, Assembly, OpenOptions};
+use crate::safeguard::{Barrier, Rule};
+use crate::status::{Health, MemberStatus, Risk};
+use crate::write_log::LogStore;
+
+/// What assembly has found to be due.
+pub(super) struct Recovery {
+    pub is_dirty: bool,
+    /// Whether some superblock or area header must be rewritten before any other write.
+    pub needs_levelling: bool,
+    pub has_rescued: bool,
+    /// Whether the journal's records are ours, and the last word on their blocks.
+    pub is_journal_valid: bool,
+    pub write_log: WriteLog,
+}
+
+pub(super) enum WriteLog {
+    /// The array has no journal, or goes on with the cache and the log that it had.
+    Unneeded,
+    New(Uuid),
+    /// A killed process has left acknowledged writes in it.
+    Inherited(Ring),
+}
+
+fn store(options: &OpenOptions) -> Option<&dyn LogStore> {
+    options.write_log.as_deref().filter(|_| Rule::WriteLog.is_kept(options))
+}
+
+/// A new epoch gives a new name, so no log outlives another program's writes.
+pub(super) fn log_name(area: &Area, stamp: &Stamp) -> Uuid {
+    Uuid::from_u64_pair(derive_id(stamp.array_uuid, [area.epoch, 0, 0]), stamp.run)
+}
+
+/// The log of the run that left `latest`, if it holds anything.
+pub(super) fn inherited_log(options: &OpenOptions, area: &Area, latest: &Stamp) -> Option<Ring> {
+    Ring::take_over(store(options)?.open(log_name(area, latest))?, latest.number)
+}
+
+impl Assembled {
+    /// Refuses an array that cannot be served, or only at a risk that has not been accepted.
+    pub fn check(&self) -> Result<(), OpenError> {
+        let (members, risks) = (self.volume.members(), &self.description.risks);
+        let roster = members.roster();
+        let is_rescue = |risk: &Risk| !matches!(risk, Risk::WriteHole { .. } | Risk::WriteBehind);
+        if roster.health() == Health::Failed && !risks.iter().any(is_rescue) {
+            let is_missing = |role: &Role| !roster.seats[role.0].members().any(|m| m.is_complete());
+            let missing = (0..roster.seats.len()).map(Role).filter(is_missing).collect();
+            let explain =
+                |o: &MemberStatus| Some(format!("{}: {}", o.path.as_ref()?, o.reason.as_ref()?));
+            let left_out = roster.outsiders.iter().filter_map(explain).collect();
+            return Err(OpenError::TooFewMembers { missing, left_out });
+        } else if !risks.is_empty() && members.options.assembly == Assembly::Safe {
+            return Err(OpenError::NeedsForce(risks.clone()));
+        }
+        Ok(())
+    }
+
+    /// Brings the metadata into line, replays the journal and takes over the write log.
+    pub async fn recover(&mut self) -> Result<(), IoError> {
+        let Recovery { is_dirty, needs_levelling, has_rescued, is_journal_valid, .. } =
+            self.recovery;
+        let volume = &self.volume;
+        let members = volume.members();
+        if members.options.access == Access::ReadWrite
+            && let Some(mut editor) = volume.edit_metadata().await
+        {
+            let roster = members.roster();
+            if Barrier::Inherited.is_kept(&members.options) {
+                members.flush(&roster.working().collect::<Vec<_>>()).await?;
+            }
+            if has_rescued {
+                editor.level_as_seated().await?;
+            } else if needs_levelling {
+                editor.level().await?;
+            }
+            // Recovery writes, so whoever is absent becomes stale now and not at the first write.
+            let is_writing = is_dirty || volume.stripes.trust.needs_resync();
+            // A clean array gets its stamps with the update that marks it dirty.
+            let lacks_stamp = is_dirty
+                && roster.working().any(|m| m.stamp() == 0 && editor.stored().label(m).has_area);
+            if is_writing && editor.has_unlisted_loss() || lacks_stamp {
+                editor.apply(Edit::DropLost).await?;
+            }
+            editor.void_partial_parity_logs().await?;
+        }
+        volume.recover_journal(is_dirty && is_journal_valid).await?;
+        volume.settle_losses().await?;
+        self.start_write_log();
+        Ok(())
+    }
+
+    fn start_write_log(&mut self) {
+        let (volume, options) = (&self.volume, &self.volume.members().options);
+        let Some(journal) = &volume.journal else { return };
+        let keeping = |ring: Option<Ring>| match ring {
+            Some(ring) if options.access == Access::ReadWrite => {
+                Keeping::Log { ring, is_named: false }
+            }
+            _ => Keeping::Nowhere,
+        };
+        match std::mem::replace(&mut self.recovery.write_log, WriteLog::Unneeded) {
+            WriteLog::New(name) if options.access == Access::ReadWrite => {
+                let Some(store) = store(options) else { return };
+                let memory = store.create(name, Ring::size_bytes(options.write_cache_bytes));
+                journal.cache.start(keeping(memory.and_then(Ring::create)), Vec::new());
+            }
+            WriteLog::Inherited(ring) => {
+                let changes = ring.changes(volume.members().roster().layout.size_bytes());
+                if ring.has_loss() || changes.is_none() {
+                    volume.losses.record(IoError::WritesLost);
+                }
+                let writes = changes.as_ref().map(Vec::len);
+                tracing::info!(writes, "taking over the writes that the last process acknowledged");
+                let ring = if changes.is_some() { ring } else { ring.emptied() };
+                journal.cache.start(keeping(Some(ring)), changes.unwrap_or_default());
+            }
+            WriteLog::New(_) | WriteLog::Unneeded => {}
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Going on after a suspension: the members are assembled afresh, as after a power cut, and the new
+//! volume takes over what the old one held in memory.
+
+use std::sync::{Arc, Weak};
+
+use super::open::{Assembled, Description, Inheritance, assemble_with};
+use super::probe::Candidate;
+use crate::Disk;
+use crate::consistency::Volume;
+use crate::error::{IoError, OpenError};
+use crate::member::Member;
+use crate::options::{Assembly, OpenOptions};
+use crate::safeguard::Rule;
+
+/// What a suspended array has gathered for its next assembly.
+#[derive(Default)]
+pub(crate) struct Succession {
+    offered: Vec<Arc<dyn Disk>>,
+    /// Members of attempts that failed. Like any that were dropped, they may have late writes.
+    dropped: Vec<Weak<Member>>,
+}
+
+impl Succession {
+    /// Each takes the place of any earlier disk of its name.
+    pub fn offer(&mut self, disks: Vec<Arc<dyn Disk>>) {
+        for disk in disks {
+            self.offered.retain(|earlier| earlier.info().name != disk.info().name);
+            self.offered.push(disk);
+        }
+    }
+
+    /// Assembles and recovers the successor of suspended `old`.
+    pub async fn assemble(
+        &mut self,
+        old: &Volume,
+        description: &Description,
+    ) -> Result<Assembled, OpenError> {
+        let members = old.members();
+        if !Rule::Resume.is_kept(&members.options) {
+            return Err(IoError::Failed.into());
+        }
+        members.writes_ended().await;
+        let roster = members.roster();
+        self.dropped.retain(|member| member.strong_count() > 0);
+        let dropped = [&roster.dropped[..], &self.dropped].concat();
+        let mut disks: Vec<_> = roster.everyone().map(|member| member.raw_disk.clone()).collect();
+        // One that is of no use is let go, so that its owner can open it again.
+        for disk in std::mem::take(&mut self.offered) {
+            let candidate = Candidate::new(disk, &members.runtime, members.options.write_deadline);
+            let Ok(probe) = candidate.probe().await else { continue };
+            let is_same = |member: &Member| {
+                member.name() == candidate.name() || member.uuid == probe.superblock.device_uuid
+            };
+            if roster.everyone().any(|member| is_same(member)) {
+                continue;
+            }
+            let mut late = dropped.iter().filter_map(Weak::upgrade).filter(|m| m.is_stalled());
+            if !late.any(|member| is_same(&member)) {
+                disks.push(candidate.disk.clone());
+            }
+            self.offered.push(candidate.disk);
+        }
+        let inheritance = Inheritance {
+            scheduler: members.scheduler.clone(),
+            cache: old.journal.as_ref().map(|journal| journal.cache.clone()),
+            losses: old.losses.clone(),
+            run: description.run,
+            outsiders: roster.outsiders.clone(),
+            dropped,
+        };
+        let options = OpenOptions { assembly: Assembly::Safe, ..members.options.clone() };
+        let mut new =
+            assemble_with(disks, options, members.runtime.clone(), Some(inheritance)).await?;
+        new.check()?;
+        if !follows(&new, old, description) {
+            return Err(OpenError::Changed);
+        }
+        let outcome = new.recover().await;
+        let left = new.volume.members().roster();
+        self.dropped.clone_from(&left.dropped);
+        self.offered.retain(|disk| {
+            left.everyone().any(|m| m.is_working() && Arc::ptr_eq(&m.raw_disk, disk))
+        });
+        outcome?;
+        if old.is_unflushed() {
+            old.losses.record(IoError::WritesLost);
+        }
+        *self = Self::default();
+        Ok(new)
+    }
+}
+
+/// Whether the disks have all that `old` stored, and nobody else has run them since.
+fn follows(new: &Assembled, old: &Volume, before: &Description) -> bool {
+    let (now, roster) = (&new.description, old.members().roster());
+    let epoch = |volume: &Volume| {
+        volume.journal.as_ref().and(volume.metadata.as_ref()?.summary().area).map(|area| area.epoch)
+    };
+    let events = |volume: &Volume| volume.metadata.as_ref().map_or(0, |m| m.summary().events);
+    let least_stamp =
+        old.metadata.as_ref().map_or(0, |metadata| metadata.stamps.least_vouched(&roster));
+    now.uuid == before.uuid
+        && epoch(&new.volume) == epoch(old)
+        && events(&new.volume) + 1 >= events(old)
+        && new.volume.members().roster().layout.size_bytes() >= roster.layout.size_bytes()
+        && now.found_stamp >= least_stamp
+        && (now.found_stamp <= before.found_stamp || now.found_run == before.run)
+}

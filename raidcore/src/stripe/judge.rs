@@ -1,0 +1,226 @@
+//! The judge: from the evidence on one row, which units are good, which proven bad, and which
+//! unknown. Every read, write, rebuild, resync and scrub that meets trouble asks it.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+
+use super::{Band, Code, Columns, Units};
+use crate::format::checksums::checksum;
+
+/// What was found of one unit.
+pub(super) enum Finding {
+    /// No member holds it.
+    Absent,
+    /// It is on its member's bad block list.
+    Listed,
+    /// Its member did not answer, or can read nothing at present. It may be fine.
+    Silent,
+    /// It cannot be read, though the rest of its member can.
+    Unreadable { proven_sum: Option<u32> },
+    /// It differs from its checksum, which is proven if its page checks itself.
+    Refuted { content: Bytes, proven_sum: Option<u32> },
+    /// It differs from a checksum that is blank or may be out of date.
+    Disputed(Bytes),
+    /// Its checksum is lost.
+    Unchecked(Bytes),
+    /// It matches its checksum, or the array keeps none.
+    Sound(Bytes),
+}
+
+/// The findings on some rows of a stripe. Unless all are sound, they are one block at most.
+#[derive(Clone, Default)]
+pub(crate) struct Row {
+    pub stripe: u64,
+    pub rows: Range<u64>,
+    pub sound: Columns,
+    pub listed: Units,
+    pub silent: Units,
+    pub unreadable: Units,
+    refuted: Columns,
+    disputed: Columns,
+    unchecked: Columns,
+    proven_sums: SmallVec<[(usize, u32); 2]>,
+}
+
+/// What to make of units that each look good, and do not add up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Tie {
+    /// Blame one if the others outvote it. Otherwise nothing is known.
+    Vote,
+    /// The same, but otherwise the data is right.
+    VoteOrData,
+    /// The data is right, or a mirror's first copy: a crash came between the writes.
+    Data,
+}
+
+/// What may be assumed of a stripe.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Terms {
+    /// Whether data may be worked out from parity.
+    pub may_decode: bool,
+    pub tie: Tie,
+    /// Whether a disputed unit may stand in where nothing else can.
+    pub believes_disputed: bool,
+    /// Whether the operator takes the data over every checksum that is not proven.
+    pub trusts_data: bool,
+    /// Whether checksums are expected to be out of date, so that a disputed unit is no fault.
+    pub has_outdated_sums: bool,
+    /// Copies that give way to the others in a tie.
+    pub lagging: Units,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Verdict {
+    /// What each unit should hold, as far as that is known.
+    pub right: Columns,
+    /// Units that their member does not hold as it should, with a checksum that matches.
+    pub amiss: Units,
+    /// Whether `right` rests on checksums or on redundancy, and not on the benefit of the doubt.
+    pub is_proven: bool,
+    /// Whether the evidence contradicts itself, so that no unit can be blamed.
+    pub is_unexplained: bool,
+    /// Units that may well be good, and were not relied on. While there are any, nothing is lost.
+    pub in_doubt: Units,
+}
+
+impl Row {
+    /// A row with nothing wrong so far.
+    pub fn sound(stripe: u64, rows: Range<u64>, sound: Columns) -> Self {
+        Self { stripe, rows, sound, ..Self::default() }
+    }
+
+    /// The same rows, holding `columns`.
+    pub fn with(&self, columns: Columns) -> Band {
+        Band { columns, ..Band::new(self.stripe, self.rows.clone(), Units::NONE) }
+    }
+
+    /// Units that a member should hold, but that cannot be read or do not match a checksum.
+    pub fn damaged(&self) -> Units {
+        self.unreadable | self.refuted.units() | self.disputed.units() | self.unchecked.units()
+    }
+
+    /// Every unit that follows from the sound ones, or failing that, the unchecked ones too.
+    pub fn decoded(&self, code: &Code<'_>) -> Columns {
+        let mut known = self.sound.clone();
+        if !code.decode(&mut known, code.all()) {
+            known.extend(&self.unchecked);
+            code.decode(&mut known, code.all());
+        }
+        known
+    }
+
+    pub(super) fn note(&mut self, unit: usize, finding: Finding) {
+        let one = Units::one(unit);
+        if let Finding::Unreadable { proven_sum: Some(sum) }
+        | Finding::Refuted { proven_sum: Some(sum), .. } = finding
+        {
+            self.proven_sums.push((unit, sum));
+        }
+        match finding {
+            Finding::Absent => {}
+            Finding::Listed => self.listed = self.listed | one,
+            Finding::Silent => self.silent = self.silent | one,
+            Finding::Unreadable { .. } => self.unreadable = self.unreadable | one,
+            Finding::Refuted { content, .. } => self.refuted.insert(unit, content),
+            Finding::Disputed(content) => self.disputed.insert(unit, content),
+            Finding::Unchecked(content) => self.unchecked.insert(unit, content),
+            Finding::Sound(content) => self.sound.insert(unit, content),
+        }
+    }
+}
+
+pub(super) fn judge(code: &Code<'_>, row: &Row, terms: Terms) -> Verdict {
+    let (believed, is_borne_out) = believe(code, row, terms);
+    let mut verdict = Verdict {
+        amiss: row.damaged() | row.listed,
+        in_doubt: row.disputed.units() - believed.units(),
+        ..Verdict::default()
+    };
+    match settle(code, &believed, terms) {
+        Settled::TooFew => verdict.right = believed,
+        Settled::Right(right) if terms.trusts_data || !contradicts(row, &right) => {
+            let differs = |unit| row.sound.get(unit) != right.get(unit);
+            let is_confirmed =
+                row.proven_sums.iter().any(|&(unit, sum)| has_sum(&right, unit, sum));
+            verdict.amiss = verdict.amiss | row.sound.units().filter(differs);
+            verdict.is_proven = is_borne_out || is_confirmed;
+            verdict.in_doubt = Units::NONE;
+            verdict.right = right;
+        }
+        Settled::Right(_) | Settled::Tied => {
+            verdict.right = row.sound.clone();
+            verdict.is_unexplained = true;
+        }
+    }
+    if terms.has_outdated_sums {
+        let is_as_stored = |unit| row.disputed.get(unit) == verdict.right.get(unit);
+        verdict.amiss = verdict.amiss - row.disputed.units().filter(is_as_stored);
+    }
+    verdict
+}
+
+/// The units to build on, and whether checksums or their adding up bear them out.
+fn believe(code: &Code<'_>, row: &Row, terms: Terms) -> (Columns, bool) {
+    let mut believed = row.sound.clone();
+    if believed.units().len() >= code.data.len() {
+        return (believed, true);
+    }
+    believed.extend(&row.unchecked);
+    let mut all = believed.clone();
+    all.extend(&row.disputed);
+    if terms.trusts_data {
+        let proven_bad: Units = row.proven_sums.iter().map(|&(unit, _)| unit).collect();
+        all.extend(&row.refuted.only(row.refuted.units() - proven_bad));
+    }
+    let adds_up = |columns: &Columns| {
+        columns.units().len() > code.data.len()
+            && code.cross_check(columns).is_some_and(|(_, differing)| differing.is_empty())
+    };
+    if adds_up(&all) {
+        (all, true)
+    } else if adds_up(&believed) {
+        (believed, true)
+    } else {
+        (if terms.believes_disputed { all } else { believed }, false)
+    }
+}
+
+enum Settled {
+    /// Every unit.
+    Right(Columns),
+    TooFew,
+    Tied,
+}
+
+fn settle(code: &Code<'_>, believed: &Columns, terms: Terms) -> Settled {
+    let mut basis = if terms.may_decode { believed.units() } else { believed.units() & code.data };
+    if terms.tie != Tie::Vote && (basis - terms.lagging).len() >= code.data.len() {
+        basis = basis - terms.lagging;
+    }
+    let basis = believed.only(basis);
+    let Some((implied, differing)) = code.cross_check(&basis) else { return Settled::TooFew };
+    if differing.is_empty() || terms.tie == Tie::Data {
+        return Settled::Right(implied);
+    }
+    match code.find_culprit(&basis) {
+        Some((_, voted)) => Settled::Right(voted),
+        None if terms.tie == Tie::VoteOrData => Settled::Right(implied),
+        None => Settled::Tied,
+    }
+}
+
+fn has_sum(columns: &Columns, unit: usize, sum: u32) -> bool {
+    columns.get(unit).is_some_and(|content| checksum(content) == sum)
+}
+
+/// Whether a unit comes out as neither its proven checksum nor its stored bytes say.
+fn contradicts(row: &Row, right: &Columns) -> bool {
+    row.proven_sums
+        .iter()
+        .any(|&(unit, sum)| !has_sum(right, unit, sum) && row.refuted.get(unit) != right.get(unit))
+}
+
+#[cfg(test)]
+mod tests;

@@ -10,7 +10,7 @@ use super::verdict::{Standing, Verdict};
 use crate::error::OpenError;
 use crate::format::space::check_fit;
 use crate::format::stamp::Vouched;
-use crate::format::superblock::{Superblock, feature};
+use crate::format::superblock::{CLEAN, Superblock, feature};
 use crate::layout::{Layout, Level, ZoneOrder};
 use crate::member::{ALL_STRIPES, Roster};
 use crate::metadata::{Label, free_number};
@@ -163,6 +163,7 @@ impl<'a> Seating<'a> {
         seating.found.sort_by_key(|one| std::cmp::Reverse(one.probe.superblock.events));
         if Rule::Freshness.is_kept(options) {
             seating.unseat_rolled_back();
+            seating.unseat_unvouched(layout);
         }
         Ok(seating)
     }
@@ -178,6 +179,43 @@ impl<'a> Seating<'a> {
                     "it has gone back to an earlier state, and lacks writes that it had".to_owned();
                 one.standing = Standing::Stale { role, cause: Cause::RolledBack, reason };
             }
+        }
+    }
+
+    /// A member that has lost its stamp may have gone back too. It is left out if that is harmless.
+    fn unseat_unvouched(&mut self, layout: &Layout) {
+        let has_journal = |one: &Found<'_>| {
+            one.probe.header.iter().any(|h| {
+                h.area.plan.journal_bytes > 0
+                    && !h.area.has_suspect_parity
+                    && one.probe.superblock.is_sealed(h.area.epoch)
+            })
+        };
+        let seated = self.seated();
+        let may_reconstruct = !layout.geometry().level.has_parity()
+            || seated
+                .iter()
+                .all(|one| one.probe.superblock.resync_sector == CLEAN || has_journal(one));
+        let is_proven = |one: &Found<'_>| {
+            one.role().is_some_and(|role| {
+                one.probe.has_reached(self.vouched[role.0]) || one.probe.is_restored()
+            })
+        };
+        let is_covered = |role| {
+            seated.iter().any(|one| one.role() == Some(role) && one.is_complete() && is_proven(one))
+        };
+        if !may_reconstruct || !layout.geometry().survives(is_covered) {
+            return;
+        }
+        let proven: Vec<_> = self.found.iter().map(is_proven).collect();
+        for (one, _) in self
+            .found
+            .iter_mut()
+            .zip(proven)
+            .filter(|(one, is_proven)| one.role().is_some() && !is_proven)
+        {
+            let reason = "its stamp is damaged, so nothing shows that it is up to date".to_owned();
+            one.standing = Standing::Stale { role: one.role(), cause: Cause::Unfit, reason };
         }
     }
 

@@ -56,8 +56,9 @@ impl Members {
                 Err(_) => return false,
             }
         }
+        let is_news = !member.condition.is_deaf();
         let deaf_for = member.condition.note_deaf(self.runtime.now(), DEAF_GAP);
-        if deaf_for.is_zero() {
+        if is_news {
             self.changed.notify(usize::MAX);
         } else if deaf_for >= self.options.write_deadline
             && self.roster().survives(|other| !other.condition.is_deaf())

@@ -1,4 +1,4 @@
-//! Arrays that version 1 of the format left on disk. Every later raidd must open them.
+//! Arrays that each version of the format left on disk. Every later raidd must open them.
 //!
 //! The files in `fixtures/` are never changed: a new version gets new ones. A line `disk SIZE`
 //! starts a member, and each line `OFFSET COUNT HEX` repeats a row of bytes. The rest is zeros.
@@ -13,8 +13,9 @@ use raidcore::{ArrayOffset, Disk};
 
 use crate::lab::*;
 
-const CLEAN: &str = include_str!("fixtures/v1-clean.txt");
-const CRASHED: &str = include_str!("fixtures/v1-crashed.txt");
+/// A clean and a crashed array of each version, from 1.
+const FIXTURES: [[&str; 2]; 1] =
+    [[include_str!("fixtures/v1-clean.txt"), include_str!("fixtures/v1-crashed.txt")]];
 
 const MEMBERS: usize = 5;
 const MEMBER_BYTES: usize = 5 * BLOCK;
@@ -69,7 +70,7 @@ fn save(lab: &Lab) -> Result<String, std::fmt::Error> {
     Ok(text)
 }
 
-fn assert_opens(text: &str, contents: &[u8]) {
+fn assert_opens(version: u32, text: &str, contents: &[u8]) {
     for access in [Access::ReadOnly, Access::ReadWrite] {
         for (first, second) in (0..MEMBERS).flat_map(|a| (0..=a).map(move |b| (a, b))) {
             let mut lab = load(text, contents.to_vec());
@@ -86,26 +87,30 @@ fn assert_opens(text: &str, contents: &[u8]) {
     lab.verify();
     lab.write_and_flush(9..9 * BLOCK);
     lab.verify_redundancy();
+    assert_eq!(lab.status().format, Some(version));
 }
 
 #[test]
 fn the_clean_array_opens_whole_and_degraded() {
-    assert_opens(CLEAN, &clean_contents());
+    for (version, [clean, _]) in (1..).zip(FIXTURES) {
+        assert_opens(version, clean, &clean_contents());
+    }
 }
 
 #[test]
 fn the_crashed_array_replays_its_journal_whole_and_degraded() {
-    let lab = load(CRASHED, Vec::new());
-    let data = |lab: &Lab, disk: usize| lab.media[disk].peek(lab.data_offset(), MEMBER_BYTES);
-    let clean = load(CLEAN, Vec::new());
-    let is_unwritten = |disk| data(&lab, disk) == data(&clean, disk);
-    assert!((0..MEMBERS).all(is_unwritten), "the write is only in the journal");
-    assert_opens(CRASHED, &crashed_contents());
+    for (version, texts) in (1..).zip(FIXTURES) {
+        let data = |lab: &Lab, disk: usize| lab.media[disk].peek(lab.data_offset(), MEMBER_BYTES);
+        let [clean, crashed] = texts.map(|text| load(text, Vec::new()));
+        let is_unwritten = |disk| data(&crashed, disk) == data(&clean, disk);
+        assert!((0..MEMBERS).all(is_unwritten), "the write is only in the journal");
+        assert_opens(version, texts[1], &crashed_contents());
+    }
 }
 
 #[test]
 fn a_newer_version_of_our_area_is_refused_by_name() {
-    let mut lab = load(CLEAN, Vec::new());
+    let mut lab = load(FIXTURES[0][0], Vec::new());
     for medium in &lab.media {
         for (offset, mut header) in
             medium.contents().into_iter().filter(|(_, p)| p.starts_with(b"raiddhdr"))

@@ -145,45 +145,52 @@ fn with_lost_chunks(stripes: u64) -> Lab {
 }
 
 #[test]
-fn a_write_to_part_of_a_lost_block_holds_up_no_other() {
+fn a_write_to_part_of_a_lost_block_fails_one_flush_and_holds_up_no_other() {
     let mut lab = with_lost_chunks(1);
+    let other = lab.array().for_client();
     lab.write(0..512).unwrap();
     assert_eq!(lab.flush(), Err(IoError::Unrecoverable));
-    let runtime = lab.simulation.runtime();
-    let start = runtime.now();
-    (0..8).for_each(|_| lab.write(MIB..8 * MIB).unwrap());
-    assert!(runtime.now() - start < Duration::from_secs(1));
-    assert_eq!(lab.flush(), Err(IoError::Unrecoverable));
+    assert_eq!(lab.run(other.flush()), Ok(()));
+    assert_eq!(lab.read(0..512), Err(IoError::Unrecoverable));
+    let start = lab.simulation.runtime().now();
+    lab.write_and_flush(MIB..8 * MIB);
+    assert!(lab.simulation.runtime().now() - start < Duration::from_secs(1));
     lab.write_and_flush(0..CHUNK);
     lab.verify_redundancy();
 }
 
 #[test]
-fn a_cache_full_of_writes_to_lost_blocks_still_takes_their_cure() {
+fn a_degraded_array_refuses_a_write_to_part_of_a_lost_block_at_once() {
+    let mut lab = Lab::filled(Level::Raid1, 2, Consistency::Journal, 64 * KIB);
+    lab.rot(lab.place(0, 0));
+    lab.reopen_without(&[1]);
+    assert_eq!(lab.write(0..512), Err(IoError::Unrecoverable));
+    lab.write_and_flush(BLOCK + 512..2 * BLOCK);
+    lab.read(BLOCK..lab.model.len()).unwrap();
+}
+
+#[test]
+fn any_number_of_writes_to_lost_blocks_leaves_room_for_their_cure() {
     let mut lab = with_lost_chunks(50);
     lab.options.write_cache_bytes = 256 * KIB;
     lab.reopen_without(&[]);
     let blocks = (0..50).flat_map(|stripe| lab.unit_range(stripe, 0).step_by(BLOCK));
-    let blocks: Vec<_> = blocks.collect();
-    let refused = blocks.into_iter().find_map(|at| lab.write(at..at + 512).err());
-    assert_eq!(refused, Some(IoError::Unrecoverable));
+    for at in blocks.collect::<Vec<_>>() {
+        assert!(matches!(lab.write(at..at + 512), Ok(()) | Err(IoError::Unrecoverable)));
+    }
+    assert_eq!(lab.flush(), Err(IoError::Unrecoverable));
+    assert_eq!(lab.status().cached_write_bytes, 0);
     lab.write_and_flush(0..lab.model.len());
     lab.verify_redundancy();
 }
 
 #[test]
-fn a_full_cache_takes_the_neighbours_that_a_missing_members_blocks_wait_for() {
-    let mut lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 16 * MIB);
-    // The placement repeats every three stripes, so one member has the first chunk of all these.
-    let stripes = || (0..150).step_by(3);
-    for (disk, offset) in stripes().map(|stripe| lab.place(stripe, 1)) {
-        (0..CHUNK as u64).step_by(BLOCK).for_each(|row| lab.rot((disk, offset + row)));
-    }
-    lab.options.write_cache_bytes = 256 * KIB;
+fn a_missing_members_block_is_stored_only_with_its_lost_neighbour() {
+    let mut lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 64 * KIB);
+    lab.rot(lab.place(0, 1));
     lab.reopen_without(&[lab.place(0, 0).0]);
-    let refused = stripes().position(|stripe| lab.write(lab.unit_range(stripe, 0)).is_err());
-    for stripe in stripes().take(refused.unwrap()) {
-        lab.write(lab.unit_range(stripe, 1)).unwrap();
-    }
-    lab.flush().unwrap();
+    assert_eq!(lab.write(0..BLOCK).and_then(|()| lab.flush()), Err(IoError::Unrecoverable));
+    assert_eq!(lab.read(0..BLOCK), Err(IoError::Unrecoverable));
+    lab.write_and_flush(0..2 * CHUNK);
+    lab.verify();
 }

@@ -8,22 +8,27 @@ use bytes::{Buf, Bytes};
 use emudisk::faults::{Fault, FaultyDisk};
 use emudisk::store::MemoryDisk;
 use emudisk::virtual_time::Simulation;
+use parking_lot::Mutex;
 use raidcore::array::{
     Consistency, CreateOptions, Existing, Health, IoError, ManageError, MemberState, MemberStatus,
     OpenError, OpenOptions, ScrubMode, ScrubReport, Status,
 };
-use raidcore::disk::Durability;
+use raidcore::disk::{Durability, Room};
 use raidcore::layout::{Geometry, Level};
 use raidcore::{Array, ArrayOffset, Disk, Role};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use uuid::Uuid;
 
+use crate::quirks::{Quirks, QuirkyDisk};
+
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 pub const BLOCK: usize = 4 * KIB;
 pub const CHUNK: usize = 16 * KIB;
 pub const SUPERBLOCK_OFFSET: u64 = 4096;
+/// Where the checksums start, after the lab's small journal.
+pub const CHECKSUMS_OFFSET: u64 = (4 << 20) + (64 << 10) + (256 << 10);
 /// What the metadata takes of each member, with the lab's small journal.
 const METADATA_BYTES: u64 = 5 << 20;
 
@@ -59,6 +64,7 @@ pub struct Lab {
     /// What each disk holds durably. The first are in role order.
     pub media: Vec<Arc<MemoryDisk>>,
     pub disks: Vec<Arc<FaultyDisk>>,
+    pub quirks: Vec<Arc<Mutex<Quirks>>>,
     pub options: OpenOptions,
     pub model: Vec<u8>,
     pub rng: ChaCha8Rng,
@@ -71,6 +77,7 @@ impl Lab {
             simulation: Simulation::new().with_patience(Duration::from_secs(3600)),
             media: Vec::new(),
             disks: Vec::new(),
+            quirks: Vec::new(),
             options: OpenOptions::default(),
             model: Vec::new(),
             rng: ChaCha8Rng::seed_from_u64(seed),
@@ -129,6 +136,7 @@ impl Lab {
         let disk = FaultyDisk::with_cache(medium.clone(), runtime, self.rng.random(), 64 * MIB);
         self.disks.push(Arc::new(disk));
         self.media.push(medium);
+        self.quirks.push(Arc::default());
         self.disks.len() - 1
     }
 
@@ -138,7 +146,18 @@ impl Lab {
 
     pub fn disks_without(&self, absent: &[usize]) -> Vec<Arc<dyn Disk>> {
         let present = (0..self.disks.len()).filter(|disk| !absent.contains(disk));
-        present.map(|disk| self.disks[disk].clone() as _).collect()
+        present.map(|disk| self.quirky(disk)).collect()
+    }
+
+    fn quirky(&self, index: usize) -> Arc<dyn Disk> {
+        let (disk, quirks) = (self.disks[index].clone(), self.quirks[index].clone());
+        Arc::new(QuirkyDisk { disk, quirks, runtime: self.simulation.runtime() })
+    }
+
+    /// Fills the file system under a disk that has given no warning.
+    pub fn fill_unannounced(&self, disk: usize) {
+        self.quirks[disk].lock().room = Some(Room::Ample);
+        self.disks[disk].inject(Fault::NoSpace);
     }
 
     #[track_caller]
@@ -287,7 +306,7 @@ impl Lab {
     }
 
     pub fn add(&self, disk: usize) -> Result<(), ManageError> {
-        self.run(self.array().add(self.disks[disk].clone(), Existing::Refuse))
+        self.run(self.array().add(self.quirky(disk), Existing::Refuse))
     }
 
     #[track_caller]

@@ -2,13 +2,18 @@
 
 mod assembly;
 mod compatibility;
+mod doubt;
 mod failing_members;
 mod forged_metadata;
 mod forgery;
+mod freshness;
 mod full_and_crashed;
 mod healing;
+mod hints;
 mod lab;
 mod out_of_space;
+mod quirks;
 mod random_io;
 mod rebuild;
+mod suspension;
 mod write_methods;

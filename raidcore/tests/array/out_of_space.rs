@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use emudisk::faults::Fault;
-use raidcore::array::{Access, Consistency, Health, IoError, MemberState};
-use raidcore::disk::Provision;
+use raidcore::array::{Consistency, Health, IoError, MemberState};
+use raidcore::disk::{Provision, Room};
 use raidcore::layout::{Geometry, Level};
 use raidcore::{ArrayOffset, Disk};
 
@@ -91,7 +91,7 @@ fn a_batch_that_was_only_half_logged_is_not_replayed_over_a_rebuild() {
     lab.add(spare).unwrap();
     lab.sleep(A_WHILE);
     drop(lab.media[full].zero(JOURNAL_OFFSET, 256 << 10, Provision::Release));
-    lab.disks[full].inject(Fault::NoSpace);
+    lab.fill_unannounced(full);
     lab.media[spare].poke(0, &lab.media[spare].peek(0, lab.data_offset() as usize));
     lab.slow_down(spare, Duration::from_millis(100));
 
@@ -117,7 +117,7 @@ fn with_stuck_batch() -> (Lab, usize) {
     let mut lab = Lab::blank(&Lab::create_options(geometry, Consistency::Journal), 256 * KIB, 1);
     lab.write_and_flush(0..2 * CHUNK);
     let (full, _) = lab.place(4, 0);
-    lab.disks[full].inject(Fault::NoSpace);
+    lab.fill_unannounced(full);
     lab.write(lab.unit_range(4, 0)).unwrap();
     assert_eq!(lab.flush(), Err(IoError::NoSpace));
     (lab, full)
@@ -134,18 +134,82 @@ fn a_full_member_can_be_swapped_for_one_elsewhere() {
 }
 
 #[test]
-fn a_replay_that_finds_no_room_leaves_the_array_readable() {
+fn a_replay_that_finds_no_room_is_finished_when_there_is_some() {
     let (mut lab, full) = with_stuck_batch();
-    lab.crash();
-    lab.disks[full].inject(Fault::NoSpace);
-    let refusal = lab.open_without(&[]).unwrap_err();
-    assert!(refusal.to_string().contains("no space left"), "{refusal}");
-    lab.options.access = Access::ReadOnly;
-    lab.open_without(&[]).unwrap();
-    lab.verify();
-
+    for _ in 0..2 {
+        lab.crash();
+        lab.disks[full].inject(Fault::NoSpace);
+        lab.open_without(&[]).unwrap();
+        lab.sleep(A_WHILE);
+        lab.verify();
+        assert!(lab.status().out_of_space);
+    }
     lab.disks[full].inject(Fault::Clear);
-    lab.options.access = Access::ReadWrite;
-    lab.reopen_without(&[]);
+    lab.write_and_flush(0..BLOCK);
+    lab.verify_redundancy();
+}
+
+/// Arrays with their first stripe written and every member full, that can or cannot reserve.
+fn for_each_full_array(prepare: impl Fn(&Lab), test: impl Fn(Lab)) {
+    for consistency in CONSISTENCIES {
+        for room in [None, Some(Room::Unknown)] {
+            println!("{room:?}");
+            let geometry = Geometry::new(Level::Raid5, 3, CHUNK as u64);
+            let mut lab = Lab::blank(&Lab::create_options(geometry, consistency), 256 * KIB, 1);
+            lab.write_and_flush(0..2 * CHUNK);
+            lab.write_and_flush(lab.unit_range(1, 1));
+            prepare(&lab);
+            for disk in 0..3 {
+                lab.quirks[disk].lock().room = room;
+                lab.disks[disk].inject(Fault::NoSpace);
+            }
+            test(lab);
+        }
+    }
+}
+
+#[test]
+fn a_write_that_does_not_fit_changes_nothing_and_the_degraded_array_goes_on() {
+    for_each_full_array(
+        |lab| lab.fail(lab.place(1, 1).0),
+        |mut lab| {
+            let before = lab.model.clone();
+            let outcome = lab.write(lab.unit_range(1, 0)).and_then(|()| lab.flush());
+            assert_eq!(outcome, Err(IoError::NoSpace));
+            lab.model = before;
+            lab.write_and_flush(0..BLOCK);
+            lab.reopen_without(&[]);
+            lab.verify();
+        },
+    );
+}
+
+#[test]
+fn zeros_that_cannot_stay_allocated_are_refused_once() {
+    for_each_full_array(
+        |_| (),
+        |mut lab| {
+            let start = 4 * CHUNK;
+            let len = (lab.model.len() - start) as u64;
+            let zeroing = lab.array().write_zeroes(ArrayOffset(start as u64), len, Provision::Keep);
+            assert_eq!(lab.run(zeroing), Err(IoError::NoSpace));
+            lab.write_and_flush(0..BLOCK);
+            lab.crash();
+            (0..3).for_each(|disk| lab.disks[disk].inject(Fault::NoSpace));
+            lab.open_without(&[]).unwrap();
+            lab.verify();
+        },
+    );
+}
+
+#[test]
+fn an_overwrite_is_logged_in_pieces_where_the_journal_has_little_room() {
+    let mut lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 256 * KIB);
+    lab.fail(0);
+    let spare = lab.new_spare();
+    lab.add(spare).unwrap();
+    lab.settle();
+    lab.disks[spare].inject(Fault::NoSpace);
+    lab.write_and_flush(0..lab.model.len());
     lab.verify_redundancy();
 }

@@ -117,7 +117,7 @@ fn the_journal_writes_back_soon_without_a_flush() {
 fn a_batch_zeroes_no_more_than_recovery_can_soon_read() {
     let geometry = Geometry::new(Level::Raid5, 3, CHUNK as u64);
     let mut lab = Lab::without_disks(1);
-    (0..3).for_each(|_| _ = lab.new_disk((16 << 30) + (32 << 20)));
+    (0..3).for_each(|_| _ = lab.new_disk((16 << 30) + (256 << 20)));
     let options = Lab::create_options(geometry, Consistency::Journal);
     lab.run(Array::create(&lab.all_disks(), &options, &lab.simulation.runtime())).unwrap();
     lab.open_without(&[]).unwrap();

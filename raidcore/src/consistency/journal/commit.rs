@@ -33,10 +33,30 @@ struct Committed {
     stamp: Option<u64>,
 }
 
-impl From<IoError> for Unplanned {
+enum Uncommitted {
+    Unplanned(Unplanned),
+    /// The journal of a sparse member has no room for so long a record. Nothing has changed.
+    TooLong,
+}
+
+impl From<IoError> for Uncommitted {
     fn from(error: IoError) -> Self {
-        Self::Stopped(error)
+        Self::Unplanned(Unplanned::Stopped(error))
     }
+}
+
+/// The second half of a batch. A single change is cut only for the sake of its record.
+fn split_off_half(batch: &mut Vec<Change>, why: &Uncommitted) -> Option<Vec<Change>> {
+    let [change] = &mut batch[..] else { return Some(batch.split_off(batch.len() / 2)) };
+    let range = change.range();
+    let middle = (range.start + (range.end - range.start) / 2).next_multiple_of(BLOCK_BYTES);
+    let middle = if middle < range.end { middle } else { middle - BLOCK_BYTES };
+    let is_data = matches!(change.fill, Fill::Data(_));
+    (matches!(why, Uncommitted::TooLong) && is_data && middle > range.start).then(|| {
+        let second_half = change.clip(&(middle..range.end));
+        *change = change.clip(&(range.start..middle));
+        vec![second_half]
+    })
 }
 
 impl Volume {
@@ -79,19 +99,19 @@ impl Volume {
                     journal.commits.fetch_add(1, Relaxed);
                     journal.committed_bytes.fetch_add(batch.iter().map(Change::len).sum(), Relaxed);
                 }
-                // A write that cannot be stored must not take others with it.
-                Err(Unplanned::Refused(_)) if batch.len() > 1 => {
-                    let second_half = batch.split_off(batch.len() / 2);
-                    left.extend([(second_half, share / 2.0), (batch, share / 2.0)]);
-                    continue;
-                }
-                Err(Unplanned::Refused(error)) => {
-                    group.outcome.refused.insert(covered.clone(), error);
-                    if error == IoError::NoSpace {
+                Err(Uncommitted::Unplanned(Unplanned::Stopped(error))) => return Err(error),
+                Err(why) => {
+                    // A write that cannot be stored must not take others with it.
+                    if let Some(second_half) = split_off_half(&mut batch, &why) {
+                        left.extend([(second_half, share / 2.0), (batch, share / 2.0)]);
+                        continue;
+                    } else if let Uncommitted::Unplanned(Unplanned::Refused(error)) = why {
+                        group.outcome.refused.insert(covered.clone(), error);
+                    } else {
+                        group.outcome.refused.insert(covered.clone(), IoError::NoSpace);
                         self.members().note_refusal();
                     }
                 }
-                Err(Unplanned::Stopped(error)) => return Err(error),
             }
             journal.cache.retire(group, &covered, share);
             self.members().runtime.yield_now().await;
@@ -103,7 +123,7 @@ impl Volume {
         &self,
         journal: &Journal,
         changes: &[Change],
-    ) -> Result<Committed, Unplanned> {
+    ) -> Result<Committed, Uncommitted> {
         let members = self.members();
         let mut turn = self.take_turn(journal).await?;
         self.retry_held_writes().await?;
@@ -113,7 +133,7 @@ impl Volume {
         let roster = members.roster();
         self.settle_losses().await?;
         let _marked = self.declare_intent(&roster, changes).await?;
-        let update = self.plan(&roster, changes).await?;
+        let update = self.plan(&roster, changes).await.map_err(Uncommitted::Unplanned)?;
         // The plan leaves out members that have failed, so no replay may find one still counted.
         self.settle_losses().await?;
         let touched = update.writes.members();
@@ -143,7 +163,7 @@ impl Volume {
         journal: &Journal,
         turn: &Paused<'_>,
         writes: &Writes<'_>,
-    ) -> Result<Option<u64>, Unplanned> {
+    ) -> Result<Option<u64>, Uncommitted> {
         let (members, touched) = (self.members(), writes.members());
         let stamps = &self.metadata.as_ref().expect("a journal has metadata").stamps;
         // A member that has never taken a stamp may have no room for one.
@@ -162,7 +182,7 @@ impl Volume {
         if logged == Err(IoError::NoSpace) {
             self.wipe_records(turn, &touched).await?;
             self.settle_losses().await?;
-            return Err(Unplanned::Refused(IoError::NoSpace));
+            return Err(Uncommitted::TooLong);
         }
         logged?;
         confirm(&stamped, number);

@@ -1,0 +1,175 @@
+//! Unknown is not a verdict: reads that fail for a while, lost checksums, restored superblocks.
+
+use std::time::Duration;
+
+use raidcore::array::{Assembly, Cause, Consistency, Health, IoError, MemberState, ScrubMode};
+use raidcore::disk::{Durability, Provision};
+use raidcore::layout::{Geometry, Level};
+use raidcore::{Array, ArrayOffset, Disk};
+
+use crate::lab::*;
+
+const A_WHILE: Duration = Duration::from_secs(60);
+
+/// A degraded RAID 5 in which the missing member's first chunk rests on its neighbour's.
+fn resting_on_a_neighbour(consistency: Consistency) -> (Lab, usize, usize) {
+    let lab = Lab::filled(Level::Raid5, 3, consistency, 64 * KIB);
+    let (neighbour, missing) = (lab.place(0, 0).0, lab.place(0, 1).0);
+    lab.fail(missing);
+    (lab, neighbour, missing)
+}
+
+#[test]
+fn a_member_that_reads_nothing_for_a_while_costs_no_parity() {
+    for consistency in CONSISTENCIES {
+        let (mut lab, neighbour, missing) = resting_on_a_neighbour(consistency);
+        lab.quirks[neighbour].lock().failing_reads = 0..u64::MAX;
+        assert_eq!(lab.write(0..CHUNK).and_then(|()| lab.flush()), Err(IoError::Stalled));
+        lab.sleep(A_WHILE);
+        lab.quirks[neighbour].lock().failing_reads = 0..0;
+        lab.write_and_flush(0..CHUNK);
+        lab.add(missing).unwrap();
+        lab.verify_redundancy();
+    }
+}
+
+#[test]
+fn a_range_that_fails_for_a_moment_is_waited_for() {
+    for consistency in CONSISTENCIES {
+        let (mut lab, neighbour, _) = resting_on_a_neighbour(consistency);
+        let (start, quirks) = (lab.data_offset(), lab.quirks[neighbour].clone());
+        quirks.lock().failing_reads = start..start + CHUNK as u64;
+        let pause = lab.simulation.runtime().sleep(Duration::from_millis(900));
+        lab.simulation.runtime().spawn(async move {
+            pause.await;
+            quirks.lock().failing_reads = 0..0;
+        });
+        lab.write_and_flush(0..CHUNK);
+        lab.verify();
+    }
+}
+
+#[test]
+fn a_rebuild_waits_for_a_member_that_reads_nothing() {
+    for consistency in CONSISTENCIES {
+        let (mut lab, neighbour, _) = resting_on_a_neighbour(consistency);
+        lab.quirks[neighbour].lock().failing_reads = 0..u64::MAX;
+        let spare = lab.new_spare();
+        lab.add(spare).unwrap();
+        lab.sleep(A_WHILE);
+        assert_eq!(lab.member(spare).bad_block_bytes, 0);
+        lab.quirks[neighbour].lock().failing_reads = 0..0;
+        lab.verify_redundancy();
+    }
+}
+
+#[test]
+fn a_member_that_goes_on_reading_nothing_is_dropped_and_never_rewritten() {
+    let lab = Lab::filled(Level::Raid5, 3, Consistency::Bitmap, 64 * KIB);
+    lab.quirks[0].lock().failing_reads = 0..u64::MAX;
+    lab.verify();
+    lab.sleep(A_WHILE);
+    assert_eq!(lab.member(0).cause, Some(Cause::Unreadable));
+    assert_eq!(lab.status().counters.healed_blocks, 0);
+}
+
+/// The last copy of a mirror, with `damage` over the first page of its checksums.
+fn last_copy(format_version: u32, damage: u8) -> Lab {
+    let mut options =
+        Lab::create_options(Geometry::new(Level::Raid1, 2, 4096), Consistency::Journal);
+    options.format_version = format_version;
+    let mut lab = Lab::blank(&options, 64 * KIB, 1);
+    lab.write_and_flush(0..lab.model.len());
+    lab.close();
+    lab.media[0].poke(CHECKSUMS_OFFSET, &[damage; BLOCK]);
+    lab.open_without(&[1]).unwrap();
+    lab
+}
+
+#[test]
+fn a_garbled_checksum_page_does_not_take_the_last_copy_with_it() {
+    let mut lab = last_copy(2, 0x5a);
+    lab.verify();
+    let spare = lab.new_spare();
+    lab.add(spare).unwrap();
+    lab.scrub(ScrubMode::Repair);
+    lab.verify_redundancy();
+}
+
+#[test]
+fn a_page_that_cannot_be_told_from_damaged_data_is_left_to_the_operator() {
+    for (format_version, damage) in [(1, 0), (1, 0x5a), (2, 0)] {
+        let mut lab = last_copy(format_version, damage);
+        assert_eq!(lab.read(0..BLOCK), Err(IoError::Unrecoverable));
+        let spare = lab.new_spare();
+        lab.add(spare).unwrap();
+        assert_eq!(lab.scrub(ScrubMode::TrustData).unrecoverable, 0);
+        lab.verify_redundancy();
+    }
+    let mut lab = last_copy(2, 0);
+    lab.options.assembly = Assembly::Forced;
+    lab.reopen_without(&[1]);
+    lab.verify();
+}
+
+#[test]
+fn trusting_the_data_does_not_bless_what_is_proven_bad() {
+    let mut lab = Lab::filled(Level::Raid1, 2, Consistency::Journal, 64 * KIB);
+    lab.rot(lab.place(0, 0));
+    lab.reopen_without(&[1]);
+    assert_eq!(lab.scrub(ScrubMode::TrustData).unrecoverable, 1);
+    assert_eq!(lab.read(0..BLOCK), Err(IoError::Unrecoverable));
+}
+
+#[test]
+fn copies_that_agree_outweigh_wiped_checksums_on_every_member() {
+    for (level, members) in REDUNDANT_SHAPES {
+        let mut lab = Lab::filled(level, members, Consistency::Journal, 64 * KIB);
+        lab.close();
+        lab.media.iter().for_each(|medium| medium.poke(CHECKSUMS_OFFSET, &[0; BLOCK]));
+        lab.open_without(&[]).unwrap();
+        lab.verify();
+        assert_eq!(lab.scrub(ScrubMode::Repair).unrecoverable, 0);
+        lab.verify_redundancy();
+    }
+}
+
+#[test]
+fn a_restored_superblock_does_not_bless_the_damage_beside_it() {
+    for_each_redundant_array(64 * KIB, |mut lab| {
+        let is_journal = lab.status().consistency == Consistency::Journal;
+        let damaged = lab.place(0, 0);
+        lab.close();
+        // With checksums, it holds even if no superblock is left to say that Linux has not run.
+        for wiped in [damaged.0..damaged.0 + 1, 0..lab.disks.len()]
+            .into_iter()
+            .take(1 + usize::from(is_journal))
+        {
+            let mut lab = lab.copy();
+            lab.rot(damaged);
+            for disk in wiped {
+                drop(lab.media[disk].zero(0, 5 * BLOCK as u64, Provision::Release));
+                assert!(lab.run(Array::restore_superblock(&lab.all_disks()[disk])).unwrap());
+            }
+            (0..lab.disks.len()).for_each(|disk| lab.slow_down(disk, Duration::from_millis(1)));
+            lab.open_without(&[]).unwrap();
+            lab.verify();
+            lab.verify_redundancy();
+        }
+    });
+}
+
+#[test]
+fn a_write_mostly_copy_gives_way_after_a_crash() {
+    let mut lab = Lab::filled(Level::Raid1, 2, Consistency::Bitmap, 64 * KIB);
+    let data = lab.fresh_bytes(0..BLOCK);
+    lab.run(lab.array().write(ArrayOffset(0), data, Durability::Stable)).unwrap();
+    let lagging = lab.place(0, 0);
+    lab.crash();
+    lab.rot(lagging);
+    lab.edit_superblock(0, |block| block[184] = 1);
+    lab.open_without(&[]).unwrap();
+    lab.verify();
+    lab.verify_redundancy();
+    assert_eq!((lab.status().health, lab.member(0).state), (Health::Healthy, MemberState::Active));
+}

@@ -1,0 +1,136 @@
+//! Members that have gone back in time, and members that have been retired.
+
+use std::time::Duration;
+
+use bytes::Buf;
+use emudisk::store::MemoryDisk;
+use raidcore::array::{Assembly, Cause, Consistency, Health, MemberState, OpenError, Risk};
+use raidcore::layout::{Geometry, Level};
+
+use crate::lab::*;
+
+/// `lab` after a power cut, with `snapshot` in place of one disk.
+fn rolled_back(lab: &Lab, disk: usize, snapshot: &MemoryDisk) -> Lab {
+    let mut copy = Lab::without_disks(1);
+    copy.model = lab.model.clone();
+    for (index, medium) in lab.media.iter().enumerate() {
+        copy.attach(if index == disk { snapshot.snapshot() } else { medium.snapshot() });
+    }
+    copy
+}
+
+#[test]
+fn a_snapshot_of_a_running_member_is_never_believed() {
+    for_each_redundant_array(64 * KIB, |mut lab| {
+        let snapshot = lab.media[0].snapshot();
+        lab.write_and_flush(0..lab.model.len());
+        lab.write_and_flush(0..BLOCK);
+        let crashed = rolled_back(&lab, 0, &snapshot);
+        lab.close();
+        for mut lab in [crashed, rolled_back(&lab, 0, &snapshot)] {
+            // After a crash under `bitmap`, leaving it out opens the write hole.
+            lab.options.assembly = Assembly::Forced;
+            lab.open_without(&[]).unwrap();
+            assert_eq!(lab.member(0).cause, Some(Cause::RolledBack));
+            lab.verify();
+            lab.add(0).unwrap();
+            lab.verify_redundancy();
+        }
+    });
+}
+
+#[test]
+fn a_member_that_missed_only_the_last_batch_is_mended_or_refused() {
+    let mut lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 64 * KIB);
+    let snapshot = lab.media[0].snapshot();
+    lab.write_and_flush(0..2 * CHUNK);
+    let mut whole = rolled_back(&lab, 0, &snapshot);
+    whole.open_without(&[]).unwrap();
+    whole.verify_redundancy();
+    assert!(rolled_back(&lab, 0, &snapshot).open_without(&[1]).is_err());
+}
+
+#[test]
+fn a_rolled_back_member_that_is_needed_is_named() {
+    let mut lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 64 * KIB);
+    let snapshot = lab.media[0].snapshot();
+    lab.write_and_flush(0..lab.model.len());
+    lab.close();
+    let refusal = rolled_back(&lab, 0, &snapshot).open_without(&[1]).unwrap_err();
+    let OpenError::NeedsForce(risks) = refusal else { panic!("{refusal}") };
+    assert_eq!(risks, [Risk::RolledBackMember { path: name(0) }]);
+}
+
+#[test]
+fn an_older_self_does_not_catch_up_from_the_bitmap() {
+    for_each_redundant_array(MIB, |mut lab| {
+        let snapshot = lab.media[0].snapshot();
+        lab.write_and_flush(0..lab.model.len());
+        // The bits are cleared while one region keeps the event count still.
+        for _ in 0..10 {
+            lab.sleep(Duration::from_secs(2));
+            lab.write_and_flush(0..BLOCK);
+        }
+        lab.fail(0);
+        let older = lab.attach(snapshot.with_info(|info| info.name = name(lab.disks.len())));
+        lab.add(older).unwrap();
+        lab.verify_redundancy();
+    });
+}
+
+#[test]
+fn replaced_and_failed_members_start_only_with_force() {
+    for consistency in CONSISTENCIES {
+        let mut lab = Lab::filled(Level::Raid1, 2, consistency, 64 * KIB);
+        let old = lab.model.clone();
+        let [first, second] = [(); 2].map(|()| lab.new_spare());
+        lab.add(first).unwrap();
+        lab.run(lab.array().replace(&name(0), &name(first))).unwrap();
+        lab.settle();
+        lab.fail(1);
+        lab.add(second).unwrap();
+        lab.settle();
+        lab.write_and_flush(0..lab.model.len());
+        lab.reopen_without(&[]);
+        lab.verify();
+        assert_eq!(lab.member(0).cause, Some(Cause::Retired));
+        lab.close();
+
+        for absent in [&[first, second][..], &[first, second, 0], &[first, second, 1]] {
+            let refusal = lab.open_without(absent).unwrap_err();
+            let OpenError::NeedsForce(risks) = refusal else { panic!("{refusal}") };
+            assert!(matches!(risks[..], [Risk::RetiredMember { .. }]), "{risks:?}");
+        }
+        (lab.model, lab.options.assembly) = (old, Assembly::Forced);
+        lab.open_without(&[first, second]).unwrap();
+        lab.verify();
+        lab.options.assembly = Assembly::Safe;
+        lab.reopen_without(&[first, second]);
+    }
+}
+
+#[test]
+fn a_spare_that_takes_over_after_grow_offers_the_new_size() {
+    let options =
+        Lab::create_options(Geometry::new(Level::Raid5, 3, CHUNK as u64), Consistency::Journal);
+    let mut small = Lab::blank(&options, 64 * KIB, 1);
+    let spare = small.new_spare();
+    small.add(spare).unwrap();
+    small.close();
+    let mut lab = Lab::without_disks(1);
+    for medium in &small.media {
+        let disk = lab.new_disk(6 << 20);
+        medium.contents().iter().for_each(|(offset, page)| lab.media[disk].poke(*offset, page));
+    }
+    lab.open_without(&[]).unwrap();
+    lab.run(lab.array().grow()).unwrap();
+    let field = |lab: &Lab, at| lab.media[spare].peek(SUPERBLOCK_OFFSET + at, 8).get_u64_le();
+    assert_eq!([field(&lab, 80), field(&lab, 136)], [2048; 2]);
+    lab.fail(0);
+    lab.settle();
+    assert_eq!(
+        (lab.status().health, lab.member(spare).state),
+        (Health::Healthy, MemberState::Active)
+    );
+    assert_eq!([field(&lab, 80), field(&lab, 136)], [2048; 2]);
+}

@@ -35,6 +35,7 @@ impl Members {
         let refused_at = *self.refused_at.lock();
         self.has_held_writes()
             || refused_at.is_some_and(|at| self.runtime.now() < at + REFUSAL_MEMORY)
+                && self.roster().working().any(|member| member.raw_disk.room() != Room::Ample)
     }
 
     /// Whether a write that is accepted now may well not fit.

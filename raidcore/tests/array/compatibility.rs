@@ -14,8 +14,10 @@ use raidcore::{ArrayOffset, Disk};
 use crate::lab::*;
 
 /// A clean and a crashed array of each version, from 1.
-const FIXTURES: [[&str; 2]; 1] =
-    [[include_str!("fixtures/v1-clean.txt"), include_str!("fixtures/v1-crashed.txt")]];
+const FIXTURES: [[&str; 2]; 2] = [
+    [include_str!("fixtures/v1-clean.txt"), include_str!("fixtures/v1-crashed.txt")],
+    [include_str!("fixtures/v2-clean.txt"), include_str!("fixtures/v2-crashed.txt")],
+];
 
 const MEMBERS: usize = 5;
 const MEMBER_BYTES: usize = 5 * BLOCK;

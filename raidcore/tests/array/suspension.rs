@@ -9,8 +9,8 @@ use raidcore::layout::Level;
 use crate::lab::*;
 
 fn lose_all(lab: &Lab) {
+    lab.disks.iter().for_each(|disk| disk.inject(Fault::PowerCut));
     for disk in 0..lab.disks.len() {
-        lab.disks[disk].inject(Fault::PowerCut);
         lab.run(lab.array().report_lost(&name(disk))).unwrap();
     }
     assert!(lab.status().suspended && lab.status().health == Health::Failed);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Maintenance;
 use super::sweep::Job;
 use crate::Role;
+use crate::buffer::zeros;
 use crate::disk::{Durability, Provision};
 use crate::error::IoError;
 use crate::format::superblock::feature;
@@ -57,13 +58,13 @@ impl Maintenance {
 }
 
 impl Rebuild<'_> {
-    async fn write(&self, changes: Vec<Change>) -> Result<(), IoError> {
+    async fn write(&self, changes: Vec<Change>, table_update: TableUpdate) -> Result<(), IoError> {
         let volume = &self.maintenance.volume;
         let mut writes = Writes::default();
         changes.into_iter().for_each(|change| writes.push_to(self.target, 0, change));
         volume.members().prepare(&mut writes).await?;
         volume.members().reserve(&writes, || Effort::Ask).await?;
-        volume.members().write(&writes, Durability::Cached, TableUpdate::Later).await?;
+        volume.members().write(&writes, Durability::Cached, table_update).await?;
         volume.unlist_rewritten(&writes).await
     }
 
@@ -107,7 +108,7 @@ impl Job for Rebuild<'_> {
         let stripes = stripes.start..stripes.end.min(stripes.start + most_stripes);
         let range = layout.member_range(self.role, &stripes);
         if !range.is_empty() {
-            self.write(vec![Change::zeros(range, Provision::Release)]).await?;
+            self.write(vec![Change::zeros(range, Provision::Release)], TableUpdate::Later).await?;
         }
         Ok(stripes.end)
     }
@@ -118,20 +119,26 @@ impl Job for Rebuild<'_> {
             band.wanted =
                 roster.layout.unit_on(band.stripe, self.role).into_iter().collect::<Units>();
         }
-        let (mut changes, mut lost) = (Vec::new(), Vec::new());
+        let (mut changes, mut blank_sums, mut lost) = (Vec::new(), Vec::new(), Vec::new());
         for band in volume.stripes.fetch(roster, bands, Purpose::Change).await? {
             for unit in band.wanted.iter() {
                 let (_, range) = roster.place(band.stripe, unit, &band.rows);
-                match band.columns.get(unit) {
+                let in_doubt = band.in_doubt.as_ref().and_then(|columns| columns.get(unit));
+                match band.columns.get(unit).or(in_doubt) {
                     Some(content) => changes.push(Change::data(range.start, content.clone())),
-                    None => lost.push((self.target, range)),
+                    None => lost.push((self.target, range.clone())),
                 }
+                // A replacement takes over such a block with its doubt, since its holder will leave.
+                blank_sums.extend(
+                    in_doubt.map(|content| Change::data(range.start, zeros(content.len()))),
+                );
             }
         }
         if !lost.is_empty() {
             volume.list_as_bad(&lost).await?;
         }
-        self.write(changes).await
+        self.write(changes, TableUpdate::Later).await?;
+        self.write(blank_sums, TableUpdate::Alone).await
     }
 
     fn advance(&self, stripe: u64) {

@@ -74,7 +74,7 @@ impl Job for Resync<'_> {
             let mut sums = verdict.right.only(code.all() - verdict.amiss);
             // A blank checksum keeps a block in doubt, where the old one would now prove it bad.
             let blank = || zeros((row.rows.end - row.rows.start) as usize);
-            verdict.in_doubt.iter().for_each(|unit| sums.insert(unit, blank()));
+            verdict.in_doubt.units().iter().for_each(|unit| sums.insert(unit, blank()));
             right.push(row.with(sums));
             corrected.push(row.with(verdict.right.only(verdict.amiss - row.listed)));
             // Data is unreadable and the parity beside it may be wrong, so it must never be used.

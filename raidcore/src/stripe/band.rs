@@ -16,15 +16,15 @@ pub(crate) struct Band {
     pub wanted: Units,
     /// The units that are known.
     pub columns: Columns,
-    /// Whether units that are not known may yet prove good.
-    pub is_in_doubt: bool,
+    /// Units that are not known, and may yet prove good as they are stored.
+    pub in_doubt: Option<Box<Columns>>,
 }
 
 pub(crate) type Bands = SmallVec<[Band; 1]>;
 
 impl Band {
     pub fn new(stripe: u64, rows: Range<u64>, wanted: Units) -> Self {
-        Self { stripe, rows, wanted, columns: Columns::default(), is_in_doubt: false }
+        Self { stripe, rows, wanted, columns: Columns::default(), in_doubt: None }
     }
 
     pub fn is_complete(&self) -> bool {

@@ -82,7 +82,7 @@ pub(crate) struct Verdict {
     /// Whether the evidence contradicts itself, so that no unit can be blamed.
     pub is_unexplained: bool,
     /// Units that may well be good, and were not relied on. While there are any, nothing is lost.
-    pub in_doubt: Units,
+    pub in_doubt: Columns,
 }
 
 impl Row {
@@ -135,7 +135,7 @@ pub(super) fn judge(code: &Code<'_>, row: &Row, terms: Terms) -> Verdict {
     let (believed, is_borne_out) = believe(code, row, terms);
     let mut verdict = Verdict {
         amiss: row.damaged() | row.listed,
-        in_doubt: row.disputed.units() - believed.units(),
+        in_doubt: row.disputed.only(row.disputed.units() - believed.units()),
         ..Verdict::default()
     };
     match settle(code, &believed, terms) {
@@ -146,7 +146,7 @@ pub(super) fn judge(code: &Code<'_>, row: &Row, terms: Terms) -> Verdict {
                 row.proven_sums.iter().any(|&(unit, sum)| has_sum(&right, unit, sum));
             verdict.amiss = verdict.amiss | row.sound.units().filter(differs);
             verdict.is_proven = is_borne_out || is_confirmed;
-            verdict.in_doubt = Units::NONE;
+            verdict.in_doubt = Columns::default();
             verdict.right = right;
         }
         Settled::Right(_) | Settled::Tied => {

@@ -63,8 +63,9 @@ impl Stripes {
             if verdict.is_proven && !cure.units().is_empty() {
                 cures.push(row.with(cure));
             }
-            let is_in_doubt = !verdict.in_doubt.is_empty();
-            let block = Band { wanted: band.wanted, is_in_doubt, ..row.with(verdict.right) };
+            let in_doubt =
+                (!verdict.in_doubt.units().is_empty()).then(|| Box::new(verdict.in_doubt));
+            let block = Band { wanted: band.wanted, in_doubt, ..row.with(verdict.right) };
             if !block.is_complete() && roster.health() == Health::Failed {
                 return Err(IoError::Failed);
             } else if !block.is_complete() && !row.silent.is_empty() {
@@ -89,7 +90,7 @@ impl Stripes {
         let lost = || blocks.iter().filter(|block| !block.is_complete());
         let lost_blocks = lost().count();
         self.counters.lost_blocks.fetch_add(lost_blocks as u64, Relaxed);
-        if lost().any(|block| block.is_in_doubt) {
+        if lost().any(|block| block.in_doubt.is_some()) {
             tracing::error!(
                 stripe,
                 lost_blocks,

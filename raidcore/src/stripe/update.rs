@@ -188,7 +188,7 @@ impl<'r> Update<'r> {
         // A missing member's data can live only in parity.
         let is_homeless =
             new.units() == written && stored_units(roster, *stripe, written) != written;
-        if is_homeless || old.is_in_doubt && !new.units().covers(checks) {
+        if is_homeless || old.in_doubt.is_some() && !new.units().covers(checks) {
             let start = |unit| roster.layout.array_offset(*stripe, unit, rows.start).0;
             let len = rows.end - rows.start;
             return self

@@ -173,3 +173,15 @@ fn a_write_mostly_copy_gives_way_after_a_crash() {
     lab.verify_redundancy();
     assert_eq!((lab.status().health, lab.member(0).state), (Health::Healthy, MemberState::Active));
 }
+
+#[test]
+fn a_replacement_takes_over_blocks_that_are_in_doubt_with_their_doubt() {
+    let mut lab = last_copy(2, 0);
+    let [filler, replacement] = [(); 2].map(|()| lab.new_spare());
+    [filler, replacement].into_iter().for_each(|disk| lab.add(disk).unwrap());
+    lab.run(lab.array().replace(&name(0), &name(replacement))).unwrap();
+    lab.settle();
+    assert_eq!(lab.read(0..BLOCK), Err(IoError::Unrecoverable));
+    lab.scrub(ScrubMode::TrustData);
+    lab.verify_redundancy();
+}

@@ -46,7 +46,10 @@ fn a_member_that_missed_only_the_last_batch_is_mended_or_refused() {
     lab.write_and_flush(0..2 * CHUNK);
     let mut whole = rolled_back(&lab, 0, &snapshot);
     whole.open_without(&[]).unwrap();
+    let mut again = rolled_back(&whole, 0, &snapshot);
     whole.verify_redundancy();
+    again.open_without(&[]).unwrap();
+    again.verify();
     assert!(rolled_back(&lab, 0, &snapshot).open_without(&[1]).is_err());
 }
 

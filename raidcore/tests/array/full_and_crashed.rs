@@ -120,7 +120,8 @@ impl Run {
     fn finish(mut self) {
         let present = (0..self.lab.disks.len()).filter(|disk| !self.gone.contains(disk));
         present.for_each(|disk| self.lab.disks[disk].inject(Fault::Clear));
-        self.flush().unwrap();
+        // One flush may tell of a write that was acknowledged just before its disk filled up.
+        self.flush().or_else(|_| self.flush()).unwrap();
         self.lab.settle();
         assert!(!self.lab.status().out_of_space);
         self.crash();

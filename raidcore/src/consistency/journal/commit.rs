@@ -180,6 +180,8 @@ impl Volume {
             false => self.flush_only(&touched, Barrier::Logged).await,
         };
         if logged == Err(IoError::NoSpace) {
+            // The new stamps take over from the records in vouching for the batch before.
+            let _still_full = members.flush(&touched).await;
             self.wipe_records(turn, &touched).await?;
             self.settle_losses().await?;
             return Err(Uncommitted::TooLong);

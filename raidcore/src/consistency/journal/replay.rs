@@ -15,7 +15,7 @@ use crate::format::checksums::checksums;
 use crate::format::record::{Entry, Kind, Record};
 use crate::format::{BLOCK_BYTES, area};
 use crate::member::{Failure, Member, Roster, TableUpdate, Unread, Writes};
-use crate::options::Assembly;
+use crate::options::{Access, Assembly};
 use crate::overlay::Change;
 use crate::safeguard::{Barrier, Rule};
 
@@ -68,6 +68,10 @@ impl Volume {
                 return Ok(());
             }
             outcome?;
+            // Until now only the records could show a member that has lost this last batch.
+            if self.members().options.access == Access::ReadWrite {
+                self.flush_stamped(Barrier::Replayed).await?;
+            }
             self.flush_members(Barrier::Replayed).await?;
         }
         // A dropped batch would look complete after the loss of the member that lacks its record.

@@ -63,7 +63,7 @@ fn the_last_copy_is_served_without_its_checksum_but_not_against_it() {
 #[test]
 fn a_disputed_unit_keeps_its_row_from_being_called_lost() {
     let (verdict, _) = verdict(Level::Raid5, [Disputed(byte(1)), Absent, Sound(byte(3))], PLAIN);
-    assert_eq!(verdict.in_doubt, Units::one(0));
+    assert_eq!(verdict.in_doubt.units(), Units::one(0));
 }
 
 #[test]

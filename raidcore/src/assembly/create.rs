@@ -64,7 +64,14 @@ pub(crate) async fn create(
     let written = |disk: &Candidate| [disk.wiped_ranges(), vec![0..bitmap_end; 1]].concat();
     let saved = join_all(disks.iter().map(|disk| Saved::read(disk, written(disk)))).await;
     let has_redundancy = options.geometry.check_units() > 0 || plan.journal_bytes > 0;
+    is_blank &= saved.iter().all(Saved::is_blank);
     if is_blank && has_redundancy {
+        // Zeroing cannot be taken back if a disk's claim was false, so find a broken one first.
+        if disks.iter().any(|disk| !disk.disk.knows_holes()) {
+            for disk in &disks {
+                disk.check_writable().await?;
+            }
+        }
         let blanking =
             disks.iter().map(|disk| disk.make_blank(runtime, open_options.write_deadline));
         is_blank = !join_all(blanking).await.contains(&false);

@@ -7,7 +7,7 @@ use std::time::Duration;
 use uuid::Uuid;
 
 use super::probe::{Candidate, Probe};
-use crate::disk::{Content, DiskError, Provision};
+use crate::disk::{Content, DiskError, Durability, Provision};
 use crate::error::MemberError;
 use crate::format::BLOCK_BYTES;
 use crate::format::area::{self, Plan};
@@ -19,7 +19,7 @@ use crate::member::{ChecksumTable, Member};
 use crate::metadata::{Label, Stored};
 use crate::options::{Existing, OpenOptions};
 use crate::sched::Scheduler;
-use crate::{Disk, Runtime, SECTOR_BYTES};
+use crate::{Disk, Payload, Runtime, SECTOR_BYTES};
 
 /// What an array leaves unused at the end of a disk, so that a slightly smaller one can replace it.
 pub(crate) fn slack_bytes(disk: &dyn Disk) -> u64 {
@@ -183,6 +183,12 @@ impl Candidate {
             }
         }
         true
+    }
+
+    /// Writes zeros over its first block, which has been read as zeros.
+    pub(super) async fn check_writable(&self) -> Result<(), MemberError> {
+        let write = self.disk.write(0, Payload::zeros(BLOCK_BYTES as usize), Durability::Stable);
+        self.wait(write).await.map_err(|cause| self.error(cause))
     }
 
     /// Makes sure of a claim to be blank by zeroing the disk, if that takes no longer than `limit`.

@@ -10,6 +10,11 @@ impl Probe {
         if let Stamped::With(stamp) = &self.stamp { Some(stamp) } else { None }
     }
 
+    /// Its stamp, unless a program that keeps none has updated its superblock since.
+    fn current_stamp(&self) -> Option<&Stamp> {
+        self.own_stamp().filter(|stamp| stamp.events >= self.superblock.events)
+    }
+
     /// The number of its stamp; 0 if that is not known.
     pub(super) fn stamp_number(&self) -> u64 {
         self.own_stamp().map_or(0, |stamp| stamp.number)
@@ -31,7 +36,7 @@ impl Probe {
 pub(super) fn vouched<'p>(current: impl Iterator<Item = &'p Probe>) -> Vouched {
     let mut all = [0; _];
     for probe in current {
-        let stamp = probe.own_stamp().filter(|stamp| stamp.events >= probe.superblock.events);
+        let stamp = probe.current_stamp();
         for (all, &one) in all.iter_mut().zip(stamp.iter().flat_map(|stamp| &stamp.vouched)) {
             *all = one.max(*all);
         }
@@ -49,7 +54,8 @@ pub(super) fn latest<'p>(
     array: &Superblock,
     vouched: Vouched,
 ) -> Stamp {
-    let newest = seated.filter_map(Probe::own_stamp).max_by_key(|stamp| stamp.number);
-    let (number, run) = newest.map_or((0, 0), |stamp| (stamp.number, stamp.run));
+    let newest = seated.max_by_key(|probe| probe.stamp_number());
+    let number = newest.map_or(0, Probe::stamp_number);
+    let run = newest.and_then(Probe::current_stamp).map_or(0, |stamp| stamp.run);
     Stamp { array_uuid: array.array_uuid, events: array.events, run, number, vouched }
 }

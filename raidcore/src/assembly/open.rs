@@ -213,7 +213,12 @@ fn distrust_unproven(stored: &mut Stored, roster: &Roster, seating: &Seating<'_>
     };
     let rebuilds_restored = !stored.is_sealed
         && trust.exposed_bytes(&roster.layout) == 0
-        && roster.survives(|member| !is_restored(member));
+        && roster.survives(|member| !is_restored(member) && !member.has_bad_blocks());
+    if !stored.is_sealed && !rebuilds_restored && roster.working().any(is_restored) {
+        tracing::warn!(
+            "a restored member cannot be rebuilt, and may be damaged; run `raidd scrub`"
+        );
+    }
     for (role, member) in roster.seated() {
         // A crash may have left a replacement unlike the member that it copies, and a resync reads
         // only that member.

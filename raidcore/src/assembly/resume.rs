@@ -8,7 +8,7 @@ use super::probe::Candidate;
 use crate::Disk;
 use crate::consistency::Volume;
 use crate::error::{IoError, OpenError};
-use crate::member::Member;
+use crate::member::{Failure, Member};
 use crate::options::{Assembly, OpenOptions};
 use crate::safeguard::Rule;
 
@@ -40,6 +40,13 @@ impl Succession {
             return Err(IoError::Failed.into());
         }
         members.writes_ended().await;
+        // An idle array has not noticed the survivors that have gone since.
+        for member in members.roster().everyone() {
+            let is_offered = self.offered.iter().any(|disk| disk.info().name == member.name());
+            if !members.can_read(member).await && is_offered {
+                members.fail(member, Failure::Disconnected);
+            }
+        }
         let roster = members.roster();
         self.dropped.retain(|member| member.strong_count() > 0);
         let dropped = [&roster.dropped[..], &self.dropped].concat();

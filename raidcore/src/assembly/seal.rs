@@ -43,12 +43,17 @@ pub(super) fn merged_area<'p>(probes: impl Iterator<Item = &'p Probe>) -> Option
 
 /// `area` in a new epoch, which voids its journal. `seals` is `None` if none is to run.
 pub(super) fn voided(area: Area, array: &Superblock, seals: Option<&[Seal]>, now: u64) -> Area {
+    if area.plan.journal_bytes == 0 {
+        return area;
+    }
     let epoch = area::derive_id(array.array_uuid, [area.epoch, array.events, now]);
     let Some(seals) = seals else {
         return Area { epoch, synced_stripes: ALL_STRIPES, has_suspect_parity: false, ..area };
     };
     let unsynced = match () {
         () if area.synced_stripes == 0 && area.unsynced == Unsynced::Unknown => Unsynced::Unknown,
+        // The headers say so before the superblocks lose their mark.
+        () if area.unsynced == Unsynced::Restored => Unsynced::Restored,
         () if seals.iter().all(|&seal| seal == Seal::Restored) => Unsynced::Restored,
         () => Unsynced::Outdated,
     };

@@ -40,6 +40,10 @@ impl<'d> Saved<'d> {
         Self { disk, contents }
     }
 
+    pub fn is_blank(&self) -> bool {
+        self.contents.iter().all(|(_, stored)| is_zero(stored))
+    }
+
     /// Returns whether the disk holds it all again.
     pub async fn restore(&self) -> bool {
         let mut is_restored = true;

@@ -77,7 +77,7 @@ impl Volume {
             Err(Unplanned::Refused(error) | Unplanned::Stopped(error)) => return Err(error),
         };
         let fit = self.members().write(&update.writes, durability, TableUpdate::Now).await?;
-        if durability == Durability::Cached && !self.is_unflushed() {
+        if durability == Durability::Cached && !self.is_unflushed.load(SeqCst) {
             self.is_unflushed.store(true, SeqCst);
         }
         self.unlist_rewritten(&update.writes).await?;

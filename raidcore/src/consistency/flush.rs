@@ -25,6 +25,7 @@ impl Volume {
             journal.cache.drain().await?;
             return self.settle_losses().await;
         }
+        self.flushes_under_way.fetch_add(1, SeqCst);
         let was_unflushed = self.is_unflushed.swap(false, SeqCst);
         let stamps = self.metadata.as_ref().map(|metadata| &metadata.stamps);
         let outcome = if was_unflushed && stamps.is_some_and(|s| s.grants_one(self.members())) {
@@ -32,12 +33,14 @@ impl Volume {
         } else {
             self.flush_members(Barrier::Client).await
         };
-        outcome.inspect_err(|_| _ = self.is_unflushed.fetch_or(was_unflushed, SeqCst))
+        self.is_unflushed.fetch_or(was_unflushed && outcome.is_err(), SeqCst);
+        self.flushes_under_way.fetch_sub(1, SeqCst);
+        outcome
     }
 
     /// Whether acknowledged writes may be in the members' volatile caches, and nowhere else.
     pub fn is_unflushed(&self) -> bool {
-        self.is_unflushed.load(SeqCst)
+        self.flushes_under_way.load(SeqCst) > 0 || self.is_unflushed.load(SeqCst)
     }
 
     /// Flushes every working member, and has each vouch that the others have come this far.

@@ -16,7 +16,7 @@ mod regions;
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 pub(crate) use direct::Start;
 pub(crate) use intent::Intent;
@@ -43,6 +43,8 @@ pub(crate) struct Volume {
     pub losses: Arc<Losses>,
     /// Whether a write has gone straight in place since the last flush.
     is_unflushed: AtomicBool,
+    /// Flushes that have taken that mark, and may yet put it back.
+    flushes_under_way: AtomicUsize,
 }
 
 /// Why changes were not planned.
@@ -61,7 +63,15 @@ impl Volume {
         journal: Option<Journal>,
         losses: Arc<Losses>,
     ) -> Self {
-        Self { stripes, metadata, intent, journal, losses, is_unflushed: false.into() }
+        Self {
+            stripes,
+            metadata,
+            intent,
+            journal,
+            losses,
+            is_unflushed: false.into(),
+            flushes_under_way: 0.into(),
+        }
     }
 
     pub fn members(&self) -> &Members {

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::Maintenance;
 use super::sweep::Job;
-use crate::buffer::zeros;
+use crate::buffer::{is_zero, zeros};
 use crate::disk::{Durability, Provision};
 use crate::error::IoError;
 use crate::member::{ALL_STRIPES, Roster, TableUpdate, Writes};
@@ -73,8 +73,11 @@ impl Job for Resync<'_> {
             }
             let mut sums = verdict.right.only(code.all() - verdict.amiss);
             // A blank checksum keeps a block in doubt, where the old one would now prove it bad.
-            let blank = || zeros((row.rows.end - row.rows.start) as usize);
-            verdict.in_doubt.units().iter().for_each(|unit| sums.insert(unit, blank()));
+            // Zeros would match it, so they keep the old one.
+            for (unit, content) in verdict.in_doubt.iter().filter(|(_, content)| !is_zero(content))
+            {
+                sums.insert(unit, zeros(content.len()));
+            }
             right.push(row.with(sums));
             corrected.push(row.with(verdict.right.only(verdict.amiss - row.listed)));
             // Data is unreadable and the parity beside it may be wrong, so it must never be used.

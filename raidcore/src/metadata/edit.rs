@@ -167,6 +167,11 @@ impl Draft {
         roster.without_failed()
     }
 
+    /// The member that displaces a holder, if one does.
+    pub fn successor(&self) -> Option<Arc<Member>> {
+        self.displaced.as_ref().and(self.completed.clone())
+    }
+
     /// Brings the members into line with an edit that has been stored.
     pub fn take_effect(&mut self, members: &Members) {
         if let Some(member) = self.completed.take() {

@@ -68,7 +68,12 @@ impl Label {
         if let Some(bitmap) = &stored.bitmap {
             supports.extend(self.bitmap_write(bitmap, Some(0..SECTOR_BYTES)));
         }
-        supports.extend(self.bad_log_write());
+        // A new member gets both logs, so that a full file system cannot stop a change of its list.
+        let is_new = self.header_generation.is_none()
+            && self.unwritten_bad_blocks.as_ref().is_some_and(BadBlocks::is_empty);
+        for _ in 0..1 + usize::from(is_new && self.has_area) {
+            supports.extend(self.bad_log_write());
+        }
         if let Some(area) = stored.area.filter(|_| self.has_area) {
             if stored.is_sealed {
                 self.superblock.seal(area.epoch);

@@ -6,7 +6,7 @@ use super::edit::Draft;
 use super::{Edit, Editor, Stored};
 use crate::error::IoError;
 use crate::format::superblock::{FAULTY, SPARE, feature, timestamp};
-use crate::member::{RawWrites, Roster};
+use crate::member::{Member, RawWrites, Roster};
 use crate::options::Access;
 use crate::safeguard::Barrier;
 
@@ -29,9 +29,10 @@ impl Editor<'_> {
                 draft.roster = listed;
                 break;
             }
+            let successor = draft.successor();
             draft.stored.superblock.events += 1;
             draft.stored.list_roles(&listed);
-            self.store(&mut draft.stored, &listed).await?;
+            self.store(&mut draft.stored, &listed, successor.as_ref()).await?;
             if std::mem::take(&mut is_first) {
                 // Those who are dropped keep their seats until the last update, which holds back
                 // every acknowledgement.
@@ -48,14 +49,14 @@ impl Editor<'_> {
     /// Makes all seated members agree, with no new event. A member that is one behind must catch up
     /// like this first, or an interrupted update would leave it two behind.
     pub async fn level(&mut self) -> Result<(), IoError> {
-        self.store(&mut self.stored().clone(), &self.members.roster()).await
+        self.store(&mut self.stored().clone(), &self.members.roster(), None).await
     }
 
     /// The same, after forced assembly has seated members that the table had given up.
     pub async fn level_as_seated(&mut self) -> Result<(), IoError> {
         let (mut stored, roster) = (self.stored().clone(), self.members.roster());
         stored.list_roles(&roster);
-        self.store(&mut stored, &roster).await
+        self.store(&mut stored, &roster, None).await
     }
 
     fn check_survival(&self, stored: &Stored, listed: &Roster) -> Result<(), IoError> {
@@ -66,7 +67,12 @@ impl Editor<'_> {
     }
 
     /// One update of every seated member. Members that fail it are marked so.
-    async fn store(&mut self, next: &mut Stored, listed: &Roster) -> Result<(), IoError> {
+    async fn store(
+        &mut self,
+        next: &mut Stored,
+        listed: &Roster,
+        successor: Option<&Arc<Member>>,
+    ) -> Result<(), IoError> {
         let (members, stamps) = (self.members, &self.metadata.stamps);
         let events = next.superblock.events;
         next.superblock.updated = timestamp(members.runtime.wall_time());
@@ -101,6 +107,10 @@ impl Editor<'_> {
         outcome?;
         for step in [newcomers, others] {
             self.check_survival(next, listed)?;
+            // The holder stays if the one that was to displace it fails first.
+            if successor.is_some_and(|successor| !successor.is_working()) {
+                return Err(IoError::Stalled);
+            }
             members.write_raw(step, durability).await?;
         }
 

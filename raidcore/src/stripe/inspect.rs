@@ -73,7 +73,8 @@ impl Stripes {
         purpose: Purpose,
     ) -> Vec<(Row, Verdict)> {
         let is_unproven = |(row, verdict): &(Row, Verdict)| {
-            !verdict.right.units().covers(band.wanted) && !row.unreadable.is_empty()
+            !(verdict.is_proven && verdict.right.units().covers(band.wanted))
+                && !row.unreadable.is_empty()
         };
         let rows = self.inspect(roster, band.stripe, &band.rows).await;
         let mut blocks: Vec<_> =
@@ -108,7 +109,7 @@ impl Stripes {
             },
             believes_disputed: trusts_data
                 || self.members.options.assembly == Assembly::Forced
-                || has_outdated_sums && trust.blames_linux(),
+                || has_outdated_sums && (trust.blames_linux() || trust.is_suspect(layout, stripe)),
             trusts_data,
             has_outdated_sums,
             lagging: if code.is_mirror() { code.all().filter(is_lagging) } else { Units::NONE },
@@ -189,12 +190,12 @@ impl Stripes {
         let may_doubt = Rule::Judge.is_kept(&self.members.options);
         match entry {
             _ if entry == checksum(&content) => return Finding::Sound(content),
-            _ if sums == Sums::Outdated => return Finding::Disputed(content),
+            _ if sums == Sums::Outdated => return Finding::Disputed { content, old_sum: entry },
             UNKNOWN if may_doubt => return Finding::Unchecked(content),
             _ => member.meter.checksum_errors.fetch_add(1, Relaxed),
         };
         if entry == BLANK && may_doubt {
-            Finding::Disputed(content)
+            Finding::Disputed { content, old_sum: entry }
         } else {
             Finding::Refuted { content, proven_sum }
         }

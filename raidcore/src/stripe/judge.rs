@@ -22,12 +22,14 @@ pub(super) enum Finding {
     /// It differs from its checksum, which is proven if its page checks itself.
     Refuted { content: Bytes, proven_sum: Option<u32> },
     /// It differs from a checksum that is blank or may be out of date.
-    Disputed(Bytes),
+    Disputed { content: Bytes, old_sum: u32 },
     /// Its checksum is lost.
     Unchecked(Bytes),
     /// It matches its checksum, or the array keeps none.
     Sound(Bytes),
 }
+
+type Sums = SmallVec<[(usize, u32); 2]>;
 
 /// The findings on some rows of a stripe. Unless all are sound, they are one block at most.
 #[derive(Clone, Default)]
@@ -41,7 +43,8 @@ pub(crate) struct Row {
     refuted: Columns,
     disputed: Columns,
     unchecked: Columns,
-    proven_sums: SmallVec<[(usize, u32); 2]>,
+    proven_sums: Sums,
+    old_sums: Sums,
 }
 
 /// What to make of units that each look good, and do not add up.
@@ -111,6 +114,14 @@ impl Row {
         known
     }
 
+    /// Units that differ from a checksum which may itself be what is wrong.
+    fn questioned(&self) -> Columns {
+        let proven_bad: Units = self.proven_sums.iter().map(|&(unit, _)| unit).collect();
+        let mut questioned = self.refuted.only(self.refuted.units() - proven_bad);
+        questioned.extend(&self.disputed);
+        questioned
+    }
+
     pub(super) fn note(&mut self, unit: usize, finding: Finding) {
         let one = Units::one(unit);
         if let Finding::Unreadable { proven_sum: Some(sum) }
@@ -124,7 +135,10 @@ impl Row {
             Finding::Silent => self.silent = self.silent | one,
             Finding::Unreadable { .. } => self.unreadable = self.unreadable | one,
             Finding::Refuted { content, .. } => self.refuted.insert(unit, content),
-            Finding::Disputed(content) => self.disputed.insert(unit, content),
+            Finding::Disputed { content, old_sum } => {
+                self.disputed.insert(unit, content);
+                self.old_sums.push((unit, old_sum));
+            }
             Finding::Unchecked(content) => self.unchecked.insert(unit, content),
             Finding::Sound(content) => self.sound.insert(unit, content),
         }
@@ -132,21 +146,16 @@ impl Row {
 }
 
 pub(super) fn judge(code: &Code<'_>, row: &Row, terms: Terms) -> Verdict {
+    let mut verdict = Verdict { amiss: row.damaged() | row.listed, ..Verdict::default() };
     let (believed, is_borne_out) = believe(code, row, terms);
-    let mut verdict = Verdict {
-        amiss: row.damaged() | row.listed,
-        in_doubt: row.disputed.only(row.disputed.units() - believed.units()),
-        ..Verdict::default()
-    };
     match settle(code, &believed, terms) {
         Settled::TooFew => verdict.right = believed,
         Settled::Right(right) if terms.trusts_data || !contradicts(row, &right) => {
-            let differs = |unit| row.sound.get(unit) != right.get(unit);
             let is_confirmed =
                 row.proven_sums.iter().any(|&(unit, sum)| has_sum(&right, unit, sum));
-            verdict.amiss = verdict.amiss | row.sound.units().filter(differs);
             verdict.is_proven = is_borne_out || is_confirmed;
-            verdict.in_doubt = Columns::default();
+            let differs = |unit| row.sound.get(unit) != right.get(unit);
+            verdict.amiss = verdict.amiss | row.sound.units().filter(differs);
             verdict.right = right;
         }
         Settled::Right(_) | Settled::Tied => {
@@ -154,6 +163,12 @@ pub(super) fn judge(code: &Code<'_>, row: &Row, terms: Terms) -> Verdict {
             verdict.is_unexplained = true;
         }
     }
+    // The benefit of the doubt is a last resort, and a silent member may yet answer.
+    if !verdict.is_proven && !row.silent.is_empty() {
+        verdict.right = row.sound.only(row.sound.units() - terms.lagging);
+    }
+    let questioned = row.questioned();
+    verdict.in_doubt = questioned.only(questioned.units() - verdict.right.units());
     if terms.has_outdated_sums {
         let is_as_stored = |unit| row.disputed.get(unit) == verdict.right.get(unit);
         verdict.amiss = verdict.amiss - row.disputed.units().filter(is_as_stored);
@@ -164,16 +179,23 @@ pub(super) fn judge(code: &Code<'_>, row: &Row, terms: Terms) -> Verdict {
 /// The units to build on, and whether checksums or their adding up bear them out.
 fn believe(code: &Code<'_>, row: &Row, terms: Terms) -> (Columns, bool) {
     let mut believed = row.sound.clone();
-    if believed.units().len() >= code.data.len() {
-        return (believed, true);
+    if terms.may_decode && believed.units().len() >= code.data.len()
+        || believed.units().covers(code.data)
+    {
+        let may_lag = terms.tie == Tie::Data && terms.lagging.covers(believed.units());
+        return (believed, !may_lag);
+    }
+    // Even suspect parity is right where it gives what the checksums remember.
+    let mut remembered = believed.clone();
+    if !row.old_sums.is_empty()
+        && code.decode(&mut remembered, row.disputed.units())
+        && row.old_sums.iter().all(|&(unit, sum)| has_sum(&remembered, unit, sum))
+    {
+        return (remembered, true);
     }
     believed.extend(&row.unchecked);
     let mut all = believed.clone();
-    all.extend(&row.disputed);
-    if terms.trusts_data {
-        let proven_bad: Units = row.proven_sums.iter().map(|&(unit, _)| unit).collect();
-        all.extend(&row.refuted.only(row.refuted.units() - proven_bad));
-    }
+    all.extend(&if terms.trusts_data { row.questioned() } else { row.disputed.clone() });
     let adds_up = |columns: &Columns| {
         columns.units().len() > code.data.len()
             && code.cross_check(columns).is_some_and(|(_, differing)| differing.is_empty())

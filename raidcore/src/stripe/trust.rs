@@ -54,9 +54,9 @@ impl Trust {
         match self.unsynced_sums {
             Some(_) if stripe < self.synced_stripes() => Sums::Current,
             // Where a crash has torn a write, a unit can match an old checksum and be the wrong one.
-            Some(Unsynced::Outdated | Unsynced::Restored) if !self.is_suspect(layout, stripe) => {
-                Sums::Outdated
-            }
+            Some(Unsynced::Outdated) if !self.is_suspect(layout, stripe) => Sums::Outdated,
+            // Here every stripe is suspect, the bitmap being lost too, and damage is far likelier.
+            Some(Unsynced::Restored) => Sums::Outdated,
             _ => Sums::Nothing,
         }
     }

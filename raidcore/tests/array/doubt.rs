@@ -185,3 +185,36 @@ fn a_replacement_takes_over_blocks_that_are_in_doubt_with_their_doubt() {
     lab.scrub(ScrubMode::TrustData);
     lab.verify_redundancy();
 }
+
+/// Wipes and restores every superblock but those of `absent`.
+fn restore_all(lab: &mut Lab, absent: &[usize]) {
+    for disk in lab.disks_without(absent) {
+        lab.run(disk.zero(0, 5 * BLOCK as u64, Provision::Release)).unwrap();
+        assert!(lab.run(Array::restore_superblock(&disk)).unwrap());
+    }
+    lab.open_without(absent).unwrap();
+}
+
+#[test]
+fn restoring_a_crashed_array_does_not_bless_damage_either() {
+    for (level, members) in REDUNDANT_SHAPES {
+        let mut lab = Lab::filled(level, members, Consistency::Journal, 64 * KIB);
+        let damaged = lab.place(0, 0);
+        lab.crash();
+        lab.rot(damaged);
+        restore_all(&mut lab, &[]);
+        lab.verify_redundancy();
+    }
+}
+
+#[test]
+fn a_resync_does_not_bless_zeros_that_no_redundancy_can_mend() {
+    let mut lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 64 * KIB);
+    let ((disk, offset), (missing, _)) = (lab.place(0, 0), lab.place(0, 1));
+    lab.close();
+    lab.media[disk].poke(offset, &[0; BLOCK]);
+    restore_all(&mut lab, &[missing]);
+    lab.settle();
+    assert_eq!(lab.read(0..BLOCK), Err(IoError::Unrecoverable));
+    assert_eq!(lab.read(CHUNK..CHUNK + BLOCK), Err(IoError::Unrecoverable));
+}

@@ -215,3 +215,23 @@ fn a_stalled_write_never_lands_on_a_newer_one() {
         lab.verify_redundancy();
     });
 }
+
+#[test]
+fn a_replacement_that_fails_before_it_has_taken_over_never_takes_its_holder_with_it() {
+    const REPLACEMENT: u8 = 0x10;
+    for failure_ms in 1..40 {
+        let mut lab = Lab::filled(Level::Raid5, 3, Consistency::Bitmap, CHUNK);
+        let spare = lab.new_spare();
+        lab.add(spare).unwrap();
+        lab.slow_down(spare, Duration::from_millis(2));
+        lab.run(lab.array().replace(&name(0), &name(spare))).unwrap();
+        lab.sleep(Duration::from_millis(failure_ms));
+        if lab.member(spare).state != MemberState::Replacing {
+            return assert!(failure_ms > 5, "too few moments were tried");
+        }
+        lab.disks[spare].inject(Fault::FailWrites);
+        lab.sleep(Duration::from_secs(5));
+        let has_taken_over = lab.media[spare].peek(SUPERBLOCK_OFFSET + 8, 1)[0] & REPLACEMENT == 0;
+        assert!(has_taken_over || lab.status().health == Health::Healthy, "after {failure_ms} ms");
+    }
+}

@@ -74,6 +74,8 @@ fn writes_go_on_after_a_bad_block_list_found_no_room() {
         lab.fail(lab.place(0, 2).0);
         lab.make_unreadable(lab.place(0, 3));
         let (parity, _) = lab.place(0, 3);
+        // As raidd 0.1 left it, or a copy that made the file sparse.
+        drop(lab.media[parity].zero(4 << 20, 2 * BLOCK as u64, Provision::Release));
         lab.disks[parity].inject(Fault::NoSpace);
         assert_eq!(lab.write(0..BLOCK).and_then(|()| lab.flush()), Err(IoError::NoSpace));
 

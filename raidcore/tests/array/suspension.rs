@@ -89,3 +89,16 @@ fn a_member_with_a_late_write_stays_out_until_that_has_landed() {
     lab.flush().unwrap();
     lab.verify();
 }
+
+#[test]
+fn a_survivor_that_has_gone_meanwhile_gives_way_to_its_reopened_disk() {
+    let mut lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 64 * KIB);
+    lab.sleep(Duration::from_secs(60));
+    (0..2).for_each(|disk| lab.disks[disk].inject(Fault::Dead));
+    assert!(lab.read(0..lab.model.len()).is_err() && lab.status().suspended);
+    lab.disks[2].inject(Fault::Dead);
+    let reopened = lab.media.iter().map(|medium| medium.clone() as _).collect();
+    lab.run(lab.array().resume(reopened)).unwrap();
+    lab.write_and_flush(0..CHUNK);
+    assert_eq!(lab.status().health, Health::Healthy);
+}

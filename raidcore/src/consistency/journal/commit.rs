@@ -8,18 +8,18 @@ use bytes::Bytes;
 
 use super::group::Group;
 use super::{Journal, Paused, Volume};
-use crate::Payload;
 use crate::buffer::Buffer;
 use crate::consistency::Unplanned;
 use crate::disk::{DiskError, Durability, Medium};
 use crate::error::IoError;
 use crate::format::record::{self, Entry, Kind, Record, Sums};
 use crate::format::{BLOCK_BYTES, area};
-use crate::member::{Fit, Member, RawWrites, TableUpdate, Write, Writes};
+use crate::member::{Fit, Member, RawWrites, Roster, TableUpdate, Write, Writes};
 use crate::metadata::confirm;
 use crate::overlay::{Change, Fill};
 use crate::safeguard::Barrier;
 use crate::stripe::{Mode, batches};
+use crate::{ArrayOffset, Payload};
 
 /// Where flushes are free, large batches gain nothing. One of this much for each member stays in
 /// the processor's cache from its parity to its last copy.
@@ -143,12 +143,17 @@ impl Volume {
         let stamp = self.log(journal, &turn, &update.writes).await?;
 
         let fit = members.write(&update.writes, Durability::Cached, TableUpdate::Now).await?;
-        self.unlist_rewritten(&update.writes).await?;
+        // A list that is full may have no room to split an entry. Those blocks then stay on it.
+        let mut lost = update.unstorable.clone();
+        match self.unlist_rewritten(&update.writes).await {
+            Err(IoError::Unrecoverable) => lost.extend(unreadable(&roster, changes)),
+            outcome => outcome?,
+        }
         drop(locked);
         self.flush_only(&touched, Barrier::InPlace).await?;
         turn.is_unsettled = false;
 
-        let lost = update.unstorable.into_iter().map(|range| (range, IoError::Unrecoverable));
+        let lost = lost.into_iter().map(|range| (range, IoError::Unrecoverable));
         let unallocated =
             changes.iter().filter(|change| fit == Fit::Unallocated && change.is_kept_zeros());
         let refused = lost.chain(unallocated.map(|change| (change.range(), IoError::NoSpace)));
@@ -190,6 +195,16 @@ impl Volume {
         confirm(&stamped, number);
         Ok((!touched.is_empty() && stamped.len() == touched.len()).then_some(number))
     }
+}
+
+/// The parts of `changes` that no member can be asked for.
+fn unreadable(roster: &Roster, changes: &[Change]) -> Vec<Range<u64>> {
+    let pieces = changes.iter().flat_map(|c| roster.layout.pieces(ArrayOffset(c.offset), c.len()));
+    let unreadable =
+        pieces.filter(|piece| roster.reader(piece.stripe, piece.unit, &piece.rows).is_none());
+    unreadable
+        .map(|piece| piece.start.0..piece.start.0 + (piece.rows.end - piece.rows.start))
+        .collect()
 }
 
 /// Each member's record of prepared `writes`.

@@ -17,6 +17,10 @@ fn byte(value: u8) -> Bytes {
     vec![value].into()
 }
 
+fn disputed(value: u8) -> Finding {
+    Disputed { content: byte(value), old_sum: checksum(&[0x77]) }
+}
+
 fn sum(value: u8) -> Option<u32> {
     Some(checksum(&[value]))
 }
@@ -54,21 +58,21 @@ fn a_reconstruction_must_match_a_proven_checksum() {
 fn the_last_copy_is_served_without_its_checksum_but_not_against_it() {
     let served = |finding, terms| verdict(Level::Raid1, [finding, Absent], terms).1[0];
     assert_eq!(served(Unchecked(byte(5)), PLAIN), Some(5));
-    assert_eq!(served(Disputed(byte(5)), PLAIN), None);
-    assert_eq!(served(Disputed(byte(5)), TRUSTING), Some(5));
+    assert_eq!(served(disputed(5), PLAIN), None);
+    assert_eq!(served(disputed(5), TRUSTING), Some(5));
     assert_eq!(served(Refuted { content: byte(5), proven_sum: None }, TRUSTING), Some(5));
     assert_eq!(served(Refuted { content: byte(5), proven_sum: sum(6) }, TRUSTING), None);
 }
 
 #[test]
 fn a_disputed_unit_keeps_its_row_from_being_called_lost() {
-    let (verdict, _) = verdict(Level::Raid5, [Disputed(byte(1)), Absent, Sound(byte(3))], PLAIN);
+    let (verdict, _) = verdict(Level::Raid5, [disputed(1), Absent, Sound(byte(3))], PLAIN);
     assert_eq!(verdict.in_doubt.units(), Units::one(0));
 }
 
 #[test]
 fn disputed_units_that_add_up_prove_each_other() {
-    let findings = || [Disputed(byte(1)), Sound(byte(2)), Disputed(byte(3))];
+    let findings = || [disputed(1), Sound(byte(2)), disputed(3)];
     let (damaged, right) = verdict(Level::Raid5, findings(), PLAIN);
     assert_eq!((right, damaged.is_proven, damaged.amiss.len()), ([1, 2, 3].map(Some), true, 2));
     let (outdated, _) =
@@ -91,4 +95,22 @@ fn a_lagging_copy_gives_way_after_a_crash() {
     let terms = Terms { tie: Tie::Data, lagging: Units::one(0), ..PLAIN };
     let (verdict, right) = verdict(Level::Raid1, [Sound(byte(1)), Sound(byte(2))], terms);
     assert_eq!((right, verdict.amiss), ([Some(2); 2], Units::one(0)));
+}
+
+#[test]
+fn nothing_gets_the_benefit_of_the_doubt_while_a_member_may_yet_answer() {
+    assert_eq!(verdict(Level::Raid1, [Unchecked(byte(5)), Silent], PLAIN).1, [None; 2]);
+    let crashed = Terms { tie: Tie::Data, lagging: Units::one(0), ..PLAIN };
+    assert_eq!(verdict(Level::Raid1, [Sound(byte(5)), Silent], crashed).1, [None; 2]);
+    let unreadable = Unreadable { proven_sum: None };
+    assert!(!verdict(Level::Raid1, [Sound(byte(5)), unreadable], crashed).0.is_proven);
+}
+
+#[test]
+fn suspect_parity_counts_where_it_gives_what_a_checksum_remembers() {
+    let terms = Terms { may_decode: false, tie: Tie::Data, believes_disputed: true, ..PLAIN };
+    let data = |parity| {
+        verdict(Level::Raid5, [disputed(9), Sound(byte(2)), Sound(byte(parity))], terms).1[0]
+    };
+    assert_eq!([data(0x75), data(0x33)], [Some(0x77), Some(9)]);
 }

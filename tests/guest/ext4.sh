@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# ext4 lives on /dev/nbd0 while a member is failed and rebuilt. Linux then finds the same files.
+# ext4 lives on /dev/nbd0 under fio verify, while a member is lost and rebuilt. Linux then finds
+# the same files.
 source tests/guest/lib.sh
 
 mkdir /scratch/tree
@@ -17,11 +18,19 @@ for consistency in bitmap journal; do
   sync
 
   step "$consistency: the mount outlives the loss and rebuild of a member"
+  start_verifying
+  await_writes
   manage fail "${disks[1]}"
   cp -r /scratch/tree /mnt/degraded
   sync
+  await_writes
   manage remove "${disks[1]}"
+  # As good as a new disk, so that all of it is rebuilt.
+  await blkdiscard --zeroout --force "${disks[1]}"
   manage add --wait "${disks[1]}"
+  await_writes
+  finish_verifying
+  cp /mnt/verified /scratch/verified
   fstrim /mnt
   umount /mnt
   e2fsck -fn /dev/nbd0
@@ -38,6 +47,7 @@ for consistency in bitmap journal; do
   mount -o ro /dev/md0 /mnt
   diff -r /scratch/tree /mnt/whole
   diff -r /scratch/tree /mnt/degraded
+  cmp /scratch/verified /mnt/verified
   umount /mnt
 
   step "$consistency: raidd cannot take the members from md"

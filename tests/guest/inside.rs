@@ -14,6 +14,11 @@ fn ext4_lives_on_nbd0_and_then_on_md0() {
 }
 
 #[test]
+fn a_mount_of_an_attached_device_outlives_stops_and_kills() {
+    Guest::new().run("attach.sh");
+}
+
+#[test]
 fn large_sectors_a_frozen_member_and_tls() {
     let spare = blank(&[64]);
     let out = temp_dir();

@@ -95,3 +95,41 @@ assert_no_mismatch() {
 }
 
 stop_md() { mdadm --stop --quiet /dev/md0; }
+
+# Has fio write a file on /mnt and check it, again and again, until `finish_verifying`.
+start_verifying() {
+  rm -f /run/enough
+  verify_until_enough &
+  verifier=$!
+}
+
+verify_until_enough() {
+  local pass=0
+  while ((pass++ == 0)) || [[ ! -e /run/enough ]]; do
+    # Each pass has a pattern of its own, so that a lost write cannot hide behind an earlier one.
+    fio --name=verify --filename=/mnt/verified --size=8M --rw=randwrite --bsrange=4k-64k \
+      --ioengine=libaio --iodepth=8 --direct=1 --fsync=32 --randseed="$pass" --thread \
+      --verify=pattern --verify_pattern="\"pass $pass\"%o" --verify_fatal=1 \
+      --verify_state_save=0 --output=/scratch/fio || return
+  done
+  step "fio verified $((pass - 1)) passes"
+}
+
+finish_verifying() {
+  touch /run/enough
+  wait "$verifier" || fail "fio: $(</scratch/fio)"
+}
+
+# Waits until the device has completed some more writes.
+await_writes() {
+  local fields
+  read -ra fields </sys/block/nbd0/stat
+  await has_written $((fields[4] + 20))
+}
+
+has_written() {
+  local fields
+  kill -0 "$verifier" || fail "fio: $(</scratch/fio)"
+  read -ra fields </sys/block/nbd0/stat
+  ((fields[4] >= $1))
+}

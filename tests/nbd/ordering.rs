@@ -110,7 +110,7 @@ fn everything_before_a_disconnect_request_is_done() {
 }
 
 #[test]
-fn a_stopping_server_finishes_old_requests_and_refuses_new_ones() {
+fn a_stopping_server_finishes_old_requests_and_leaves_new_ones_for_the_next() {
     let server = TestServer::start();
     let (mut busy, mut idle, mut greeted) =
         (server.connect(), server.connect(), server.dial().greet(3));
@@ -119,7 +119,7 @@ fn a_stopping_server_finishes_old_requests_and_refuses_new_ones() {
     server.stop.cancel();
     assert_eq!((idle.drain(), greeted.drain()), (0, 0));
 
-    assert_eq!(busy.write(4096, &OLD), ESHUTDOWN);
+    busy.submit_write(2, 4096, &OLD);
     assert!(!server.task.is_finished());
     server.inject(Fault::Clear);
     assert_eq!(busy.reply(), (1, 0));

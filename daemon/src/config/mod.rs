@@ -21,7 +21,7 @@ use crate::disks::{self, Caching, Engine, LogDirectory};
 use crate::export::WriteCache;
 use crate::names;
 use crate::nbd::client::{Uri, is_uri};
-use crate::nbd::{Limits, ServerTls};
+use crate::nbd::{Limits, ServerTls, kernel};
 
 const MAX_NAME_BYTES: usize = 255;
 
@@ -85,13 +85,17 @@ pub struct ArrayConfig {
     pub write_cache: WriteCache,
     /// The directory in which acknowledged writes outlive the process.
     pub write_log: Option<PathBuf>,
+    /// The block device to make, such as `/dev/nbd0`.
+    pub attach: Option<PathBuf>,
+    #[serde(deserialize_with = "values::size")]
+    pub sector_size: Option<u64>,
 }
 
 impl Config {
     /// Refuses settings that contradict each other.
     pub fn check(&self) -> anyhow::Result<()> {
         ensure!(!self.arrays.is_empty(), "there is no array; add an [[array]] with its `members`");
-        let mut seen = HashSet::new();
+        let (mut seen, mut devices) = (HashSet::new(), HashSet::new());
         for array in &self.arrays {
             let name = &array.name;
             ensure!(
@@ -100,6 +104,14 @@ impl Config {
             );
             ensure!(seen.insert(name), "two arrays are named {name:?}; rename one");
             array.in_context(array.check())?;
+            if let Some(device) = &array.attach {
+                let is_free = devices.insert(kernel::device_index(device)?);
+                ensure!(
+                    is_free,
+                    "two arrays are attached to {}; give each its own",
+                    device.display()
+                );
+            }
         }
         if let (Some(unix), Some(control)) = (&self.unix, &self.control) {
             ensure!(
@@ -159,6 +171,10 @@ impl ArrayConfig {
         ensure!(
             !self.scrub_repair || self.scrub_every.is_some(),
             "repair is asked for, but no scrub is scheduled; say how often to scrub"
+        );
+        ensure!(
+            self.sector_size.is_none_or(|bytes| [512, 1024, 2048, 4096].contains(&bytes)),
+            "a sector has 512, 1024, 2048 or 4096 bytes"
         );
         ensure!(!(self.scrub_repair && self.read_only), "a read-only array cannot be repaired");
         Ok(())

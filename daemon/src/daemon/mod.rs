@@ -17,6 +17,8 @@ use tokio_util::sync::CancellationToken;
 use crate::config::{ArrayConfig, Config};
 use crate::export::Export;
 use crate::monitor::Monitor;
+use crate::nbd::KernelConnector;
+use crate::service::attachment::Attachment;
 use crate::service::endpoints::{Addresses, Listening, NbdAddress, Reserved, dialable};
 use crate::service::sockets::SocketFile;
 use crate::service::volume::{Assembler, Volume};
@@ -29,6 +31,7 @@ pub struct Daemon {
     pub addresses: Addresses,
     volumes: Arc<[Arc<Volume>]>,
     has_tls: bool,
+    attachments: Vec<Attachment>,
     /// Ends the NBD server and the arrays' chores.
     stopping: CancellationToken,
     nbd: JoinHandle<()>,
@@ -50,14 +53,25 @@ impl Daemon {
         let volumes = start_arrays(&config.arrays, assembly).await?;
         let monitor = Monitor::default();
         let exports = volumes.iter().zip(&config.arrays);
-        let exports = exports.map(|(volume, array)| export(volume, array, &monitor)).collect();
-        let open = || anyhow::Ok((nbd::Server::new(exports, limits)?, reserved.listen()?));
-        match open() {
-            Ok((server, listening)) => {
-                Ok(Self::serve(config, volumes.into(), server, monitor, listening))
+        let exports: Vec<_> =
+            exports.map(|(volume, array)| export(volume, array, &monitor)).collect();
+        let open = || anyhow::Ok((nbd::Server::new(exports.clone(), limits)?, reserved.listen()?));
+        let (server, mut listening) = match open() {
+            Ok(opened) => opened,
+            Err(error) => return close(&volumes).await.and(Err(error)),
+        };
+        let (connector, listener) = KernelConnector::new();
+        listening.nbd.push(listener);
+        let mut daemon = Self::serve(config, volumes.into(), server, monitor, listening);
+        for (index, (array, export)) in config.arrays.iter().zip(&exports).enumerate() {
+            let Some(path) = &array.attach else { continue };
+            match array.in_context(Attachment::start(path, export, index, &connector).await) {
+                Ok(attachment) => daemon.attachments.push(attachment),
+                Err(error) => return daemon.stop().await.and(Err(error)),
             }
-            Err(error) => close(&volumes).await.and(Err(error)),
         }
+        daemon.announce();
+        Ok(daemon)
     }
 
     fn serve(
@@ -81,10 +95,16 @@ impl Daemon {
         }
         let nbd = tokio::spawn(server.run(nbd, stopping.clone().cancelled_owned()));
         let has_tls = config.tls.is_some();
-        let daemon =
-            Self { addresses, volumes, has_tls, stopping, nbd, _services: services, _files: files };
-        daemon.announce();
-        daemon
+        Self {
+            addresses,
+            volumes,
+            has_tls,
+            attachments: Vec::new(),
+            stopping,
+            nbd,
+            _services: services,
+            _files: files,
+        }
     }
 
     fn announce(&self) {
@@ -146,6 +166,7 @@ impl Daemon {
     pub async fn stop(self) -> anyhow::Result<()> {
         tracing::info!("stopping");
         host::notify_stopping();
+        join_all(self.attachments.into_iter().map(Attachment::leave)).await;
         self.stopping.cancel();
         let mut stopped = pin!(async {
             let drained = self.nbd.await.context("the NBD server failed");
@@ -205,6 +226,7 @@ fn export(volume: &Volume, config: &ArrayConfig, monitor: &Monitor) -> Export {
     export.description = format!("{}, {}", status.level, status.uuid);
     export.access = if status.read_only { Access::ReadOnly } else { Access::ReadWrite };
     export.write_cache = config.write_cache;
+    export.sector_bytes = config.sector_size.map(|bytes| bytes as u32);
     export.observer = Some(observer);
     export
 }

@@ -28,6 +28,8 @@ pub struct Export {
     pub access: Access,
     pub observer: Option<Arc<dyn RequestObserver>>,
     pub(crate) write_cache: WriteCache,
+    /// The size of sector that clients are told of, if one was chosen.
+    pub(crate) sector_bytes: Option<u32>,
 }
 
 /// When a write, zero or trim without FUA is acknowledged.
@@ -51,6 +53,7 @@ impl Export {
             access: Access::ReadWrite,
             observer: None,
             write_cache: WriteCache::default(),
+            sector_bytes: None,
         }
     }
 

@@ -47,7 +47,7 @@ pub struct RequestRecord {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
     Done,
-    /// It never reached the array: it was invalid or declined, or the server is stopping.
+    /// It never reached the array: it was invalid or declined.
     Refused,
     /// The array could not do it.
     Failed,

@@ -22,7 +22,13 @@ pub fn parse_everything(bytes: &[u8]) {
 
 /// Options, each as a byte of code, a byte of length and the data; then requests.
 fn as_client_messages(mut bytes: &[u8]) -> Option<()> {
-    let offer = |name, access| Offer { name, description: "", size_bytes: 1 << 30, access };
+    let offer = |name, access| Offer {
+        name,
+        description: "",
+        size_bytes: 1 << 30,
+        access,
+        smallest_request_bytes: 1,
+    };
     let offers = [offer("a", Access::ReadWrite), offer("b", Access::ReadOnly)];
     let mut negotiation = Negotiation::new(FIXED_NEWSTYLE.into(), Security::Plain).ok()?;
     loop {

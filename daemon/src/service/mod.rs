@@ -1,6 +1,7 @@
 //! What a running daemon is made of: arrays (`volume`), where they are reached (`endpoints`), and
 //! what it asks of its host.
 
+pub(crate) mod attachment;
 pub mod endpoints;
 pub mod host;
 pub mod load;

@@ -43,7 +43,6 @@ pub const EPERM: u32 = 1;
 pub const EIO: u32 = 5;
 pub const EINVAL: u32 = 22;
 pub const ENOSPC: u32 = 28;
-pub const ESHUTDOWN: u32 = 108;
 
 pub struct Wire<S = File> {
     pub stream: S,

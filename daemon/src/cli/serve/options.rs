@@ -64,6 +64,12 @@ struct AccessOptions {
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Array")]
 struct ArrayOptions {
+    /// Make the array this block device, such as /dev/nbd0; a mount then outlives restarts
+    #[arg(long, value_name = "DEVICE")]
+    attach: Option<PathBuf>,
+    /// The size of sector that clients are told of [default: 512 for --attach, otherwise any]
+    #[arg(long, value_name = "N", value_parser = parse::size)]
+    sector_size: Option<u64>,
     /// Refuse writes, and write no byte to any member
     #[arg(long)]
     read_only: bool,
@@ -144,6 +150,8 @@ impl ArrayOptions {
         array.scrub_repair = self.scrub_repair || (array.scrub_repair && !self.read_only);
         array.write_cache = self.write_cache.unwrap_or(array.write_cache);
         array.write_log = self.write_log.clone().or(array.write_log.take());
+        array.attach = self.attach.clone().or(array.attach.take());
+        array.sector_size = self.sector_size.or(array.sector_size);
         array.scheduler = self.scheduler.unwrap_or(array.scheduler);
         array.read_deadline = self.read_deadline.or(array.read_deadline);
         array.write_deadline = self.write_deadline.or(array.write_deadline);

@@ -24,7 +24,6 @@ pub enum Failure {
 }
 
 impl Failure {
-    pub const STOPPING: Self = Self::Refused(Errno::SHUTDOWN, "the server is stopping");
     pub const TOO_SLOW: Self = Self::Refused(Errno::NOTSUP, "the members cannot zero quickly");
 
     pub fn outcome(self) -> Outcome {

@@ -3,25 +3,53 @@
 use std::io;
 
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::sync::{Mutex, mpsc};
 
 use crate::nbd::ServerTls;
 use crate::nbd::transport::Socket;
 
 /// A listening socket, and whether its clients must use TLS.
 pub struct Listener {
-    door: Door,
+    source: Source,
     pub(super) tls: Option<ServerTls>,
 }
 
-enum Door {
+enum Source {
     Tcp(TcpListener),
     Unix(UnixListener),
+    Kernel(Mutex<mpsc::UnboundedReceiver<(Accepted, String)>>),
+}
+
+/// The way into a server for connections of this host's own NBD driver.
+pub(crate) struct KernelConnector(mpsc::UnboundedSender<(Accepted, String)>);
+
+impl KernelConnector {
+    pub(crate) fn new() -> (Self, Listener) {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        (Self(sender), Listener { source: Source::Kernel(Mutex::new(receiver)), tls: None })
+    }
+
+    pub(crate) fn serve(
+        &self,
+        socket: std::os::unix::net::UnixStream,
+        export_index: usize,
+        device: String,
+    ) -> io::Result<()> {
+        socket.set_nonblocking(true)?;
+        let accepted = Accepted::Kernel { stream: UnixStream::from_std(socket)?, export_index };
+        self.0.send((accepted, device)).map_err(|_| io::ErrorKind::BrokenPipe.into())
+    }
 }
 
 /// A connection that has yet to move to its own thread.
 pub(super) enum Accepted {
     Tcp(TcpStream),
     Unix(UnixStream),
+    /// It starts with requests.
+    Kernel {
+        stream: UnixStream,
+        export_index: usize,
+    },
 }
 
 impl Accepted {
@@ -29,7 +57,7 @@ impl Accepted {
     pub(super) fn into_socket(self) -> io::Result<Socket> {
         match self {
             Self::Tcp(stream) => Socket::tcp(stream),
-            Self::Unix(stream) => Socket::unix(stream),
+            Self::Unix(stream) | Self::Kernel { stream, .. } => Socket::unix(stream),
         }
     }
 }
@@ -42,29 +70,33 @@ impl Listener {
 
     /// The next client, and what to call it in the log.
     pub(super) async fn accept(&self) -> io::Result<(Accepted, String)> {
-        match &self.door {
-            Door::Tcp(listener) => {
+        match &self.source {
+            Source::Tcp(listener) => {
                 let (stream, address) = listener.accept().await?;
                 Ok((Accepted::Tcp(stream), address.to_string()))
             }
-            Door::Unix(listener) => {
+            Source::Unix(listener) => {
                 let (stream, _) = listener.accept().await?;
                 let pid = stream.peer_cred().ok().and_then(|peer| peer.pid());
                 let peer = pid.map_or_else(|| "local".to_owned(), |pid| format!("pid {pid}"));
                 Ok((Accepted::Unix(stream), peer))
             }
+            Source::Kernel(arrivals) => match arrivals.lock().await.recv().await {
+                Some(arrival) => Ok(arrival),
+                None => std::future::pending().await,
+            },
         }
     }
 }
 
 impl From<TcpListener> for Listener {
     fn from(listener: TcpListener) -> Self {
-        Self { door: Door::Tcp(listener), tls: None }
+        Self { source: Source::Tcp(listener), tls: None }
     }
 }
 
 impl From<UnixListener> for Listener {
     fn from(listener: UnixListener) -> Self {
-        Self { door: Door::Unix(listener), tls: None }
+        Self { source: Source::Unix(listener), tls: None }
     }
 }

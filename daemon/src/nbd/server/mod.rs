@@ -16,9 +16,11 @@ use std::time::Duration;
 pub(super) use command::check as check_request;
 use futures_util::future::join_all;
 use listener::Accepted;
+pub(crate) use listener::KernelConnector;
 pub use listener::Listener;
 use negotiation::Availability;
 pub use settings::{Limits, ServerError};
+use terms::Terms;
 use threads::{ThreadLease, Threads};
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -26,7 +28,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::{debug, warn};
 
-use super::ServerTls;
+use super::{ServerTls, transport};
 use crate::export::{Budget, Export};
 
 /// How many clients beyond the limit are told why they are refused. Any more are just closed.
@@ -53,8 +55,8 @@ struct Client {
     thread: ThreadLease,
     /// The runtime that the server was started on, which takes work off busy connections.
     workers: Handle,
-    /// Its place among the connections, or among those being refused.
-    _place: OwnedSemaphorePermit,
+    /// Its place among the connections, or among those being refused. The kernel needs none.
+    _place: Option<OwnedSemaphorePermit>,
 }
 
 impl Server {
@@ -106,7 +108,7 @@ impl Server {
             match listener.accept().await.and_then(|arrival| Ok((arrival, threads.lease()?))) {
                 Ok(((accepted, peer), thread)) => {
                     let runtime = thread.runtime().clone();
-                    if let Some(client) = self.admit(peer, listener, thread) {
+                    if let Some(client) = self.admit(&accepted, peer, listener, thread) {
                         tasks.spawn_on(Arc::clone(self).serve(accepted, client), &runtime);
                     }
                 }
@@ -119,20 +121,38 @@ impl Server {
         }
     }
 
-    fn admit(&self, peer: String, listener: &Listener, thread: ThreadLease) -> Option<Client> {
+    fn admit(
+        &self,
+        accepted: &Accepted,
+        peer: String,
+        listener: &Listener,
+        thread: ThreadLease,
+    ) -> Option<Client> {
         let (availability, _place) = match Arc::clone(&self.connections).try_acquire_owned() {
-            Ok(place) => (Availability::Open, place),
-            Err(_) => (Availability::Full, Arc::clone(&self.refusals).try_acquire_owned().ok()?),
+            _ if matches!(accepted, Accepted::Kernel { .. }) => (Availability::Open, None),
+            Ok(place) => (Availability::Open, Some(place)),
+            Err(_) => {
+                (Availability::Full, Some(Arc::clone(&self.refusals).try_acquire_owned().ok()?))
+            }
         };
         let (tls, workers) = (listener.tls.clone(), Handle::current());
         Some(Client { peer, tls, availability, thread, workers, _place })
     }
 
     async fn serve(self: Arc<Self>, accepted: Accepted, client: Client) {
+        let agreed = match accepted {
+            Accepted::Kernel { export_index, .. } => {
+                Some(Terms::of_kernel(export_index, self.exports[export_index].access))
+            }
+            Accepted::Tcp(_) | Accepted::Unix(_) => None,
+        };
         let socket = match accepted.into_socket() {
             Ok(socket) => socket,
             Err(error) => return warn!("cannot set up an NBD connection: {error}"),
         };
+        if let Some(terms) = agreed {
+            return session::run(&self, &client, transport::plain(socket), terms).await;
+        }
         match handshake::run(&self, &client, socket).await {
             Ok(Some((stream, terms))) => session::run(&self, &client, stream, terms).await,
             Ok(None) => debug!(peer = client.peer, "a client left without opening an export"),

@@ -203,7 +203,8 @@ impl Negotiation {
             replies.add_info(info::DESCRIPTION, &[offer.description.as_bytes()]);
         }
         if query.wanted.contains(&info::BLOCK_SIZE) {
-            let sizes = [1, PAGE_BYTES as u32, MAX_PAYLOAD_BYTES].map(u32::to_be_bytes);
+            let sizes = [offer.smallest_request_bytes, PAGE_BYTES as u32, MAX_PAYLOAD_BYTES]
+                .map(u32::to_be_bytes);
             replies.add_info(info::BLOCK_SIZE, &[sizes.as_flattened()]);
         }
         Ok(terms)

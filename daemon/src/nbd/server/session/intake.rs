@@ -64,18 +64,11 @@ pub struct Intake {
     terms: Terms,
     stage: Stage,
     presence: Presence,
-    is_stopping: bool,
 }
 
 impl Intake {
     pub fn new(terms: Terms) -> Self {
-        Self {
-            inbox: Inbox::new(),
-            terms,
-            stage: Stage::Header,
-            presence: Presence::Unknown,
-            is_stopping: false,
-        }
+        Self { inbox: Inbox::new(), terms, stage: Stage::Header, presence: Presence::Unknown }
     }
 
     pub fn received_bytes(&self) -> u64 {
@@ -86,19 +79,15 @@ impl Intake {
         matches!(self.stage, Stage::Payload(..))
     }
 
-    /// Refuses every request from now on, the one under way included.
+    /// Forgets the request that is under way. No other may be taken afterwards.
     pub fn stop(&mut self, account: &mut Account<'_>) {
-        self.is_stopping = true;
         account.stop_waiting();
-        let (request, charge, left_bytes) = match std::mem::replace(&mut self.stage, Stage::Header)
-        {
-            Stage::Memory(request) => (request, Charge::default(), request.payload_bytes()),
-            Stage::Payload(request, charge, payload) => (request, charge, payload.missing_bytes()),
-            Stage::Presence(job, _) => (job.request, job.charge, 0),
-            stage @ (Stage::Header | Stage::Discard { .. }) => return self.stage = stage,
-        };
-        account.refund(charge);
-        self.stage = Stage::Discard { request, failure: Failure::STOPPING, left_bytes };
+        match std::mem::replace(&mut self.stage, Stage::Header) {
+            Stage::Payload(_, charge, _) | Stage::Presence(Job { charge, .. }, _) => {
+                account.refund(charge);
+            }
+            Stage::Header | Stage::Memory(_) | Stage::Discard { .. } => {}
+        }
     }
 
     /// The next request. See [`Account::poll_charge`] for when to poll again.
@@ -146,12 +135,7 @@ impl Intake {
         if left_bytes > MAX_DISCARD_BYTES {
             return Err(Violation("a write is far longer than the limit of 32 MiB"));
         }
-        let verdict = if self.is_stopping {
-            Err(Failure::STOPPING)
-        } else {
-            command::check(&request, &self.terms)
-        };
-        Ok(match verdict {
+        Ok(match command::check(&request, &self.terms) {
             Ok(()) => Stage::Memory(request),
             Err(failure) => Stage::Discard { request, failure, left_bytes },
         })

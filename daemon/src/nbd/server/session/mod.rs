@@ -66,7 +66,8 @@ enum Break {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
     Serving,
-    /// The server is stopping: new requests are refused until the old ones are answered.
+    /// The server is stopping: it answers what it has begun, and closes. A client that reconnects
+    /// sends the rest again, whereas it would pass an ESHUTDOWN on as an I/O error.
     Draining,
     /// The client has sent DISC.
     Leaving,
@@ -229,7 +230,7 @@ impl Session<'_> {
             // A pool would otherwise set memory aside for a request that nobody picks up.
             self.account.stop_waiting();
         }
-        has_room && self.phase != Phase::Leaving
+        has_room && self.phase == Phase::Serving
     }
 
     fn start(&mut self, mut job: Job, payload: bytes::Bytes) {

@@ -4,6 +4,7 @@ mod assembly;
 mod config;
 mod create;
 mod demo;
+mod pressure;
 mod readme;
 mod serve;
 mod signatures;

@@ -116,7 +116,7 @@ fn threads_take_over_where_the_kernel_refuses_io_uring() {
         serve.args(["serve", "--io-engine", "uring", "--caching", "direct"]).args(&array.members);
         let (daemon, job) = (Daemon::serve(&mut serve), Fio::mixed(2 * MIB));
         job.write(&daemon.uri());
-        assert!(daemon.log().contains("io_uring is not available"), "{}", daemon.log());
+        wait_until("a warning", || daemon.log().contains("io_uring is not available"));
         daemon.stop();
         job.verify(&array.serve_without(&[0], &[]).uri());
     }

@@ -2,4 +2,5 @@
 
 mod fio;
 mod full_file_system;
+mod sharing;
 mod tools;

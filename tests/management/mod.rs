@@ -1,5 +1,6 @@
 //! Changing, checking and breaking an array while it is served.
 
+mod events;
 mod faults;
 mod members;
 mod remote;

@@ -4,6 +4,8 @@ use std::io::{self, IsTerminal};
 
 use tracing::level_filters::LevelFilter;
 
+use crate::text::stderr::Stderr;
+
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub enum Level {
     Error,
@@ -24,12 +26,10 @@ pub fn start(level: Option<Level>) {
     });
     let is_terminal = io::stderr().is_terminal();
     let logger = tracing_subscriber::fmt()
-        .with_writer(io::stderr)
+        .with_writer(|| Stderr)
         .with_max_level(filter)
         .with_target(false)
-        .with_ansi(is_terminal && std::env::var_os("NO_COLOR").is_none())
-        // Reporting a failed write on stderr would panic when stderr is what failed.
-        .log_internal_errors(false);
+        .with_ansi(is_terminal && std::env::var_os("NO_COLOR").is_none());
     // systemd's journal stamps each line itself.
     if std::env::var_os("JOURNAL_STREAM").is_some() && !is_terminal {
         logger.without_time().init();

@@ -121,11 +121,13 @@ pub fn main() -> ExitCode {
     };
     log::start(log_level.or(command.default_log_level()));
     let error_code = command.error_code();
-    command.run().unwrap_or_else(|error| {
+    let code = command.run().unwrap_or_else(|error| {
         let lines: Vec<_> = format!("{error:#}").lines().map(output::printable).collect();
         output::note(format_args!("error: {}", lines.join("\n")));
         error_code
-    })
+    });
+    crate::text::stderr::drain();
+    code
 }
 
 /// Prints help or a usage error. clap's code for the latter, 2, is `status`'s "failed".

@@ -89,6 +89,9 @@ pub struct ArrayConfig {
     pub attach: Option<PathBuf>,
     #[serde(deserialize_with = "values::size")]
     pub sector_size: Option<u64>,
+    pub single_writer: bool,
+    /// A shell command to run for each event.
+    pub on_event: Option<String>,
 }
 
 impl Config {

@@ -20,6 +20,7 @@ use crate::monitor::Monitor;
 use crate::nbd::KernelConnector;
 use crate::service::attachment::Attachment;
 use crate::service::endpoints::{Addresses, Listening, NbdAddress, Reserved, dialable};
+use crate::service::events::Notifier;
 use crate::service::sockets::SocketFile;
 use crate::service::volume::{Assembler, Volume};
 use crate::service::{host, scrub_schedule};
@@ -32,6 +33,7 @@ pub struct Daemon {
     volumes: Arc<[Arc<Volume>]>,
     has_tls: bool,
     attachments: Vec<Attachment>,
+    notifiers: Vec<Notifier>,
     /// Ends the NBD server and the arrays' chores.
     stopping: CancellationToken,
     nbd: JoinHandle<()>,
@@ -90,7 +92,10 @@ impl Daemon {
         if let Some(listener) = metrics {
             services.spawn(monitor.serve(listener));
         }
+        let mut notifiers = Vec::new();
         for (volume, array) in volumes.iter().zip(&config.arrays) {
+            let command = array.on_event.clone();
+            notifiers.extend(command.map(|it| Notifier::start(it, &volume.name, &volume.array)));
             start_chores(volume, array, &stopping);
         }
         let nbd = tokio::spawn(server.run(nbd, stopping.clone().cancelled_owned()));
@@ -100,6 +105,7 @@ impl Daemon {
             volumes,
             has_tls,
             attachments: Vec::new(),
+            notifiers,
             stopping,
             nbd,
             _services: services,
@@ -170,7 +176,9 @@ impl Daemon {
         self.stopping.cancel();
         let mut stopped = pin!(async {
             let drained = self.nbd.await.context("the NBD server failed");
-            close(&self.volumes).await.and(drained)
+            let closed = close(&self.volumes).await;
+            join_all(self.notifiers.into_iter().map(Notifier::finish)).await;
+            closed.and(drained)
         });
         loop {
             match tokio::time::timeout(SLOW_STOP, &mut stopped).await {
@@ -227,6 +235,7 @@ fn export(volume: &Volume, config: &ArrayConfig, monitor: &Monitor) -> Export {
     export.access = if status.read_only { Access::ReadOnly } else { Access::ReadWrite };
     export.write_cache = config.write_cache;
     export.sector_bytes = config.sector_size.map(|bytes| bytes as u32);
+    export.clients = volume.clients.clone();
     export.observer = Some(observer);
     export
 }

@@ -25,6 +25,11 @@ impl OpenError {
     pub fn is_busy(&self) -> bool {
         self.cause.is_busy()
     }
+
+    /// What the system said, unless it was one of the usual causes.
+    pub(crate) fn io_error(&self) -> Option<&io::Error> {
+        if let Cause::Io(error) = &self.cause { Some(error) } else { None }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -41,6 +46,8 @@ pub(super) enum Cause {
     LockedBy(u32),
     #[error("it is in use, locked by another process; stop that process first")]
     Locked,
+    #[error("it is in use as an image, by QEMU or qemu-nbd; stop that first")]
+    OpenInQemu,
     #[error("it is already in use by this raidd; name each member only once")]
     AlreadyOpen,
     #[error(
@@ -54,7 +61,10 @@ pub(super) enum Cause {
 
 impl Cause {
     pub(super) fn is_busy(&self) -> bool {
-        matches!(self, Self::LockedBy(_) | Self::Locked | Self::AlreadyOpen | Self::Claimed)
+        matches!(
+            self,
+            Self::LockedBy(_) | Self::Locked | Self::OpenInQemu | Self::AlreadyOpen | Self::Claimed
+        )
     }
 }
 

@@ -1,7 +1,7 @@
 //! Keeping a second user off a member.
 //!
 //! `flock` keeps out other raidds and udev. On block devices `O_EXCL` also keeps out md, `mount`
-//! and `mkfs`.
+//! and `mkfs`. QEMU has locks of its own (`image_lock`).
 
 use std::fs::{self, File, TryLockError};
 use std::io;
@@ -13,8 +13,8 @@ use std::time::{Duration, Instant};
 
 use rustix::fs::{Mode, OFlags, major, minor};
 
-use super::Access;
 use super::error::Cause;
+use super::{Access, image_lock};
 
 /// udev locks a device while it probes it, and a killed raidd's last commands keep its locks.
 pub(super) const PATIENCE: Duration = Duration::from_secs(1);
@@ -59,7 +59,9 @@ impl LockedFile {
             Access::ReadOnly => Self::for_reading(path, claim),
             Access::Observe => Self::unlocked(path, OFlags::RDONLY),
         };
+        let locked = locked.and_then(|file| image_lock::take(&file, access).map(|()| file));
         locked.map_err(|cause| match holder(&metadata) {
+            _ if matches!(cause, Cause::OpenInQemu) => cause,
             Some(pid) if cause.is_busy() && pid == std::process::id() => Cause::AlreadyOpen,
             Some(pid) if cause.is_busy() => Cause::LockedBy(pid),
             _ => cause,
@@ -115,6 +117,7 @@ impl Deref for LockedFile {
 impl Drop for LockedFile {
     fn drop(&mut self) {
         // Closing is not enough while a child between fork and exec shares the descriptor.
+        image_lock::release(&self.file);
         let _ = self.file.unlock();
     }
 }

@@ -18,6 +18,7 @@ mod claims;
 mod command;
 mod error;
 mod flushes;
+mod image_lock;
 mod local;
 mod lock;
 mod page_cache;

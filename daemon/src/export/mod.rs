@@ -1,13 +1,16 @@
 //! What any front end needs of an array: a name, the meaning of FUA, error numbers, a memory
-//! budget and an observer. Nothing here knows a protocol.
+//! budget, a list of clients and an observer. Nothing here knows a protocol.
 
 mod budget;
+mod clients;
 mod observer;
 
 use std::sync::Arc;
 
 pub(crate) use budget::{Account, Budget, Charge, MIN_BUDGET_BYTES};
 use bytes::Bytes;
+pub use clients::ClientStatus;
+pub(crate) use clients::{Clients, Peer, Registration, Writers};
 pub use observer::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
 use raidcore::array::{Access, IoError};
 use raidcore::disk::{Durability, Provision};
@@ -30,6 +33,7 @@ pub struct Export {
     pub(crate) write_cache: WriteCache,
     /// The size of sector that clients are told of, if one was chosen.
     pub(crate) sector_bytes: Option<u32>,
+    pub(crate) clients: Arc<Clients>,
 }
 
 /// When a write, zero or trim without FUA is acknowledged.
@@ -54,6 +58,7 @@ impl Export {
             observer: None,
             write_cache: WriteCache::default(),
             sector_bytes: None,
+            clients: Arc::default(),
         }
     }
 

@@ -19,7 +19,9 @@ pub fn prepare() -> anyhow::Result<Vec<OwnedFd>> {
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
         tracing::debug!(%error, "the limit on open files stays as it was");
     }
-    activated_sockets()
+    let sockets = activated_sockets();
+    crate::text::stderr::write_in_background();
+    sockets
 }
 
 #[allow(unsafe_code)]

@@ -9,7 +9,7 @@ use rustix::io::Errno;
 
 use crate::disks::{self, Access};
 use crate::names;
-use crate::nbd::client::{self, ClientOptions, RemoteDisk};
+use crate::nbd::client::{self, ClientOptions, ConnectError, ConnectFailure, RemoteDisk};
 
 pub struct Opened {
     pub disk: Arc<dyn Disk>,
@@ -54,6 +54,20 @@ pub async fn open_all(members: &[String], access: Access) -> anyhow::Result<Vec<
 pub fn is_busy(error: &anyhow::Error) -> bool {
     error.downcast_ref().is_some_and(disks::OpenError::is_busy)
 }
+
+/// Whether [`open`] failed for want of descriptors or memory, which says nothing of the disk.
+pub(crate) fn is_host_exhausted(error: &anyhow::Error) -> bool {
+    let local = error.downcast_ref().and_then(disks::OpenError::io_error);
+    let remote = error.downcast_ref().and_then(|error: &ConnectError| match &error.reason {
+        ConnectFailure::Unreachable(cause) => Some(cause),
+        _ => None,
+    });
+    let errno = local.or(remote).and_then(Errno::from_io_error);
+    matches!(errno, Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
+}
+
+/// What to add to such an error.
+pub(crate) const HOST_EXHAUSTED: &str = "out of descriptors or memory; see `ulimit -a`";
 
 /// Whether this user may not read the path.
 pub fn is_forbidden(name: &str) -> bool {

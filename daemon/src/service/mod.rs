@@ -3,6 +3,7 @@
 
 pub(crate) mod attachment;
 pub mod endpoints;
+pub(crate) mod events;
 pub mod host;
 pub mod load;
 pub mod member;

@@ -26,6 +26,7 @@ pub fn stop_requests() -> anyhow::Result<CancellationToken> {
             requested.cancel();
             if first.get_or_insert_with(Instant::now).elapsed() > REPEAT_GAP {
                 tracing::warn!("signalled again: exiting now; the next start will recover");
+                crate::text::stderr::drain();
                 std::process::exit(1);
             }
         }

@@ -1,20 +1,14 @@
 //! Text from and for people: values as they type them, and names that are safe to show.
 
 pub mod parse;
+pub mod stderr;
 mod units;
 
-use std::fmt::Display;
-use std::io::{self, Write};
 use std::path::Path;
 
 use serde::Serialize;
+pub use stderr::note;
 pub use units::{bytes, size_argument};
-
-/// Tells the user something that is not part of the result.
-pub fn note(text: impl Display) {
-    // With stderr gone there is nobody left to tell.
-    let _ = writeln!(io::stderr().lock(), "{text}");
-}
 
 /// `word` as one argument of a command that the user may paste into a shell.
 pub fn quote(word: &str) -> String {

@@ -73,6 +73,15 @@ struct ArrayOptions {
     /// Refuse writes, and write no byte to any member
     #[arg(long)]
     read_only: bool,
+    /// While one client may write, let the others only read
+    #[arg(long)]
+    single_writer: bool,
+    /// Run COMMAND through the shell when a member fails, a rebuild or scrub ends, and the like
+    ///
+    /// It gets $RAIDD_EVENT, $RAIDD_MESSAGE, $RAIDD_HEALTH, $RAIDD_ARRAY, $RAIDD_UUID and
+    /// $RAIDD_MEMBER.
+    #[arg(long, value_name = "COMMAND")]
+    on_event: Option<String>,
     /// When a write is acknowledged; `off` suits clients that outlive this host [default: on]
     #[arg(long, value_name = "MODE")]
     write_cache: Option<WriteCache>,
@@ -152,6 +161,8 @@ impl ArrayOptions {
         array.write_log = self.write_log.clone().or(array.write_log.take());
         array.attach = self.attach.clone().or(array.attach.take());
         array.sector_size = self.sector_size.or(array.sector_size);
+        array.single_writer |= self.single_writer;
+        array.on_event = self.on_event.clone().or(array.on_event.take());
         array.scheduler = self.scheduler.unwrap_or(array.scheduler);
         array.read_deadline = self.read_deadline.or(array.read_deadline);
         array.write_deadline = self.write_deadline.or(array.write_deadline);

@@ -114,6 +114,9 @@ async fn examine(members: &[String]) -> anyhow::Result<Report> {
             Ok(opened) => disks.push(opened.disk),
             // A disk that we may not read is not thereby missing.
             Err(error) if member::is_forbidden(name) => return Err(error),
+            Err(error) if member::is_host_exhausted(&error) => {
+                return Err(error.context(member::HOST_EXHAUSTED));
+            }
             Err(error) => output::note(printable(&format!("warning: {error:#}"))),
         }
     }

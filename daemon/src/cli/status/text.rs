@@ -9,6 +9,7 @@ use super::advice::Advice;
 use crate::cli::output::{self, Table, printable, word};
 use crate::cli::progress;
 use crate::control::protocol::ArrayStatus;
+use crate::export::ClientStatus;
 
 pub fn render(array: &ArrayStatus, advice: &Advice) -> String {
     let status = &array.status;
@@ -26,6 +27,7 @@ pub fn render(array: &ArrayStatus, advice: &Advice) -> String {
     if status.counters.healed_blocks > 0 {
         fields.push(("healed:", format!("{} blocks", status.counters.healed_blocks)));
     }
+    fields.extend(array.clients.iter().map(|it| ("client:", client(it))));
     fields.push(("shape:", shape(status)));
     let line = |(label, text): &(&str, String)| format!("{label:>7} {}\n", printable(text));
     format!("{}\n{}", fields.iter().map(line).collect::<String>(), members(array))
@@ -54,6 +56,13 @@ fn role_map(status: &Status) -> String {
     };
     let map: String = (0..status.raid_disks).map(|r| if is_up(r) { 'U' } else { '_' }).collect();
     format!("[{}/{}] [{map}]", status.raid_disks, map.matches('U').count())
+}
+
+fn client(client: &ClientStatus) -> String {
+    let mut words = vec![client.peer.clone()];
+    words.extend((client.connections > 1).then(|| format!("{} connections", client.connections)));
+    words.extend(client.read_only.then(|| "read-only".to_owned()));
+    words.join(", ")
 }
 
 fn last_scrub(scrub: &ScrubReport) -> String {

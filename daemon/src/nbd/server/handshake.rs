@@ -11,24 +11,23 @@ use tracing::warn;
 
 use super::negotiation::{Availability, Negotiation, Security, Step};
 use super::terms::{Offer, Terms};
-use super::{Client, Server};
+use super::{Client, Opened, Server};
 use crate::clock::{sleep, timeout};
+use crate::export::Registration;
 use crate::nbd::protocol::MAX_PAYLOAD_BYTES;
 use crate::nbd::protocol::Violation;
 use crate::nbd::protocol::option::{
     FIXED_NEWSTYLE, GREETING_MAGIC, MAX_OPTION_BYTES, NO_ZEROES, OPTION_MAGIC, OptionCode,
 };
-use crate::nbd::transport::{self, Socket, Stream};
+use crate::nbd::transport::{self, Socket};
 
 /// How long a stopping server goes on telling a client so.
 const NOTICE: Duration = Duration::from_millis(250);
 
-/// Returns the stream and the terms, if the client opened an export.
-pub async fn run(
-    server: &Server,
-    client: &Client,
-    socket: Socket,
-) -> io::Result<Option<(Stream, Terms)>> {
+const WRITER_GRACE: Duration = Duration::from_millis(200);
+
+/// Returns `None` if the client left without opening an export.
+pub async fn run(server: &Server, client: &Client, socket: Socket) -> io::Result<Option<Opened>> {
     let notice_given = async {
         server.stopping.cancelled().await;
         sleep(NOTICE).await;
@@ -45,7 +44,7 @@ async fn negotiate(
     server: &Server,
     client: &Client,
     mut socket: Socket,
-) -> io::Result<Option<(Stream, Terms)>> {
+) -> io::Result<Option<Opened>> {
     let mut greeting = Vec::new();
     greeting.put_u64(GREETING_MAGIC);
     greeting.put_u64(OPTION_MAGIC);
@@ -54,18 +53,18 @@ async fn negotiate(
     let flags = socket.read_u32().await?;
 
     let security = if client.tls.is_some() { Security::TlsDue } else { Security::Plain };
-    let mut step =
+    let (mut step, mut registration) =
         answer_options(server, client, &mut socket, Negotiation::new(flags, security)?).await?;
     let mut stream = match (&step, &client.tls) {
         (Step::StartTls, Some(tls)) => {
             let mut stream = tls.accept(socket).await.inspect_err(|error| {
                 warn!(
-                    peer = client.peer,
+                    peer = client.peer.name,
                     "TLS with a client failed: {error}; check its certificates"
                 );
             })?;
             // A new negotiation, so that nothing agreed in plaintext survives.
-            step = answer_options(
+            (step, registration) = answer_options(
                 server,
                 client,
                 &mut stream,
@@ -77,7 +76,7 @@ async fn negotiate(
         _ => transport::plain(socket),
     };
     match step {
-        Step::Transmit(terms) => Ok(Some((stream, terms))),
+        Step::Transmit(terms) => Ok(Some(Opened { stream, terms, registration })),
         _ => stream.shutdown().await.map(|()| None),
     }
 }
@@ -88,10 +87,13 @@ async fn answer_options(
     client: &Client,
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     mut negotiation: Negotiation,
-) -> io::Result<Step> {
+) -> io::Result<(Step, Option<Registration>)> {
     loop {
         let (option, data) = read_option(stream).await?;
-        let offers: Vec<_> = server.exports.iter().map(Offer::from).collect();
+        if matches!(option, OptionCode::GO | OptionCode::EXPORT_NAME) {
+            let_last_writer_leave(server, client).await;
+        }
+        let offers: Vec<_> = server.exports.iter().map(|it| Offer::new(it, &client.peer)).collect();
         let is_stopping = server.stopping.is_cancelled();
         let availability = if is_stopping { Availability::Stopping } else { client.availability };
         let (replies, step) = negotiation.answer(option, data.as_deref(), &offers, availability);
@@ -99,15 +101,38 @@ async fn answer_options(
             && matches!(option, OptionCode::GO | OptionCode::EXPORT_NAME)
         {
             let limit = server.limits.max_connections;
-            warn!(peer = client.peer, "refused a client: all {limit} connections are in use");
+            warn!(peer = client.peer.name, "refused a client: all {limit} connections are in use");
         }
+        let registration = match step {
+            Step::Transmit(terms) => Some(register(server, client, &terms)?),
+            _ => None,
+        };
         // In one write: nbd-client does not put a reply together from several reads.
         stream.write_all(&replies).await?;
         stream.flush().await?;
         if step != Step::Continue {
-            return Ok(step);
+            return Ok((step, registration));
         }
     }
+}
+
+/// A writer that has just closed its connection may not have been missed yet.
+async fn let_last_writer_leave(server: &Server, client: &Client) {
+    let waiting = async {
+        while server.exports.iter().any(|export| export.clients.is_taken_from(&client.peer)) {
+            sleep(WRITER_GRACE / 20).await;
+        }
+    };
+    timeout(WRITER_GRACE, waiting).await;
+}
+
+fn register(server: &Server, client: &Client, terms: &Terms) -> io::Result<Registration> {
+    let export = &server.exports[terms.export_index];
+    if terms.access != export.access {
+        warn!(peer = client.peer.name, "another client may write, so this one can only read");
+    }
+    let registration = export.clients.register(&client.peer, terms.access);
+    registration.ok_or_else(|| io::Error::other("another writer came first"))
 }
 
 /// The next option, with its data unless there was too much to keep.

@@ -5,6 +5,7 @@ use std::io;
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio::sync::{Mutex, mpsc};
 
+use crate::export::Peer;
 use crate::nbd::ServerTls;
 use crate::nbd::transport::Socket;
 
@@ -17,11 +18,11 @@ pub struct Listener {
 enum Source {
     Tcp(TcpListener),
     Unix(UnixListener),
-    Kernel(Mutex<mpsc::UnboundedReceiver<(Accepted, String)>>),
+    Kernel(Mutex<mpsc::UnboundedReceiver<(Accepted, Peer)>>),
 }
 
 /// The way into a server for connections of this host's own NBD driver.
-pub(crate) struct KernelConnector(mpsc::UnboundedSender<(Accepted, String)>);
+pub(crate) struct KernelConnector(mpsc::UnboundedSender<(Accepted, Peer)>);
 
 impl KernelConnector {
     pub(crate) fn new() -> (Self, Listener) {
@@ -37,7 +38,9 @@ impl KernelConnector {
     ) -> io::Result<()> {
         socket.set_nonblocking(true)?;
         let accepted = Accepted::Kernel { stream: UnixStream::from_std(socket)?, export_index };
-        self.0.send((accepted, device)).map_err(|_| io::ErrorKind::BrokenPipe.into())
+        self.0
+            .send((accepted, Peer { name: device, pid: None }))
+            .map_err(|_| io::ErrorKind::BrokenPipe.into())
     }
 }
 
@@ -68,18 +71,20 @@ impl Listener {
         Self { tls: Some(tls), ..self }
     }
 
-    /// The next client, and what to call it in the log.
-    pub(super) async fn accept(&self) -> io::Result<(Accepted, String)> {
+    /// The next client, and who it is.
+    pub(super) async fn accept(&self) -> io::Result<(Accepted, Peer)> {
         match &self.source {
             Source::Tcp(listener) => {
                 let (stream, address) = listener.accept().await?;
-                Ok((Accepted::Tcp(stream), address.to_string()))
+                Ok((Accepted::Tcp(stream), Peer { name: address.to_string(), pid: None }))
             }
             Source::Unix(listener) => {
                 let (stream, _) = listener.accept().await?;
                 let pid = stream.peer_cred().ok().and_then(|peer| peer.pid());
-                let peer = pid.map_or_else(|| "local".to_owned(), |pid| format!("pid {pid}"));
-                Ok((Accepted::Unix(stream), peer))
+                // A process in another namespace has none here.
+                let pid = pid.filter(|&pid| pid != 0);
+                let name = pid.map_or_else(|| "local".to_owned(), |pid| format!("pid {pid}"));
+                Ok((Accepted::Unix(stream), Peer { name, pid }))
             }
             Source::Kernel(arrivals) => match arrivals.lock().await.recv().await {
                 Some(arrival) => Ok(arrival),

@@ -29,7 +29,7 @@ use tokio_util::task::TaskTracker;
 use tracing::{debug, warn};
 
 use super::{ServerTls, transport};
-use crate::export::{Budget, Export};
+use crate::export::{Budget, Export, Peer, Registration};
 
 /// How many clients beyond the limit are told why they are refused. Any more are just closed.
 const MAX_POLITE_REFUSALS: usize = 32;
@@ -49,7 +49,7 @@ pub struct Server {
 
 /// A connection that has been accepted.
 struct Client {
-    peer: String,
+    peer: Peer,
     tls: Option<ServerTls>,
     availability: Availability,
     thread: ThreadLease,
@@ -57,6 +57,13 @@ struct Client {
     workers: Handle,
     /// Its place among the connections, or among those being refused. The kernel needs none.
     _place: Option<OwnedSemaphorePermit>,
+}
+
+/// A connection that has opened an export.
+struct Opened {
+    stream: transport::Stream,
+    terms: Terms,
+    registration: Option<Registration>,
 }
 
 impl Server {
@@ -124,7 +131,7 @@ impl Server {
     fn admit(
         &self,
         accepted: &Accepted,
-        peer: String,
+        peer: Peer,
         listener: &Listener,
         thread: ThreadLease,
     ) -> Option<Client> {
@@ -151,13 +158,17 @@ impl Server {
             Err(error) => return warn!("cannot set up an NBD connection: {error}"),
         };
         if let Some(terms) = agreed {
-            return session::run(&self, &client, transport::plain(socket), terms).await;
+            // Its device exists already, so it is served whoever else has come.
+            let registration =
+                self.exports[terms.export_index].clients.register(&client.peer, terms.access);
+            let opened = Opened { stream: transport::plain(socket), terms, registration };
+            return session::run(&self, &client, opened).await;
         }
         match handshake::run(&self, &client, socket).await {
-            Ok(Some((stream, terms))) => session::run(&self, &client, stream, terms).await,
-            Ok(None) => debug!(peer = client.peer, "a client left without opening an export"),
+            Ok(Some(opened)) => session::run(&self, &client, opened).await,
+            Ok(None) => debug!(peer = client.peer.name, "a client left without opening an export"),
             // Port scanners and health checks end up here.
-            Err(error) => debug!(peer = client.peer, "an NBD handshake failed: {error}"),
+            Err(error) => debug!(peer = client.peer.name, "an NBD handshake failed: {error}"),
         }
     }
 }

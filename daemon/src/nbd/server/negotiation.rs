@@ -238,6 +238,7 @@ impl Negotiation {
             size_bytes: offers[export_index].size_bytes,
             access: offers[export_index].access,
             replies: self.replies,
+            takes_several_connections: offers[export_index].takes_several_connections,
             reports_allocation: self.allocation_for == Some(export_index),
         })
     }

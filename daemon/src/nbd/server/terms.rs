@@ -2,27 +2,36 @@
 
 use raidcore::array::Access;
 
-use crate::export::Export;
+use crate::export::{Export, Peer};
 use crate::nbd::protocol::Features;
 
 /// Our number for `base:allocation`.
 pub const ALLOCATION_CONTEXT: u32 = 1;
 
-/// An export as it is at this moment.
+/// An export as it is at this moment, for one client.
 pub struct Offer<'a> {
     pub name: &'a str,
     pub description: &'a str,
     pub size_bytes: u64,
     pub access: Access,
     pub smallest_request_bytes: u32,
+    pub takes_several_connections: bool,
 }
 
-impl<'a> From<&'a Export> for Offer<'a> {
-    fn from(export: &'a Export) -> Self {
-        let Export { name, description, array, access, .. } = export;
-        let (size_bytes, smallest_request_bytes) =
-            (array.size_bytes(), export.sector_bytes.unwrap_or(1));
-        Self { name, description, size_bytes, access: *access, smallest_request_bytes }
+impl<'a> Offer<'a> {
+    pub fn new(export: &'a Export, peer: &Peer) -> Self {
+        Self {
+            name: &export.name,
+            description: &export.description,
+            size_bytes: export.array.size_bytes(),
+            access: if export.clients.is_taken_from(peer) {
+                Access::ReadOnly
+            } else {
+                export.access
+            },
+            smallest_request_bytes: export.sector_bytes.unwrap_or(1),
+            takes_several_connections: export.clients.takes_several_from(peer),
+        }
     }
 }
 
@@ -34,6 +43,7 @@ pub struct Terms {
     pub access: Access,
     pub replies: ReplyStyle,
     pub reports_allocation: bool,
+    pub takes_several_connections: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +56,14 @@ impl Terms {
     /// For this host's own NBD driver. Its device grows with the array, which checks the ranges.
     pub fn of_kernel(export_index: usize, access: Access) -> Self {
         let replies = ReplyStyle::Simple;
-        Self { export_index, size_bytes: u64::MAX, access, replies, reports_allocation: false }
+        Self {
+            export_index,
+            size_bytes: u64::MAX,
+            access,
+            replies,
+            reports_allocation: false,
+            takes_several_connections: false,
+        }
     }
 
     /// As both GO and EXPORT_NAME send them.
@@ -56,7 +73,10 @@ impl Terms {
 
     pub fn features(&self) -> Features {
         use Features as F;
-        let mut features = F::HAS_FLAGS | F::FLUSH | F::FUA | F::CACHE | F::MULTI_CONN;
+        let mut features = F::HAS_FLAGS | F::FLUSH | F::FUA | F::CACHE;
+        if self.takes_several_connections {
+            features = features | F::MULTI_CONN;
+        }
         features = match self.access {
             Access::ReadOnly => features | F::READ_ONLY,
             Access::ReadWrite => features | F::TRIM | F::WRITE_ZEROES | F::FAST_ZERO,

@@ -14,6 +14,7 @@ use super::open_disks::OpenDisks;
 use super::{Volume, search};
 use crate::config::ArrayConfig;
 use crate::disks::LogDirectory;
+use crate::export::{Clients, Writers};
 use crate::names;
 use crate::nbd::client::is_uri;
 use crate::service::{member, runtime};
@@ -65,6 +66,9 @@ impl Assembler {
                     self.disks.push(disk);
                 }
                 Err(error) if member::is_busy(&error) => return Err(error),
+                Err(error) if member::is_host_exhausted(&error) => {
+                    return Err(error.context(member::HOST_EXHAUSTED));
+                }
                 Err(error) => {
                     if is_uri(name) {
                         self.open_disks.keep_unreached(name);
@@ -108,8 +112,16 @@ impl Assembler {
         let mut options = config.open_options();
         options.assembly = assembly;
         let array = Array::open(disks, options, runtime).await.context("cannot start the array")?;
-        let volume =
-            Volume { name: config.name, array, rig, open_disks, changing: Default::default() };
+        let writers = if config.single_writer { Writers::One } else { Writers::Any };
+        let clients = Arc::new(Clients::new(writers));
+        let volume = Volume {
+            name: config.name,
+            array,
+            rig,
+            clients,
+            open_disks,
+            changing: Default::default(),
+        };
         volume.log_condition();
         if !config.read_only {
             volume.add_spares(&config.spares).await;

@@ -18,6 +18,7 @@ use raidcore::Array;
 use raidcore::array::MemberStatus;
 pub use status::{ArrayStatus, Injection};
 
+use crate::export::Clients;
 use crate::names::Identity;
 
 pub struct Volume {
@@ -26,6 +27,7 @@ pub struct Volume {
     pub array: Array,
     /// What the disks are like, if that is known.
     pub rig: Option<Rig>,
+    pub(crate) clients: Arc<Clients>,
     open_disks: OpenDisks,
     /// Held across each change of membership, which takes several calls on the array.
     changing: tokio::sync::Mutex<()>,
@@ -37,6 +39,7 @@ impl Volume {
             export: self.name.clone(),
             status: self.array.status(),
             injected_faults: self.open_disks.injected_faults(),
+            clients: self.clients.list(),
         }
     }
 

@@ -6,6 +6,8 @@ use emudisk::faults::Fault;
 use raidcore::array::Status;
 use serde::{Deserialize, Serialize};
 
+use crate::export::ClientStatus;
+
 /// An array's status, with what only the daemon knows.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ArrayStatus {
@@ -16,11 +18,18 @@ pub struct ArrayStatus {
     /// By member, the faults injected since the last `clear`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub injected_faults: BTreeMap<String, Vec<String>>,
+    #[serde(default)]
+    pub clients: Vec<ClientStatus>,
 }
 
 impl From<Status> for ArrayStatus {
     fn from(status: Status) -> Self {
-        Self { export: String::new(), status, injected_faults: BTreeMap::new() }
+        Self {
+            export: String::new(),
+            status,
+            injected_faults: BTreeMap::new(),
+            clients: Vec::new(),
+        }
     }
 }
 

@@ -30,8 +30,8 @@ use tracing::{debug, warn};
 use watchdog::Watchdog;
 
 use super::command::{self, Failure};
-use super::terms::{ReplyStyle, Terms};
-use super::{Client, Server};
+use super::terms::ReplyStyle;
+use super::{Client, Opened, Server};
 use crate::export::{Account, Charge, ConnectionObserver, Export, Outcome, RequestRecord};
 use crate::nbd::protocol::request::Command;
 use crate::nbd::transport::{self, SendQueue, Stream};
@@ -100,9 +100,10 @@ struct Session<'a> {
 }
 
 /// Serves requests until the connection ends and the array has finished with all of them.
-pub async fn run(server: &Server, client: &Client, stream: Stream, terms: Terms) {
+pub async fn run(server: &Server, client: &Client, opened: Opened) {
+    let Opened { stream, terms, registration } = opened;
     let export = &server.exports[terms.export_index];
-    let (peer, name) = (&client.peer, &export.name);
+    let (peer, name) = (&client.peer.name, &export.name);
     debug!(peer, export = name, "a client connected");
     let mut session = Session {
         client,
@@ -130,6 +131,8 @@ pub async fn run(server: &Server, client: &Client, stream: Stream, terms: Terms)
         }
         Err(reason) => warn!(peer, export = name, "dropped a client: {reason}"),
     }
+    // What is still running has its place before any later write.
+    drop(registration);
     session.close().await;
 }
 

@@ -12,3 +12,4 @@ mod monitoring;
 mod nbd;
 mod packaging;
 mod scheduling;
+mod torture;

@@ -4,7 +4,8 @@ use std::fs;
 use std::path::PathBuf;
 
 use crate::harness::{
-    CONSISTENCIES, Daemon, MIB, RAIDD, Run, TempArray, assert_same_bytes, random_bytes, tool,
+    CONSISTENCIES, Daemon, MIB, RAIDD, Run, TempArray, assert_same_bytes, random_bytes, temp_dir,
+    tool,
 };
 
 /// Runs in a mount namespace of its own, where even an ordinary user may mount a tmpfs.
@@ -69,4 +70,47 @@ fn the_client_gets_enospc_no_member_fails_and_redundancy_is_right_afterwards() {
             fills_up_and_recovers(level, consistency);
         }
     }
+}
+
+/// Runs `script` in a folder on a tmpfs of `size`. It has `serve ARGUMENTS PYTHON`, which runs a
+/// daemon for as long as libnbd's shell takes over the Python.
+fn on_a_small_tmpfs(size: &str, script: &str) {
+    if tool("unshare", &["--map-root-user", "--mount", "true"]).outcome().code != 0 {
+        return eprintln!("skipped: this user cannot make a mount namespace");
+    }
+    let folder = temp_dir();
+    let prelude = format!(
+        r#"mount -t tmpfs -o size={size} small "$PWD"; cd "$PWD"
+        raidd() {{ "$0" "$@"; }}
+        serve() {{ python=$2 raidd serve $1 --run '/usr/bin/python3 -m nbd -u "$uri" -c "$python"'; }}"#
+    );
+    let mut shell = tool("unshare", &["--map-root-user", "--mount", "bash", "-ec"]);
+    shell.args([&format!("{prelude}\n{script}"), RAIDD]).current_dir(&folder).succeeds();
+}
+
+#[test]
+fn zeros_that_can_never_fit_are_refused_and_the_array_goes_on() {
+    on_a_small_tmpfs(
+        "32M",
+        r#"raidd create --member-size 200M a b c
+        serve "a b c" "h.pwrite(b'a' * (1 << 20), 0); h.flush()
+try: h.zero(256 << 20, 64 << 20, nbd.CMD_FLAG_NO_HOLE); assert False
+except nbd.Error as error: assert error.errno == 'ENOSPC'
+h.pwrite(b'b' * 4096, 0); h.flush()"
+        serve "a b c" "assert h.pread(8192, 0) == b'b' * 4096 + b'a' * 4096""#,
+    );
+}
+
+#[test]
+fn a_degraded_bitmap_array_that_is_stopped_while_full_keeps_its_other_data() {
+    on_a_small_tmpfs(
+        "16M",
+        r#"raidd create --consistency bitmap --member-size 32M a b c
+        serve "a b c" "h.pwrite(b'b' * 65536, 65536)"
+        serve "a c" "import os; os.system('cat /dev/zero >ballast')
+try: h.pwrite(b'a' * 65536, 0); assert False
+except nbd.Error as error: assert error.errno == 'ENOSPC'"
+        rm ballast
+        serve "a c" "assert h.pread(65536, 65536) == b'b' * 65536""#,
+    );
 }

@@ -2,5 +2,7 @@
 
 mod fio;
 mod full_file_system;
+mod memory;
+mod reconnecting;
 mod sharing;
 mod tools;

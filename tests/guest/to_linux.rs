@@ -16,6 +16,7 @@ fn linux_takes_over_and_raidd_takes_back() {
         let redundant = SHAPES.into_iter().filter(|shape| !shape.losses.is_empty());
         subjects.extend(redundant.map(|shape| stopped_cleanly(shape, consistency)));
         subjects.push(grown(consistency));
+        subjects.push(in_format(1, consistency));
     }
     let crashes =
         [("1", "journal"), ("5", "journal"), ("6", "journal"), ("10", "journal"), ("5", "bitmap")];
@@ -57,6 +58,7 @@ fn stopped_cleanly(shape: Shape, consistency: &str) -> Subject {
     let daemon = array.serve(&[]);
     let contents = fill(&daemon, 1);
     daemon.stop();
+    assert_eq!(array.status()["format"], 2);
     Subject { name: format!("raid{}-{consistency}", shape.level), array, contents }
 }
 
@@ -72,6 +74,17 @@ fn crashed(shape: Shape, consistency: &str) -> Subject {
     daemon.process.wait().expect_code(128 + 9);
     assert_eq!(array.status()["clean"], false);
     Subject { name: format!("crashed{}-{consistency}", shape.level), array, contents }
+}
+
+fn in_format(format: u32, consistency: &str) -> Subject {
+    let option = format!("--format={format}");
+    let array =
+        TempArray::create(3, &[&SMALL[..], &["--consistency", consistency, &option]].concat());
+    let daemon = array.serve(&[]);
+    let contents = fill(&daemon, 4);
+    daemon.stop();
+    assert_eq!(array.status()["format"], format);
+    Subject { name: format!("format{format}-{consistency}"), array, contents }
 }
 
 fn grown(consistency: &str) -> Subject {

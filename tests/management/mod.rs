@@ -2,8 +2,10 @@
 
 mod events;
 mod faults;
+mod hints;
 mod members;
 mod remote;
+mod returning;
 mod scrub;
 mod survival;
 mod write_back;

@@ -48,6 +48,9 @@ pub struct Args {
     /// The array's name in its superblocks
     #[arg(long, default_value = "raidd")]
     name: String,
+    /// The on-disk format; 1 is for an array that raidd 0.1 must be able to open [default: 2]
+    #[arg(long, value_name = "N")]
+    format: Option<u32>,
     /// Destroy whatever the members hold
     #[arg(long)]
     force: bool,
@@ -119,6 +122,7 @@ impl Args {
         let mut options = CreateOptions::new(geometry, random_uuid());
         options.name = self.name.clone();
         options.consistency = self.consistency.unwrap_or(options.consistency);
+        options.format_version = self.format.unwrap_or(options.format_version);
         options.existing = if self.force { Existing::Overwrite } else { Existing::Refuse };
         Ok(options)
     }

@@ -62,6 +62,11 @@ impl Export {
         }
     }
 
+    /// The same export for one more connection, which is told of each lost write by itself.
+    pub(crate) fn for_client(&self) -> Self {
+        Self { array: self.array.for_client(), ..self.clone() }
+    }
+
     /// The first poll fixes the write's place among overlapping ones.
     #[inline]
     pub(crate) fn write(

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use raidcore::array::{Health, MemberState, MemberStatus, Status};
+use raidcore::array::{Health, MemberState, MemberStatus, Risk, Status};
 use raidcore::layout::{Geometry, Level};
 use serde::Serialize;
 
@@ -94,6 +94,9 @@ fn redundancy(status: &Status) -> String {
         Health::Degraded => {
             format!("{working}. All data is available, but one more failure can lose it.")
         }
+        Health::Failed if status.suspended => {
+            format!("{working}, too few to serve the data, so the array is suspended.")
+        }
         Health::Failed => format!("{working}, too few to serve the data."),
     }
 }
@@ -113,6 +116,10 @@ fn step_while_served(status: &Status, target: &str) -> Option<Step> {
         .last_scrub
         .is_some_and(|scrub| scrub.mismatches > scrub.repaired.saturating_add(scrub.unrecoverable));
     Some(match (status.health, dropped) {
+        (Health::Failed, _) if status.suspended => (
+            "Mend what took the members away. The array goes on by itself once they are back.",
+            None,
+        ),
         (Health::Failed, _) => (
             "Stop the daemon, mend what took the members away, and start it again.",
             Some(serve_command(status, "")),
@@ -145,7 +152,12 @@ fn step_while_stopped(status: &Status) -> Step {
     let serve = |options: &str| Some(serve_command(status, options));
     let stale = paths(status, &[MemberState::Stale, MemberState::Faulty]).next();
     let is_filling = with_state(status, &[MemberState::Rebuilding, MemberState::Spare]).count() > 0;
+    let is_retired = |risk: &Risk| matches!(risk, Risk::RetiredMember { .. });
     match (status.health, stale) {
+        _ if status.risks.iter().any(is_retired) => (
+            "The array went on without these disks. Serve it from those that took their place.",
+            None,
+        ),
         _ if !status.risks.is_empty() => (
             "Bring back the missing members. As a last resort, accept the risk and force a start.",
             serve(" --force"),

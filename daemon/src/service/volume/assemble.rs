@@ -16,7 +16,6 @@ use crate::config::ArrayConfig;
 use crate::disks::LogDirectory;
 use crate::export::{Clients, Writers};
 use crate::names;
-use crate::nbd::client::is_uri;
 use crate::service::{member, runtime};
 use crate::text::{self, printable, word};
 
@@ -70,9 +69,7 @@ impl Assembler {
                     return Err(error.context(member::HOST_EXHAUSTED));
                 }
                 Err(error) => {
-                    if is_uri(name) {
-                        self.open_disks.keep_unreached(name);
-                    }
+                    self.open_disks.keep_unreached(name);
                     self.absences.push(format!("{error:#}"));
                 }
             }

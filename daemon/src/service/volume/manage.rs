@@ -5,6 +5,7 @@ use raidcore::array::{Existing, Health, IoError, ManageError, MemberState};
 
 use super::Injection;
 use super::Volume;
+use super::open_disks::Standing;
 use crate::names::{self, Identity};
 
 impl Volume {
@@ -12,14 +13,14 @@ impl Volume {
         let _changing = self.changing.lock().await;
         for name in self.resolve(members)? {
             self.array.fail(&name).await?;
-            self.open_disks.abandon(&name);
+            self.open_disks.set_standing(&name, Standing::Dismissed);
         }
         Ok(())
     }
 
     pub async fn remove(&self, members: &[String]) -> anyhow::Result<()> {
         let _changing = self.changing.lock().await;
-        // The array lists neither a remote member that was never reached, nor one that was replaced.
+        // The array lists neither a member that was never reached, nor one that was replaced.
         let (unlisted, held): (Vec<_>, Vec<_>) = members.iter().cloned().partition(|member| {
             self.find(member).is_none() && self.open_disks.holds(member, &Identity::of(member))
         });
@@ -52,7 +53,7 @@ impl Volume {
             (MemberState::Active, _) => {
                 let spare = self.spare_for_replacement(successor, existing).await?;
                 self.array.replace(&name, &spare).await?;
-                self.open_disks.abandon(&name);
+                self.open_disks.set_standing(&name, Standing::Dismissed);
                 Ok(())
             }
             (MemberState::Faulty | MemberState::Stale, Some(successor)) => {
@@ -88,7 +89,9 @@ impl Volume {
                 if let Some(disk) =
                     self.open_disks.emulated(&name).filter(|_| member.state != Foreign)
                 {
-                    return Ok(self.array.add(disk, existing).await?);
+                    self.array.add(disk, existing).await?;
+                    self.open_disks.set_standing(&name, Standing::Taken);
+                    return Ok(());
                 }
                 self.open_disks.close_emulated(|held| held == name);
                 if names::same_disk(&name, spelling) { name } else { spelling.to_owned() }

@@ -34,8 +34,29 @@ pub struct OpenDisks {
 /// One name's disk, as it was last opened.
 pub struct OpenDisk {
     identity: Identity,
-    remote: Option<Weak<RemoteDisk>>,
+    standing: Standing,
+    disk: Option<Weak<dyn Disk>>,
+    remote: Weak<RemoteDisk>,
     emulated: Option<EmulatedDisk>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// The array has taken it, and may have dropped it since.
+    Taken,
+    /// It was absent at the start, or has been offered to a suspended array.
+    Awaited,
+    /// The operator has failed or replaced it, so it is not brought back.
+    Dismissed,
+}
+
+/// A disk that has not been dismissed.
+pub struct Wanted {
+    pub name: String,
+    pub standing: Standing,
+    pub is_remote: bool,
+    /// Whether something still holds it and, if it is remote, its connection stands.
+    pub is_open: bool,
 }
 
 impl OpenDisks {
@@ -67,18 +88,27 @@ impl OpenDisks {
         }
         let emulated = self.emulation.as_ref().map(|emulation| emulation.attach(disk.clone()));
         let disk = emulated.as_ref().map_or(disk, EmulatedDisk::disk);
-        let remote = remote.as_ref().map(Arc::downgrade);
-        Ok((disk, OpenDisk { identity: Identity::of(name), remote, emulated }))
+        let entry = OpenDisk {
+            identity: Identity::of(name),
+            standing: Standing::Taken,
+            disk: Some(Arc::downgrade(&disk)),
+            remote: remote.as_ref().map(Arc::downgrade).unwrap_or_default(),
+            emulated,
+        };
+        Ok((disk, entry))
     }
 
     pub fn keep(&self, name: &str, entry: OpenDisk) {
         self.by_name.lock().insert(name.to_owned(), entry);
     }
 
-    /// Notes a remote member that could not be reached.
+    /// Notes a member that could not be opened.
     pub fn keep_unreached(&self, name: &str) {
-        let remote = Some(Weak::new());
-        self.keep(name, OpenDisk { identity: Identity::of(name), remote, emulated: None });
+        let (identity, standing) = (Identity::of(name), Standing::Awaited);
+        self.keep(
+            name,
+            OpenDisk { identity, standing, disk: None, remote: Weak::new(), emulated: None },
+        );
     }
 
     /// Lets go of a disk, and so of its lock.
@@ -86,10 +116,9 @@ impl OpenDisks {
         self.by_name.lock().remove(name);
     }
 
-    /// Stops a remote member from counting as lost, so that it is not brought back.
-    pub fn abandon(&self, name: &str) {
+    pub fn set_standing(&self, name: &str, standing: Standing) {
         if let Some(entry) = self.by_name.lock().get_mut(name) {
-            entry.remote = None;
+            entry.standing = standing;
         }
     }
 
@@ -98,13 +127,18 @@ impl OpenDisks {
         self.by_name.lock().get(name).is_some_and(|entry| entry.identity == *identity)
     }
 
-    /// The remote members that are wanted, and whether each is connected.
-    pub fn remotes(&self) -> Vec<(String, bool)> {
-        let link = |(name, entry): (&String, &OpenDisk)| {
-            let remote = entry.remote.as_ref()?.upgrade();
-            Some((name.clone(), remote.is_some_and(|remote| !remote.is_gone())))
+    pub fn wanted(&self) -> Vec<Wanted> {
+        let describe = |(name, entry): (&String, &OpenDisk)| {
+            let is_remote = matches!(entry.identity, Identity::Remote(_));
+            let is_open = if is_remote {
+                entry.remote.upgrade().is_some_and(|remote| !remote.is_gone())
+            } else {
+                entry.disk.as_ref().is_some_and(|disk| disk.strong_count() > 0)
+            };
+            let standing = Some(entry.standing).filter(|&it| it != Standing::Dismissed)?;
+            Some(Wanted { name: name.clone(), standing, is_remote, is_open })
         };
-        self.by_name.lock().iter().filter_map(link).collect()
+        self.by_name.lock().iter().filter_map(describe).collect()
     }
 
     /// The emulated disk that is open as `name`, if that path still leads to it. Adding it again

@@ -1,24 +1,37 @@
-//! Bringing back remote members.
+//! Bringing members back.
 //!
-//! A server that went away may have lost its unflushed writes, so a new connection never carries
-//! on for an old one. The member is dropped and added again, and catches up from the bitmap.
+//! A disk that went away may have lost its unflushed writes, so it never carries on where it left
+//! off. It is dropped and opened again.
+//!
+//! | the array | gets back |
+//! |---|---|
+//! | runs | remote members, and local ones that were absent; each catches up from the bitmap |
+//! | is suspended | every member that can be opened, all at once |
+//!
+//! A local member that fails while the array runs on is the operator's to judge.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use futures_util::future::join_all;
-use raidcore::Array;
-use raidcore::array::{Existing, Health, MemberState};
+use raidcore::array::{Cause, Existing, Health, MemberState, MemberStatus, Status};
+use raidcore::{Array, Disk};
 use tokio_util::sync::CancellationToken;
 
-use super::Volume;
+use super::open_disks::{OpenDisk, Standing, Wanted};
+use super::{Volume, search};
+use crate::clock;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 const LONGEST_HOLD: Duration = Duration::from_secs(300);
+/// Clients get errors all the while, so a whole array is never kept waiting long.
+const LONGEST_SUSPENSION: Duration = Duration::from_secs(8);
+const IDENTIFY_PATIENCE: Duration = Duration::from_secs(10);
+const STRANGER: &str = "it is not a member of this array; to rebuild onto it, use `raidd add`";
 
-/// One remote member's record.
+/// The record of one member, or of the whole array.
 #[derive(Default)]
 struct History {
     /// When it last came back.
@@ -31,90 +44,193 @@ struct History {
 }
 
 impl History {
-    fn is_held(&self) -> bool {
-        self.returned.is_some_and(|returned| returned.elapsed() < self.hold)
+    fn is_held(&self, longest: Duration) -> bool {
+        self.returned.is_some_and(|returned| returned.elapsed() < self.hold.min(longest))
     }
 
-    fn record(&mut self, name: &str, outcome: anyhow::Result<()>) {
-        match outcome.map_err(|error| format!("{error:#}")) {
-            Ok(()) => {
-                let is_flapping = self.returned.is_some_and(|at| at.elapsed() < 2 * self.hold);
-                let hold = if is_flapping { 2 * self.hold } else { 2 * RETRY_INTERVAL };
-                let (returned, hold) = (Some(Instant::now()), hold.min(LONGEST_HOLD));
-                *self = Self { returned, hold, obstacle: String::new() };
-                tracing::info!(member = ?name, "reconnected");
+    fn note_return(&mut self) {
+        let is_flapping = self.returned.is_some_and(|at| at.elapsed() < 2 * self.hold);
+        let hold = if is_flapping { 2 * self.hold } else { 2 * RETRY_INTERVAL };
+        let (returned, hold) = (Some(Instant::now()), hold.min(LONGEST_HOLD));
+        *self = Self { returned, hold, obstacle: String::new() };
+    }
+
+    fn note_obstacle(&mut self, member: Option<&str>, error: &anyhow::Error) {
+        let obstacle = format!("{error:#}");
+        if obstacle != self.obstacle {
+            match member {
+                Some(member) => tracing::warn!(?member, ?obstacle, "not back yet; still trying"),
+                None => tracing::warn!(?obstacle, "the array is suspended; still trying"),
             }
-            Err(obstacle) if obstacle == self.obstacle => {}
-            Err(obstacle) => {
-                tracing::warn!(member = ?name, ?obstacle, "not back yet; still trying");
-                self.obstacle = obstacle;
-            }
+            self.obstacle = obstacle;
         }
     }
 }
 
+#[derive(Default)]
+struct Histories {
+    array: History,
+    members: HashMap<String, History>,
+}
+
+impl Histories {
+    fn of(&mut self, member: &str) -> &mut History {
+        self.members.entry(member.to_owned()).or_default()
+    }
+}
+
 impl Volume {
-    /// Reconnects lost remote members and lets go of departed ones, until `stop`.
+    /// Brings back lost members and lets go of departed ones, until `stop`.
     pub async fn supervise(self: Arc<Self>, stop: CancellationToken) {
-        let mut histories: HashMap<String, History> = HashMap::new();
+        let mut histories = Histories::default();
         while stop.run_until_cancelled(tokio::time::sleep(RETRY_INTERVAL)).await.is_some() {
-            if let Ok(_changing) = self.changing.try_lock() {
-                self.close_departed();
-            }
-            let mut lost = self.lost_remotes();
-            lost.retain(|name| !histories.get(name).is_some_and(History::is_held));
-            let outcomes = join_all(lost.iter().map(|name| self.reconnect(name))).await;
-            for (name, outcome) in lost.iter().zip(outcomes) {
-                histories.entry(name.clone()).or_default().record(name, outcome);
+            self.take_stock().await;
+            let status = self.array.status();
+            if status.suspended {
+                self.resume(&status, &mut histories).await;
+            } else if !status.read_only {
+                self.bring_back(&status, &mut histories).await;
             }
         }
     }
 
-    /// Those that are disconnected, and those that were away when the array last ran.
-    fn lost_remotes(&self) -> Vec<String> {
-        let is_lost = |(name, is_connected): &(String, bool)| {
-            !is_connected || self.state_of(name) == Some(MemberState::Stale)
-        };
-        self.open_disks.remotes().into_iter().filter(is_lost).map(|(name, _)| name).collect()
-    }
-
-    fn state_of(&self, name: &str) -> Option<MemberState> {
-        self.find(name).map(|(_, member)| member.state)
-    }
-
-    async fn reconnect(&self, name: &str) -> anyhow::Result<()> {
-        self.drop_lost(name).await?;
+    /// An idle array does not notice that a connection has gone.
+    async fn take_stock(&self) {
+        let Ok(_changing) = self.changing.try_lock() else { return };
+        self.close_departed();
         let status = self.array.status();
-        ensure!(status.health != Health::Failed, "the array has failed; start it again");
-        // Connecting can take seconds, which the operator's commands must not wait for.
-        let (disk, entry) = self.open_disks.open(name).await?;
-        ensure!(
-            Array::identify(&disk).await == Some(status.uuid),
-            "the export is not a member of this array; to rebuild onto it, use `raidd add`"
-        );
+        for disk in self.open_disks.wanted().iter().filter(|disk| is_in(&status, disk)) {
+            if disk.is_remote && !disk.is_open {
+                if let Err(error) = self.array.report_lost(&disk.name).await {
+                    tracing::debug!(member = ?disk.name, "its loss is not recorded yet: {error}");
+                }
+            } else {
+                self.open_disks.set_standing(&disk.name, Standing::Taken);
+            }
+        }
+    }
+
+    async fn resume(&self, status: &Status, histories: &mut Histories) {
+        if histories.array.is_held(LONGEST_SUSPENSION) {
+            return;
+        }
+        let mut absent = self.open_disks.wanted();
+        absent.retain(|disk| !is_in(status, disk));
+        let reopened = join_all(absent.iter().map(|disk| self.reopen(disk, status))).await;
         let _changing = self.changing.lock().await;
+        let (wanted, mut disks) = (self.open_disks.wanted(), Vec::new());
+        for (Wanted { name, .. }, reopened) in absent.iter().zip(reopened) {
+            match reopened {
+                Ok(Some((disk, entry))) if wanted.iter().any(|it| it.name == *name) => {
+                    entry.into_iter().for_each(|entry| self.open_disks.keep(name, entry));
+                    self.open_disks.set_standing(name, Standing::Awaited);
+                    disks.push(disk);
+                }
+                Ok(_) => {}
+                Err(error) => histories.of(name).note_obstacle(Some(name), &error),
+            }
+        }
+        match self.array.resume(disks).await {
+            Ok(()) => histories.array.note_return(),
+            Err(error) => histories.array.note_obstacle(None, &error.into()),
+        }
+    }
+
+    /// A disk to offer, unless the array still has it: from the last offer, or for a hung command.
+    async fn reopen(
+        &self,
+        wanted: &Wanted,
+        status: &Status,
+    ) -> anyhow::Result<Option<(Arc<dyn Disk>, Option<OpenDisk>)>> {
+        if let Some(disk) = self.open_disks.emulated(&wanted.name) {
+            ensure_member(&disk, status).await?;
+            return Ok(Some((disk, None)));
+        } else if wanted.is_open {
+            return Ok(None);
+        }
+        let (disk, entry) = self.open_member(wanted, status).await?;
+        Ok(Some((disk, Some(entry))))
+    }
+
+    async fn bring_back(&self, status: &Status, histories: &mut Histories) {
+        let mut lost = self.open_disks.wanted();
+        lost.retain(|disk| is_due(status, disk) && !histories.of(&disk.name).is_held(LONGEST_HOLD));
+        let outcomes = join_all(lost.iter().map(|disk| self.add_again(disk, status))).await;
+        for (Wanted { name, .. }, outcome) in lost.iter().zip(outcomes) {
+            match outcome {
+                Ok(()) => {
+                    histories.of(name).note_return();
+                    tracing::info!(member = ?name, "reconnected");
+                }
+                Err(error) => histories.of(name).note_obstacle(Some(name), &error),
+            }
+        }
+    }
+
+    async fn add_again(&self, wanted: &Wanted, status: &Status) -> anyhow::Result<()> {
+        let name = &wanted.name;
+        if wanted.is_remote {
+            self.open_disks.close_emulated(|held| held == name);
+        }
+        // Opening can take seconds, which the operator's commands must not wait for.
+        let (disk, entry) = match self.open_disks.emulated(name) {
+            Some(disk) => (disk, None),
+            None => self.open_member(wanted, status).await.map(|(disk, it)| (disk, Some(it)))?,
+        };
+        let _changing = self.changing.lock().await;
+        let status = self.array.status();
         ensure!(
-            self.lost_remotes().iter().any(|lost| lost == name),
+            self.open_disks.wanted().iter().any(|it| it.name == *name && is_due(&status, it)),
             "the operator has dealt with it"
         );
         self.array.add(disk, Existing::Refuse).await?;
-        self.open_disks.keep(name, entry);
+        entry.into_iter().for_each(|entry| self.open_disks.keep(name, entry));
+        self.open_disks.set_standing(name, Standing::Taken);
         Ok(())
     }
 
-    /// An idle array has not noticed the loss. A stale member's connection is closed, since its
-    /// server may take one client at a time.
-    async fn drop_lost(&self, name: &str) -> anyhow::Result<()> {
-        let _changing = self.changing.lock().await;
-        match self.state_of(name) {
-            _ if !self.lost_remotes().iter().any(|lost| lost == name) => {}
-            None | Some(MemberState::Faulty) => {}
-            Some(MemberState::Stale | MemberState::Foreign | MemberState::Spare) => {
-                self.array.remove(name).await?;
-                self.open_disks.keep_unreached(name);
-            }
-            Some(_) => self.array.fail(name).await?,
+    /// Opens a disk, provided that it belongs to the array.
+    async fn open_member(
+        &self,
+        wanted: &Wanted,
+        status: &Status,
+    ) -> anyhow::Result<(Arc<dyn Disk>, OpenDisk)> {
+        if !wanted.is_remote {
+            // Whatever else has appeared at the path must not be locked twice a second.
+            let found = clock::timeout(IDENTIFY_PATIENCE, search::identify(&wanted.name)).await;
+            ensure!(found.context("it does not answer")?? == Some(status.uuid), STRANGER);
         }
-        Ok(())
+        let (disk, entry) = self.open_disks.open(&wanted.name).await?;
+        ensure_member(&disk, status).await?;
+        Ok((disk, entry))
+    }
+}
+
+async fn ensure_member(disk: &Arc<dyn Disk>, status: &Status) -> anyhow::Result<()> {
+    let found = clock::timeout(IDENTIFY_PATIENCE, Array::identify(disk)).await;
+    ensure!(found.context("it does not answer")? == Some(status.uuid), STRANGER);
+    Ok(())
+}
+
+fn listed<'a>(status: &'a Status, disk: &Wanted) -> Option<&'a MemberStatus> {
+    status.members.iter().find(|member| member.path.as_ref() == Some(&disk.name))
+}
+
+/// Whether the array counts on it.
+fn is_in(status: &Status, disk: &Wanted) -> bool {
+    use MemberState::{Active, Rebuilding, Replacing, Spare};
+    listed(status, disk)
+        .is_some_and(|it| matches!(it.state, Active | Rebuilding | Replacing | Spare))
+}
+
+/// Whether a running array should get it back.
+fn is_due(status: &Status, disk: &Wanted) -> bool {
+    let member = listed(status, disk);
+    if is_in(status, disk) || member.is_some_and(|it| it.cause == Some(Cause::Retired)) {
+        false
+    } else if disk.is_remote {
+        !disk.is_open || member.is_some_and(|it| it.state == MemberState::Stale)
+    } else {
+        disk.standing == Standing::Awaited && status.health != Health::Healthy
     }
 }

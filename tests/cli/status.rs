@@ -76,3 +76,29 @@ fn the_next_command_can_be_pasted_whatever_the_paths() {
     shell(&command.replace("NEW_DISK", &blank_disk(&array, "new.img", 64 * MIB))).succeeds();
     assert_eq!(daemon.status()["health"], "healthy");
 }
+
+#[test]
+fn a_deleted_member_and_one_that_cannot_flush_are_warned_of() {
+    let array = TempArray::create(3, &[]);
+    let (socket, file) = (array.path("eval.sock"), array.member(0));
+    let script = [
+        format!("get_size=stat -c %s {file}"),
+        format!(
+            "pread=dd if={file} skip=$4 count=$3 bs=1M iflag=skip_bytes,count_bytes status=none"
+        ),
+        format!("pwrite=dd of={file} seek=$4 bs=1M oflag=seek_bytes conv=notrunc status=none"),
+    ];
+    let mut server =
+        Process::spawn(tool("nbdkit", &["-f", "-U"]).arg(&socket).arg("eval").args(script));
+    server.wait_until("its socket", |_| std::os::unix::net::UnixStream::connect(&socket).is_ok());
+    let mut daemon =
+        array.serve_without(&[0], &[&format!("nbd+unix:///?socket={}", socket.display())]);
+    std::fs::remove_file(&array.members[1]).unwrap();
+
+    daemon.wait_for_status("both warnings", |status| !status["warnings"][1].is_null());
+    let warnings = &daemon.status()["warnings"];
+    assert_eq!([&warnings[0]["kind"], &warnings[1]["kind"]], ["cannot-flush", "member-moved"]);
+    assert_eq!(warnings[1]["member"], array.member(1));
+    assert!(daemon.command(&["status"]).succeeds().contains("has been deleted"));
+    wait_until("the log to say so", || daemon.log().contains("has been deleted"));
+}

@@ -51,3 +51,29 @@ fn only_a_client_with_a_certificate_gets_in() {
     let exposed = run(&format!("raidd serve --listen 0.0.0.0:0 {identity} --run true d?.img"));
     assert!(exposed.expect_code(1).stderr.contains("--allow-unauthenticated"));
 }
+
+#[test]
+fn renewed_certificates_are_used_and_broken_ones_are_not() {
+    let array = TempArray::create(3, &[]);
+    for folder in ["live", "old", "new"] {
+        fs::create_dir(array.path(folder)).unwrap();
+    }
+    ["old", "new"].into_iter().for_each(|folder| make_certificates(&array.path(folder)));
+    let install = |folder: &str, end: &str| {
+        let name = format!("server-{end}.pem");
+        fs::copy(array.path(folder).join(&name), array.path("live").join(&name)).unwrap();
+    };
+    ["cert", "key"].into_iter().for_each(|end| install("old", end));
+    let mut serve = raidd(&["serve", "--listen", &format!("127.0.0.1:{}", free_port())]);
+    serve.args(["--tls-certificate=live/server-cert.pem", "--tls-key=live/server-key.pem"]);
+    let daemon = Daemon::serve(serve.args(&array.members).current_dir(array.path("")));
+    let is_trusted_by = |folder: &str| {
+        let address = daemon.listen.as_ref().unwrap();
+        let uri = format!("nbds://{address}/?tls-certificates={}", array.path(folder).display());
+        tool("nbdinfo", &["--size", &uri]).outcome().code == 0
+    };
+    install("new", "cert");
+    assert_eq!(["old", "new"].map(is_trusted_by), [true, false]);
+    install("new", "key");
+    assert_eq!(["old", "new"].map(is_trusted_by), [false, true]);
+}

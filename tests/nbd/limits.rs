@@ -81,6 +81,27 @@ fn a_stalled_client_is_dropped_only_when_another_needs_its_memory() {
     }
 }
 
+/// Case 5.
+#[test]
+fn the_stalls_of_a_crowd_do_not_add_up() {
+    const STALL: Duration = Duration::from_secs(3);
+    let server =
+        server_with(|limits| (limits.in_flight_bytes, limits.stall_timeout) = (64 << 20, STALL));
+    let crowd = 40;
+    let _stalled: Vec<_> = (0..crowd)
+        .map(|_| {
+            let mut wire = server.connect();
+            wire.send(&[&request(READ, 0, 0, 0), &request(WRITE, 1, 0, 32 * MIB)]);
+            wire.await_input();
+            wire
+        })
+        .collect();
+    let start = std::time::Instant::now();
+    assert_eq!(server.connect().read(0, 8 * MIB).len(), 8 * MIB as usize);
+    // Timers alone set this time, and in turn they would take twice as long.
+    assert!(start.elapsed() < crowd * STALL / 2, "{:?}", start.elapsed());
+}
+
 #[test]
 fn clients_that_want_more_than_the_budget_all_get_their_turn() {
     let server = server_with(|limits| limits.in_flight_bytes = 64 << 20);

@@ -77,10 +77,23 @@ fn parse(text: &str) -> anyhow::Result<Config> {
         };
         let index = before.matches('\n').count();
         let line: String = text.lines().nth(index).unwrap_or("").trim().chars().take(80).collect();
+        let header = before.lines().map(str::trim).rfind(|line| line.starts_with('['));
+        let message = match (line.as_str(), header) {
+            ("[array]", _) => "write [[array]], with two brackets on each side".to_owned(),
+            (_, Some(header)) if is_daemons_key(&line) => {
+                format!("this is a setting of the daemon, not of {header}; move it to the top")
+            }
+            _ => message,
+        };
         // A no-break space, pasted from a web page, looks like a space.
         let line = line.replace('\u{a0}', "<no-break space>");
         anyhow!("line {} ({line}): {message}", index + 1)
     })
+}
+
+/// Whether `line` would be right above every table.
+fn is_daemons_key(line: &str) -> bool {
+    line.contains('=') && !line.starts_with('#') && toml::from_str::<Config>(line).is_ok()
 }
 
 /// Rewords serde's "unknown field `x`, expected one of `a`, `b`" around the nearest name.
@@ -115,6 +128,12 @@ mod tests {
         assert!(refusal("[[array]]\nread-only = true").contains("did you mean `read_only`?"));
         assert!(refusal("[[arrays]]").contains("did you mean `array`?"));
         assert!(refusal("zzz = 1").contains("here you can use listen, unix"));
+    }
+
+    #[test]
+    fn a_line_in_the_wrong_place_is_told_where_it_belongs() {
+        assert!(refusal("[[array]]\nmetrics = 9809").contains("not of [[array]]; move it"));
+        assert!(refusal("[array]\nmembers = ['a']").contains("write [[array]]"));
     }
 
     #[test]

@@ -210,6 +210,7 @@ async fn start_arrays(
 
 fn start_chores(volume: &Arc<Volume>, config: &ArrayConfig, stopping: &CancellationToken) {
     tokio::spawn(volume.clone().supervise(stopping.clone()));
+    tokio::spawn(volume.clone().watch_for_risks(stopping.clone()));
     if let Some(interval) = config.scrub_every {
         let mode = if config.scrub_repair { ScrubMode::Repair } else { ScrubMode::Check };
         tokio::spawn(scrub_schedule::run(volume.array.clone(), interval, mode, stopping.clone()));

@@ -5,7 +5,7 @@
 //! two pools, so that huge requests cannot crowd out ordinary ones. Pools serve in arrival order,
 //! and a connection may hold half of each.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::task::{Context, Poll, ready};
 
 use futures_util::FutureExt;
@@ -31,6 +31,8 @@ struct Pool {
     free_bytes: Semaphore,
     share_bytes: usize,
     waiters: AtomicUsize,
+    /// Whether a holder has been dropped for stalling since the queue was last empty.
+    has_stallers: AtomicBool,
 }
 
 impl Budget {
@@ -40,6 +42,7 @@ impl Budget {
             free_bytes: Semaphore::new(bytes),
             share_bytes: bytes / 2,
             waiters: AtomicUsize::new(0),
+            has_stallers: AtomicBool::new(false),
         };
         Self { reserve_bytes: quarter / max_connections, pools: [pool(quarter), pool(2 * quarter)] }
     }
@@ -83,7 +86,9 @@ impl<'a> Waiter<'a> {
 
 impl Drop for Waiter<'_> {
     fn drop(&mut self) {
-        self.pool.waiters.fetch_sub(1, Ordering::Relaxed);
+        if self.pool.waiters.fetch_sub(1, Ordering::Relaxed) == 1 {
+            self.pool.has_stallers.store(false, Ordering::Relaxed);
+        }
     }
 }
 
@@ -142,11 +147,26 @@ impl Account<'_> {
         self.pool_held_bytes != [0; 2]
     }
 
+    /// To be called when this connection is dropped for stalling.
+    pub fn note_stall(&self) {
+        self.pools_drawn_on().for_each(|pool| pool.has_stallers.store(true, Ordering::Relaxed));
+    }
+
+    /// Whether others are still queueing for memory that they have already waited out a stall for.
+    pub fn follows_a_stall(&self) -> bool {
+        self.pools_drawn_on().any(|pool| pool.has_stallers.load(Ordering::Relaxed))
+    }
+
+    fn pools_drawn_on(&self) -> impl Iterator<Item = &Pool> {
+        let pools = self.budget.pools.iter().zip(self.pool_held_bytes);
+        pools.filter(|(_, held)| *held > 0).map(|(pool, _)| pool)
+    }
+
     /// Whether another connection waits for a pool that this one draws on.
     pub fn keeps_others_waiting(&self) -> bool {
-        self.budget.pools.iter().zip(self.pool_held_bytes).any(|(pool, held)| {
+        self.pools_drawn_on().any(|pool| {
             let waits_too = self.waiting.as_ref().is_some_and(|own| std::ptr::eq(own.pool, pool));
-            held > 0 && pool.waiters.load(Ordering::Relaxed) > usize::from(waits_too)
+            pool.waiters.load(Ordering::Relaxed) > usize::from(waits_too)
         })
     }
 }

@@ -16,11 +16,18 @@ pub fn quote(word: &str) -> String {
     if !word.is_empty() && word.chars().all(is_plain) {
         return word.to_owned();
     }
-    if !word.contains(char::is_control) {
-        return format!("'{}'", word.replace('\'', r"'\''"));
-    }
     // Printed raw, a control character would act on the terminal.
-    format!("$'{}'", word.as_bytes().escape_ascii())
+    let spell = |c: char| match c {
+        '\'' => r"'\''".to_owned(),
+        // A substitution would drop it. To a shell without this notation it is still only text.
+        '\n' => r"'$'\n''".to_owned(),
+        _ if c.is_control() => {
+            let octal: String = c.to_string().bytes().map(|byte| format!("\\{byte:03o}")).collect();
+            format!(r#"'"$(printf '{octal}')"'"#)
+        }
+        _ => c.to_string(),
+    };
+    format!("'{}'", word.chars().map(spell).collect::<String>())
 }
 
 /// As [`quote`], for a path, which must not be taken for an option.
@@ -45,14 +52,21 @@ pub fn printable(text: &str) -> String {
 mod tests {
     use super::*;
 
+    fn echoed(shell: &str, word: &str) -> Vec<u8> {
+        let quoted = quote(word);
+        assert!(!quoted.contains(char::is_control));
+        let mut shell = std::process::Command::new(shell);
+        shell.args(["-c", &format!("printf %s {quoted}")]).output().unwrap().stdout
+    }
+
     #[test]
     fn a_shell_reads_a_quoted_word_back() {
-        for word in ["plain.img", "", "a b", "it's", "$HOME `id` *", "é", "a\nb\x1b[2J'\\"] {
-            let quoted = quote(word);
-            assert!(!quoted.contains(char::is_control));
-            let mut shell = std::process::Command::new("bash");
-            let echoed = shell.args(["-c", &format!("printf %s {quoted}")]).output().unwrap();
-            assert_eq!(echoed.stdout, word.as_bytes());
+        for word in ["plain.img", "", "a b", "it's", "$HOME `id` *", "é\u{85}", "a\t'$(echo ran) #"]
+        {
+            assert_eq!([echoed("bash", word), echoed("sh", word)], [word.as_bytes(); 2]);
         }
+        let with_newline = "a\nb\x1b[2J'$(echo ran)\\";
+        assert_eq!(echoed("bash", with_newline), with_newline.as_bytes());
+        assert!(echoed("sh", with_newline).ends_with(b"'$(echo ran)\\"));
     }
 }

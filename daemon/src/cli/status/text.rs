@@ -20,6 +20,7 @@ pub fn render(array: &ArrayStatus, advice: &Advice) -> String {
         ("status:", advice.summary.clone()),
     ];
     fields.extend(status.risks.iter().map(|risk| ("risk:", risk.to_string())));
+    fields.extend(array.warnings.iter().map(|warning| ("warn:", warning.text.clone())));
     fields.extend(advice.action.iter().map(|action| ("action:", action.clone())));
     fields.extend(advice.next_command.iter().map(|command| ("", format!("  {command}"))));
     fields.extend(status.progress.iter().map(|work| ("work:", progress::describe(work))));

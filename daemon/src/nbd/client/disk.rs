@@ -59,6 +59,11 @@ impl RemoteDisk {
         self.export.link.closed()
     }
 
+    /// Whether the server offers any way to make a write durable.
+    pub(crate) fn can_flush(&self) -> bool {
+        self.export.can(Features::FLUSH) || self.export.can(Features::FUA)
+    }
+
     /// Whether the connection is lost.
     pub fn is_gone(&self) -> bool {
         self.export.link.check().is_err()

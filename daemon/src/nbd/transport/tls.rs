@@ -2,9 +2,11 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -46,9 +48,25 @@ pub enum TlsError {
 /// A server's identity, and whom it lets in.
 #[derive(Clone)]
 pub struct ServerTls {
-    acceptor: TlsAcceptor,
-    verifies_clients: bool,
+    files: ServerFiles,
+    loaded: Arc<Mutex<Loaded>>,
 }
+
+#[derive(Clone)]
+struct ServerFiles {
+    certificate: PathBuf,
+    key: PathBuf,
+    client_ca: Option<PathBuf>,
+}
+
+struct Loaded {
+    acceptor: TlsAcceptor,
+    /// Of the files as they were last tried.
+    versions: Vec<FileVersion>,
+}
+
+/// The inode and its time of change, or `None` for a file that cannot be seen.
+type FileVersion = Option<(u64, i64, i64)>;
 
 impl ServerTls {
     /// With `client_ca`, every client must show a certificate that an authority in it signed.
@@ -57,6 +75,50 @@ impl ServerTls {
         key: &Path,
         client_ca: Option<&Path>,
     ) -> Result<Self, TlsError> {
+        let client_ca = client_ca.map(Path::to_owned);
+        let files = ServerFiles { certificate: certificate.into(), key: key.into(), client_ca };
+        let loaded = Loaded { versions: files.versions(), acceptor: files.load()? };
+        Ok(Self { files, loaded: Arc::new(Mutex::new(loaded)) })
+    }
+
+    /// Whether clients need a certificate.
+    pub fn verifies_clients(&self) -> bool {
+        self.files.client_ca.is_some()
+    }
+
+    pub(in crate::nbd) async fn accept(&self, socket: Socket) -> io::Result<Stream> {
+        let tls = self.clone();
+        let acceptor = tokio::task::spawn_blocking(move || tls.renewed()).await?;
+        acceptor.accept(socket).await.map(super::encrypted)
+    }
+
+    /// Reads the files again if they have changed. A renewal that is half done changes nothing.
+    fn renewed(&self) -> TlsAcceptor {
+        let (mut loaded, versions) = (self.loaded.lock(), self.files.versions());
+        if loaded.versions != versions {
+            loaded.versions = versions;
+            match self.files.load() {
+                Ok(acceptor) => {
+                    tracing::info!("using the renewed certificates");
+                    loaded.acceptor = acceptor;
+                }
+                Err(error) => tracing::warn!("keeping the old certificates: {error}"),
+            }
+        }
+        loaded.acceptor.clone()
+    }
+}
+
+impl ServerFiles {
+    fn versions(&self) -> Vec<FileVersion> {
+        let version = |path: &PathBuf| {
+            path.metadata().ok().map(|file| (file.ino(), file.ctime(), file.ctime_nsec()))
+        };
+        [&self.certificate, &self.key].into_iter().chain(&self.client_ca).map(version).collect()
+    }
+
+    fn load(&self) -> Result<TlsAcceptor, TlsError> {
+        let Self { certificate, key, client_ca } = self;
         let verifier = match client_ca {
             Some(path) => WebPkiClientVerifier::builder_with_provider(
                 Arc::new(authorities(path)?),
@@ -72,16 +134,7 @@ impl ServerTls {
             with_identity(certificate, key, |chain, key| builder.with_single_cert(chain, key))?;
         // No NBD client resumes sessions, and some take a ticket for an interrupted read.
         config.send_tls13_tickets = 0;
-        Ok(Self { acceptor: Arc::new(config).into(), verifies_clients: client_ca.is_some() })
-    }
-
-    /// Whether clients need a certificate.
-    pub fn verifies_clients(&self) -> bool {
-        self.verifies_clients
-    }
-
-    pub(in crate::nbd) async fn accept(&self, socket: Socket) -> io::Result<Stream> {
-        self.acceptor.accept(socket).await.map(super::encrypted)
+        Ok(Arc::new(config).into())
     }
 }
 

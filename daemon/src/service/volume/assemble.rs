@@ -117,6 +117,7 @@ impl Assembler {
             rig,
             clients,
             open_disks,
+            warnings: Default::default(),
             changing: Default::default(),
         };
         volume.log_condition();

@@ -7,6 +7,7 @@ mod open_disks;
 mod search;
 mod status;
 mod supervisor;
+mod warnings;
 
 use std::sync::Arc;
 
@@ -17,6 +18,7 @@ use open_disks::OpenDisks;
 use raidcore::Array;
 use raidcore::array::MemberStatus;
 pub use status::{ArrayStatus, Injection};
+pub use warnings::Warning;
 
 use crate::export::Clients;
 use crate::names::Identity;
@@ -29,6 +31,7 @@ pub struct Volume {
     pub rig: Option<Rig>,
     pub(crate) clients: Arc<Clients>,
     open_disks: OpenDisks,
+    warnings: parking_lot::Mutex<Vec<Warning>>,
     /// Held across each change of membership, which takes several calls on the array.
     changing: tokio::sync::Mutex<()>,
 }
@@ -40,6 +43,7 @@ impl Volume {
             status: self.array.status(),
             injected_faults: self.open_disks.injected_faults(),
             clients: self.clients.list(),
+            warnings: self.warnings.lock().clone(),
         }
     }
 

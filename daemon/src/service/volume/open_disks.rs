@@ -141,6 +141,15 @@ impl OpenDisks {
         self.by_name.lock().iter().filter_map(describe).collect()
     }
 
+    pub fn is_open(&self, name: &str) -> bool {
+        self.wanted().iter().any(|disk| disk.name == name && disk.is_open)
+    }
+
+    pub fn can_flush(&self, name: &str) -> bool {
+        let remote = self.by_name.lock().get(name).and_then(|entry| entry.remote.upgrade());
+        remote.is_none_or(|remote| remote.can_flush())
+    }
+
     /// The emulated disk that is open as `name`, if that path still leads to it. Adding it again
     /// must not cure its faults.
     pub fn emulated(&self, name: &str) -> Option<Arc<dyn Disk>> {

@@ -6,6 +6,7 @@ use emudisk::faults::Fault;
 use raidcore::array::Status;
 use serde::{Deserialize, Serialize};
 
+use super::Warning;
 use crate::export::ClientStatus;
 
 /// An array's status, with what only the daemon knows.
@@ -20,6 +21,8 @@ pub struct ArrayStatus {
     pub injected_faults: BTreeMap<String, Vec<String>>,
     #[serde(default)]
     pub clients: Vec<ClientStatus>,
+    #[serde(default)]
+    pub warnings: Vec<Warning>,
 }
 
 impl From<Status> for ArrayStatus {
@@ -29,6 +32,7 @@ impl From<Status> for ArrayStatus {
             status,
             injected_faults: BTreeMap::new(),
             clients: Vec::new(),
+            warnings: Vec::new(),
         }
     }
 }

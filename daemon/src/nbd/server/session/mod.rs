@@ -27,7 +27,7 @@ use running::Running;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 use tracing::{debug, warn};
-use watchdog::Watchdog;
+use watchdog::{Patience, Watchdog};
 
 use super::command::{self, Failure};
 use super::terms::ReplyStyle;
@@ -155,7 +155,10 @@ impl Session<'_> {
             _ if matches!(self.drain, Drain::Overdue) && self.running.is_empty() => {
                 Poll::Ready(Err(Break::DrainTimedOut))
             }
-            Poll::Pending if self.is_hoarding(cx) => Poll::Ready(Err(Break::Stalled)),
+            Poll::Pending if self.is_hoarding(cx) => {
+                self.account.note_stall();
+                Poll::Ready(Err(Break::Stalled))
+            }
             turn => turn.map(Ok),
         }
     }
@@ -300,9 +303,16 @@ impl Session<'_> {
     /// Whether the client sits on memory that others need.
     fn is_hoarding(&mut self, cx: &mut Context<'_>) -> bool {
         let awaits_client = !self.replies.is_empty() || self.intake.awaits_payload();
+        let patience = |account: &Account| {
+            if account.follows_a_stall() { Patience::Short } else { Patience::Full }
+        };
         awaits_client
             && self.account.holds_shared_memory()
-            && self.watchdog.has_stalled(cx, self.sent_bytes + self.intake.received_bytes())
+            && self.watchdog.has_stalled(
+                cx,
+                self.sent_bytes + self.intake.received_bytes(),
+                patience(&self.account),
+            )
             && self.account.keeps_others_waiting()
     }
 

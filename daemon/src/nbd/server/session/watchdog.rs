@@ -6,10 +6,18 @@ use std::time::Duration;
 use tokio::time::{Interval, MissedTickBehavior, interval};
 
 /// A timeout is measured in this many looks.
-const LOOKS: u32 = 4;
+const LOOKS: u32 = 32;
+const SHORT_LOOKS: u32 = 2;
 
 /// Less than this between two looks is a trickle, and no better than silence.
-const PROGRESS_BYTES: u64 = 16 << 10;
+const PROGRESS_BYTES: u64 = 2 << 10;
+
+#[derive(Clone, Copy)]
+pub enum Patience {
+    Full,
+    /// Otherwise the timeouts of a crowd of stalled clients would add up for those behind it.
+    Short,
+}
 
 pub struct Watchdog {
     looks: Interval,
@@ -27,7 +35,12 @@ impl Watchdog {
 
     /// To be called whenever the session is about to wait for its client, with the number of bytes
     /// moved so far. The task is woken for the next look.
-    pub fn has_stalled(&mut self, cx: &mut Context<'_>, moved_bytes: u64) -> bool {
+    pub fn has_stalled(
+        &mut self,
+        cx: &mut Context<'_>,
+        moved_bytes: u64,
+        patience: Patience,
+    ) -> bool {
         if moved_bytes - self.moved_bytes >= PROGRESS_BYTES {
             self.moved_bytes = moved_bytes;
             self.idle_looks = 0;
@@ -37,6 +50,10 @@ impl Watchdog {
             self.idle_looks = self.idle_looks.saturating_add(1);
         }
         // The first look may come at once, so it does not count.
-        self.idle_looks > LOOKS
+        self.idle_looks
+            > match patience {
+                Patience::Full => LOOKS,
+                Patience::Short => SHORT_LOOKS,
+            }
     }
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use crate::harness::repository;
 
-const CRATES: [&str; 3] = ["daemon", "emudisk", "raidlab"];
+const CRATES: [&str; 4] = ["daemon", "emudisk", "raidcore", "raidlab"];
 
 /// Each module may use those in its own row and in the rows before it.
 const DAEMON_LAYERS: &[&[&str]] = &[
@@ -22,6 +22,20 @@ const DAEMON_LAYERS: &[&[&str]] = &[
     &["cli"],
 ];
 
+const CORE_LAYERS: &[&[&str]] = &[
+    &["address", "buffer", "payload", "ranges", "double_buffer", "fair_mutex"],
+    &["disk", "overlay", "runtime", "write_log"],
+    &["layout", "parity", "sched", "error", "options", "status", "safeguard"],
+    &["format"],
+    &["member"],
+    &["stripe"],
+    &["metadata"],
+    &["consistency"],
+    &["assembly", "maintenance"],
+    &["array"],
+    &["collective", "model"],
+];
+
 /// For each top-level module, the others that it uses, each with a file that does.
 type Graph = BTreeMap<String, BTreeMap<String, PathBuf>>;
 
@@ -35,6 +49,11 @@ fn no_top_level_modules_form_a_circle() {
 #[test]
 fn the_daemon_keeps_its_layers() {
     assert_layers("daemon", DAEMON_LAYERS);
+}
+
+#[test]
+fn the_core_keeps_its_layers() {
+    assert_layers("raidcore", CORE_LAYERS);
 }
 
 #[test]

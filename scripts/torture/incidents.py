@@ -107,10 +107,13 @@ class Incidents:
                     if place < start and dice.random() < 0.2:
                         os.pwrite(file.fileno(), dice.randbytes(4), place)
 
-    def take_back(self) -> None:
+    def end_faults(self) -> None:
         self.backend.revive()
         if isinstance(self.backend, Emulated):
             self.daemon.manage("fault", "clear", "--all")
+
+    def take_back(self) -> None:
+        self.end_faults()
         for member in self.status()["members"]:
             if member["state"] in ("faulty", "stale") and member["path"] in self.backend.files:
                 self.daemon.manage_meanwhile("add", member["path"])

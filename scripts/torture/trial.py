@@ -1,5 +1,6 @@
 """One array, from its creation to its last check."""
 
+import contextlib
 import itertools
 import json
 import os
@@ -8,11 +9,14 @@ import signal
 import time
 from dataclasses import dataclass
 
+import nbd
 from backends import BACKENDS, Emulated, Remote
 from clients import Clients
 from common import (
     KIB,
+    MIB,
     RAIDD,
+    SECTOR,
     STEP_SECTORS,
     Broken,
     Spent,
@@ -61,6 +65,8 @@ class Trial:
         for _ in range(self.plan.rounds):
             sectors = self.daemon.sectors
             self.torment()
+            if self.dice.random() < 0.3:
+                self.suspend_and_resume()
             self.crash()
             self.recover()
             if self.daemon.sectors > sectors:
@@ -109,6 +115,33 @@ class Trial:
             (incidents.rot if self.plan.only_rot else incidents.cause_one)()
         incidents.pause(0, 0.01, 0.05, 0.2, 0.5, 1.5)
 
+    def suspend_and_resume(self) -> None:
+        """All members lose their power and return. A journal keeps what it has acknowledged."""
+        incidents, daemon = self.incidents, self.daemon
+        status = incidents.status()
+        is_whole = not incidents.weak_roles(status) and not self.clients.may_be_full
+        if not (self.backend.is_volatile and is_whole and status["consistency"] == "journal"):
+            return
+        counts["suspensions"] += 1
+        self.clients.may_fail = True
+        self.cut_power()
+
+        def is_suspended() -> bool:
+            with contextlib.suppress(nbd.Error):
+                daemon.connect().pread(STEP_SECTORS * SECTOR, self.dice.randrange(16) * MIB)
+            return bool(incidents.status()["suspended"])
+
+        wait_until(is_suspended, "the array to be suspended")
+        self.clients.wind_down()
+        self.clients.join()
+        incidents.end_faults()
+        wait_until(lambda: not incidents.status()["suspended"], "the array to resume")
+        acknowledged = self.model.unflushed()
+        daemon.connect().flush()
+        for change in acknowledged:
+            change.is_durable = True
+        self.clients.verify("after a suspension")
+
     def crash(self) -> None:
         status = self.incidents.status()
         if status["health"] == "failed":
@@ -124,6 +157,11 @@ class Trial:
         counts["ended while full"] += status["out_of_space"]
         self.clients.may_fail = True
         if way == "power cut":
+            # Unless it is frozen, the daemon sees its servers go one by one.
+            if isinstance(self.backend, Remote) and (
+                self.incidents.hurt or self.dice.random() < 0.5
+            ):
+                self.daemon.freeze()
             self.cut_power()
         self.clients.wind_down()
         acknowledged = self.model.unflushed()
@@ -140,8 +178,6 @@ class Trial:
         if isinstance(self.backend, Emulated):
             self.daemon.manage("fault", "power-cut", "--all")
         elif isinstance(self.backend, Remote):
-            if self.incidents.hurt or self.dice.random() < 0.5:
-                self.daemon.freeze()  # Otherwise it sees them go one by one.
             self.backend.kill_servers()
 
     def check_losses(self) -> list[tuple[set[int], list[str]]]:

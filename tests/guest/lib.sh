@@ -110,7 +110,7 @@ verify_until_enough() {
     fio --name=verify --filename=/mnt/verified --size=8M --rw=randwrite --bsrange=4k-64k \
       --ioengine=libaio --iodepth=8 --direct=1 --fsync=32 --randseed="$pass" --thread \
       --verify=pattern --verify_pattern="\"pass $pass\"%o" --verify_fatal=1 \
-      --verify_state_save=0 --output=/scratch/fio || return
+      --verify_state_save=0 --eta=never --output=/scratch/fio || return
   done
   step "fio verified $((pass - 1)) passes"
 }

@@ -147,7 +147,7 @@ fn data_that_the_server_has_only_cached_is_not_called_a_hole() {
     server.wait_until("its socket", |_| UnixStream::connect(&socket).is_ok());
     let daemon = serve(&array);
     let script = "h.pwrite(b'x' * 65536, 8 << 20)
-for at in 8 << 20, 16 << 20: h.block_status(65536, at, lambda _c, _o, runs, _e: print(runs[1]))";
+h.block_status(65536, 8 << 20, lambda _c, _o, runs, _e: print(runs[1]))";
     let mut client = tool("/usr/bin/python3", &["-m", "nbd", "--base-allocation", "-u"]);
-    assert_eq!(client.args([&daemon.uri(), "-c", script]).succeeds(), "0\n3\n");
+    assert_eq!(client.args([&daemon.uri(), "-c", script]).succeeds(), "0\n");
 }

@@ -134,6 +134,6 @@ impl Disk for RemoteDisk {
     }
 
     fn allocation(&self, offset: u64, len: u64) -> Completion<Run> {
-        self.spawn(|export| async move { export.allocation(offset..offset + len).await })
+        self.export.allocation(offset..offset + len)
     }
 }

@@ -39,15 +39,11 @@ struct InFlight {
     loss: Option<DiskError>,
     /// Why a write may be missing. A server may say so only once, and no later flush may succeed.
     lost_write: Option<DiskError>,
-    answered_changes: u64,
-    /// How many of those a flush has covered. Before the first, an earlier client's may be cached.
-    flushed_changes: Option<u64>,
 }
 
 struct Unanswered {
     request: Request,
     since: Duration,
-    changes_before: u64,
     answer: oneshot::Sender<Result<Bytes, DiskError>>,
 }
 
@@ -75,8 +71,7 @@ impl Link {
             }
             request.cookie = in_flight.next_cookie;
             in_flight.next_cookie += 1;
-            let (since, changes_before) = (clock::now(), in_flight.answered_changes);
-            let unanswered = Unanswered { request, since, changes_before, answer };
+            let unanswered = Unanswered { request, since: clock::now(), answer };
             in_flight.unanswered.insert(request.cookie, unanswered);
         }
         // If the driver has just gone, it has failed this request with all the others.
@@ -89,12 +84,6 @@ impl Link {
         self.in_flight.lock().loss.clone().map_or(Ok(()), Err)
     }
 
-    /// Whether a flush has covered every change that was answered.
-    pub fn is_flushed(&self) -> bool {
-        let in_flight = self.in_flight.lock();
-        in_flight.flushed_changes == Some(in_flight.answered_changes)
-    }
-
     pub fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
         self.closed.clone().cancelled_owned()
     }
@@ -102,16 +91,10 @@ impl Link {
 
 impl InFlight {
     fn answer(&mut self, cookie: u64, reply: Result<Bytes, Errno>) {
-        let Some(Unanswered { request, changes_before, answer, .. }) =
-            self.unanswered.remove(&cookie)
-        else {
+        let Some(Unanswered { request, answer, .. }) = self.unanswered.remove(&cookie) else {
             return;
         };
         let is_flush = request.command == Command::Flush;
-        self.answered_changes += u64::from(request.command.changes_data());
-        if is_flush && reply.is_ok() {
-            self.flushed_changes = self.flushed_changes.max(Some(changes_before));
-        }
         let outcome = reply.map_err(|errno| {
             let error = io::Error::from_raw_os_error(errno.0 as i32);
             // A flush is never `NoSpace`, even for ENOSPC: writes that had been accepted are lost.

@@ -151,22 +151,8 @@ impl RemoteExport {
         self.submit(Command::Cache, 0, &blocks, Payload::default()).then(|answer| answer.map(drop))
     }
 
-    /// A server may answer from the store behind its cache, and call what is only cached a hole.
-    /// So a hole counts only if it is still there after a flush.
-    pub async fn allocation(&self, range: Range<u64>) -> Result<Run, DiskError> {
-        let may_be_cached = self.can(Features::FLUSH) && !self.link.is_flushed();
-        let run = self.block_status(range.clone()).await?;
-        if run.content == Content::Data || !may_be_cached {
-            return Ok(run);
-        }
-        match self.flush().await {
-            Ok(()) => self.block_status(range).await,
-            // The array's own next flush fails too, and that is where it acts on it.
-            Err(_) => self.link.check().map(|()| Run { content: Content::Data, ..run }),
-        }
-    }
-
-    fn block_status(&self, range: Range<u64>) -> Completion<Run> {
+    /// Only a hint: a server may answer from the store behind its cache.
+    pub fn allocation(&self, range: Range<u64>) -> Completion<Run> {
         let unknown = Run { len: range.end - range.start, content: Content::Data };
         let Some(context) = self.description.allocation_context else {
             return Completion::ready(self.link.check().map(|()| unknown));

@@ -25,13 +25,15 @@ const DAEMON_LAYERS: &[&[&str]] = &[
 const CORE_LAYERS: &[&[&str]] = &[
     &["address", "buffer", "payload", "ranges", "double_buffer", "fair_mutex"],
     &["disk", "overlay", "runtime", "write_log"],
-    &["layout", "parity", "sched", "error", "options", "status", "safeguard"],
+    &["layout", "parity", "sched"],
+    &["error", "options", "status", "safeguard"],
     &["format"],
     &["member"],
     &["stripe"],
     &["metadata"],
     &["consistency"],
-    &["assembly", "maintenance"],
+    &["assembly"],
+    &["maintenance"],
     &["array"],
     &["collective", "model"],
 ];

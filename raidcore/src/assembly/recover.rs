@@ -14,6 +14,9 @@ use crate::safeguard::{Barrier, Rule};
 use crate::status::{Health, MemberStatus, Risk};
 use crate::write_log::LogStore;
 
+/// Where flushes are free, committing a longer write costs less than copying it to the log.
+const LONGEST_MEMORY_WRITE_BYTES: u64 = 256 << 10;
+
 /// What assembly has found to be due.
 pub(super) struct Recovery {
     pub is_dirty: bool,
@@ -103,9 +106,14 @@ impl Assembled {
     fn start_write_log(&mut self) {
         let (volume, options) = (&self.volume, &self.volume.members().options);
         let Some(journal) = &volume.journal else { return };
+        let longest_bytes = if volume.members().roster().is_in_memory() {
+            LONGEST_MEMORY_WRITE_BYTES
+        } else {
+            u64::MAX
+        };
         let keeping = |ring: Option<Ring>| match ring {
             Some(ring) if options.access == Access::ReadWrite => {
-                Keeping::Log { ring, is_named: false }
+                Keeping::Log { ring, is_named: false, longest_bytes }
             }
             _ => Keeping::Nowhere,
         };

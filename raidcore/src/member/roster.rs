@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 
 use super::Member;
 use crate::Role;
+use crate::disk::Medium;
 use crate::layout::{Layout, Level};
 use crate::status::{Health, MemberState, MemberStatus};
 
@@ -112,6 +113,11 @@ impl Roster {
     /// Whether zeroing is cheap on every member.
     pub fn zeroes_fast(&self) -> bool {
         self.working().all(|member| member.zeroes_fast())
+    }
+
+    /// Whether flushing is free on every member.
+    pub fn is_in_memory(&self) -> bool {
+        self.working().all(|member| member.disk().info().medium == Medium::Memory)
     }
 
     /// Every member and spare, failed or not.

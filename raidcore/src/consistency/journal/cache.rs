@@ -25,7 +25,7 @@ use crate::overlay::{Change, Fill, Overlay};
 const GATHER_TIME: Duration = Duration::from_millis(50);
 const RETRY_TIME: Duration = Duration::from_secs(1);
 /// After this long with no write, the log gives back its memory.
-const IDLE_TIME: Duration = Duration::from_secs(2);
+const IDLE_TIME: Duration = Duration::from_secs(30);
 /// The cache holds no more than the members can commit in this time, so that a flush is answered
 /// long before a client gives up.
 const BACKLOG_TIME: Duration = Duration::from_secs(4);
@@ -48,7 +48,12 @@ pub(crate) enum Keeping {
     #[default]
     Process,
     /// In a log, once a commit has recorded its name on the members.
-    Log { ring: Ring, is_named: bool },
+    Log {
+        ring: Ring,
+        is_named: bool,
+        /// A longer write does better to wait for its commit.
+        longest_bytes: u64,
+    },
     /// Nowhere that would do, so none is acknowledged early.
     Nowhere,
 }
@@ -57,7 +62,9 @@ impl Keeping {
     fn keep(&mut self, change: &Change) -> bool {
         match self {
             Self::Process => true,
-            Self::Log { ring, is_named } => *is_named && ring.append(change),
+            Self::Log { ring, is_named, longest_bytes } => {
+                *is_named && charge_bytes(change) <= *longest_bytes && ring.append(change)
+            }
             Self::Nowhere => false,
         }
     }
@@ -334,7 +341,7 @@ impl WriteCache {
             state.promised.append(&mut group.promised);
         } else {
             state.limit_bytes = self.next_limit_bytes(state.limit_bytes, &group, now);
-            if let Keeping::Log { ring, is_named } = &mut state.keeping {
+            if let Keeping::Log { ring, is_named, .. } = &mut state.keeping {
                 *is_named |= group.stamp.inspect(|&stamp| ring.set_floor(stamp)).is_some();
                 ring.trim(group.mark, losses.unreported().is_some());
             }

@@ -10,7 +10,7 @@ use super::group::Group;
 use super::{Journal, Paused, Volume};
 use crate::buffer::Buffer;
 use crate::consistency::Unplanned;
-use crate::disk::{DiskError, Durability, Medium};
+use crate::disk::{DiskError, Durability};
 use crate::error::IoError;
 use crate::format::record::{self, Entry, Kind, Record, Sums};
 use crate::format::{BLOCK_BYTES, area};
@@ -82,7 +82,7 @@ impl Volume {
         let batches = {
             let roster = self.members().roster();
             let mut capacity_bytes = record::capacity_bytes(journal.journal_bytes);
-            if roster.working().all(|member| member.disk().info().medium == Medium::Memory) {
+            if roster.is_in_memory() {
                 capacity_bytes = capacity_bytes.min(MEMORY_BATCH_BYTES);
             }
             let changes = std::mem::take(&mut group.changes);

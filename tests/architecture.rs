@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use crate::harness::repository;
 
-const CRATES: [&str; 3] = ["daemon", "emudisk", "raidlab"];
+const CRATES: [&str; 4] = ["daemon", "emudisk", "raidcore", "raidlab"];
 
 /// Each module may use those in its own row and in the rows before it.
 const DAEMON_LAYERS: &[&[&str]] = &[

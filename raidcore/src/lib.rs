@@ -57,7 +57,6 @@ pub mod parity;
 mod payload;
 mod ranges;
 pub mod runtime;
-mod safeguard;
 pub mod sched;
 mod status;
 mod stripe;

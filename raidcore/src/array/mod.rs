@@ -18,11 +18,11 @@ use crate::consistency::Client;
 pub use crate::error::{CreateError, IoError, ManageError, MemberError, OpenError};
 use crate::fair_mutex::FairMutex;
 use crate::layout::{Geometry, Layout, LayoutError};
+#[cfg(feature = "sabotage")]
+pub use crate::options::safeguard::{Barrier, Rule};
 pub use crate::options::{
     Access, Assembly, Consistency, CreateOptions, Existing, OpenOptions, ScrubMode,
 };
-#[cfg(feature = "sabotage")]
-pub use crate::safeguard::{Barrier, Rule};
 use crate::sched::Scheduler;
 pub use crate::status::{
     ArrayCounters, Cause, Health, MemberCounters, MemberState, MemberStatus, Progress, Risk,

@@ -9,8 +9,8 @@ use crate::error::{IoError, OpenError};
 use crate::format::area::{Area, derive_id};
 use crate::format::stamp::Stamp;
 use crate::metadata::Edit;
+use crate::options::safeguard::{Barrier, Rule};
 use crate::options::{Access, Assembly, OpenOptions};
-use crate::safeguard::{Barrier, Rule};
 use crate::status::{Health, MemberStatus, Risk};
 use crate::write_log::LogStore;
 

@@ -9,8 +9,8 @@ use crate::Disk;
 use crate::consistency::Volume;
 use crate::error::{IoError, OpenError};
 use crate::member::{Failure, Member};
+use crate::options::safeguard::Rule;
 use crate::options::{Assembly, OpenOptions};
-use crate::safeguard::Rule;
 
 /// What a suspended array has gathered for its next assembly.
 #[derive(Default)]

@@ -14,8 +14,8 @@ use crate::format::superblock::{CLEAN, Superblock, feature};
 use crate::layout::{Layout, Level, ZoneOrder};
 use crate::member::{ALL_STRIPES, Roster};
 use crate::metadata::{Label, free_number};
+use crate::options::safeguard::Rule;
 use crate::options::{Assembly, OpenOptions};
-use crate::safeguard::Rule;
 use crate::status::{Cause, MemberState, MemberStatus, Risk};
 use crate::{MemberOffset, Role, SECTOR_BYTES};
 

@@ -4,7 +4,7 @@ use super::Volume;
 use crate::error::IoError;
 use crate::member::{Places, Writes};
 use crate::metadata::Edit;
-use crate::safeguard::Barrier;
+use crate::options::safeguard::Barrier;
 
 impl Volume {
     /// Durably lists locked `places` as bad.

@@ -8,7 +8,7 @@ use crate::disk::Durability;
 use crate::error::IoError;
 use crate::member::Member;
 use crate::metadata::{Edit, confirm};
-use crate::safeguard::Barrier;
+use crate::options::safeguard::Barrier;
 
 impl Volume {
     /// Flushes, and tells `client` of any write of its concern that has been lost.

@@ -14,8 +14,8 @@ use crate::format::bitmap::Bits;
 use crate::format::superblock::CLEAN;
 use crate::member::Roster;
 use crate::metadata::{Edit, Editor};
+use crate::options::safeguard::Barrier;
 use crate::overlay::Change;
-use crate::safeguard::Barrier;
 use crate::status::Health;
 use crate::stripe::bitmap_bytes;
 

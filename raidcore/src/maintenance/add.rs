@@ -14,7 +14,7 @@ use crate::format::superblock::{Superblock, feature};
 use crate::member::{ALL_STRIPES, Failure, Member, Roster};
 use crate::metadata::{Edit, Filling, Stored, free_number};
 use crate::options::Existing;
-use crate::safeguard::Rule;
+use crate::options::safeguard::Rule;
 use crate::{Disk, Role};
 
 const POLL_PERIOD: Duration = Duration::from_millis(10);

@@ -17,9 +17,9 @@ use crate::format::space::bitmap_room_bytes;
 use crate::layout::Layout;
 use crate::member::{ALL_STRIPES, Member, Roster, TableUpdate, Writes};
 use crate::metadata::{Edit, Metadata, Stored};
+use crate::options::safeguard::{Barrier, Rule};
 use crate::overlay::Change;
 use crate::ranges::intersection;
-use crate::safeguard::{Barrier, Rule};
 use crate::status::{Health, Progress, Task};
 use crate::stripe::{Mode, Span, bitmap_covered_bytes};
 

@@ -12,8 +12,8 @@ use crate::error::IoError;
 use crate::format::superblock::feature;
 use crate::member::{ALL_STRIPES, Effort, Failure, Member, Roster, TableUpdate, Writes};
 use crate::metadata::{Edit, Metadata};
+use crate::options::safeguard::Barrier;
 use crate::overlay::Change;
-use crate::safeguard::Barrier;
 use crate::status::{Health, Task};
 use crate::stripe::{Bands, Mode, Purpose, Units, first_marked};
 

@@ -10,7 +10,7 @@ use crate::disk::{Durability, Provision};
 use crate::error::IoError;
 use crate::member::{ALL_STRIPES, Roster, TableUpdate, Writes};
 use crate::metadata::Edit;
-use crate::safeguard::Barrier;
+use crate::options::safeguard::Barrier;
 use crate::status::Task;
 use crate::stripe::{Bands, Code, Mode, Purpose, Stripes, first_marked};
 

@@ -12,7 +12,7 @@ use crate::format::superblock::timestamp;
 use crate::member::{Roster, TableUpdate};
 use crate::metadata::Edit;
 use crate::options::ScrubMode;
-use crate::safeguard::Barrier;
+use crate::options::safeguard::Barrier;
 use crate::status::{Health, ScrubReport, Task};
 use crate::stripe::{Bands, Columns, Mode, Purpose, Verdict};
 

@@ -14,7 +14,7 @@ use crate::SECTOR_BYTES;
 use crate::disk::DiskError;
 use crate::error::IoError;
 use crate::options::bounded_deadline;
-use crate::safeguard::Rule;
+use crate::options::safeguard::Rule;
 
 /// Longer than the array waits between two looks at a deaf member.
 const DEAF_GAP: Duration = Duration::from_secs(5);

@@ -8,7 +8,7 @@ use super::{Member, Members};
 use crate::buffer::is_zero;
 use crate::disk::{Content, Run};
 use crate::format::BLOCK_BYTES;
-use crate::safeguard::Rule;
+use crate::options::safeguard::Rule;
 
 /// The most pages of checksums that one look loads.
 const MOST_PAGES: u64 = 256;

@@ -13,8 +13,8 @@ use super::{Member, Members};
 use crate::disk::{Completion, DiskError, Durability, Provision};
 use crate::error::IoError;
 use crate::options::Access;
+use crate::options::safeguard::Rule;
 use crate::overlay::{Change, Fill};
-use crate::safeguard::Rule;
 
 const POLL_PERIOD: Duration = Duration::from_millis(10);
 

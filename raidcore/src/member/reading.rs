@@ -103,7 +103,7 @@ impl Members {
 
     /// Loads pinned pages. Lost ones hold [`UNKNOWN`]; those of a silent or deaf member stay unloaded.
     pub async fn load_checksums(&self, pins: Vec<(&Arc<Member>, &Pinned)>) {
-        let mut wanted: Vec<(&Arc<Member>, Range<u64>, Vec<Arc<Page>>)> = Vec::new();
+        let mut wanted = Vec::new();
         let mut seen = std::collections::HashSet::new();
         for (member, pinned) in pins {
             let Some(table) = &member.checksums else { continue };

@@ -13,9 +13,9 @@ use crate::error::IoError;
 use crate::format::BLOCK_BYTES;
 use crate::format::checksums::BLANK;
 use crate::options::Access;
+use crate::options::safeguard::Rule;
 use crate::overlay::{Change, Fill};
 use crate::ranges::{cut, joined};
-use crate::safeguard::Rule;
 
 /// For how long a refusal makes the array count as out of space.
 const REFUSAL_MEMORY: Duration = Duration::from_secs(10);

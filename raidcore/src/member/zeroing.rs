@@ -14,7 +14,7 @@ use crate::Disk;
 use crate::disk::{DiskError, Provision};
 use crate::format::BLOCK_BYTES;
 use crate::options::bounded_deadline;
-use crate::safeguard::Rule;
+use crate::options::safeguard::Rule;
 
 /// What one command may zero on a local disk that is quick at it.
 pub(crate) const FAST_ZERO_BYTES: u64 = 1 << 30;

@@ -6,7 +6,7 @@ use super::Editor;
 use crate::SECTOR_BYTES;
 use crate::error::IoError;
 use crate::format::bitmap::sector_of;
-use crate::safeguard::Barrier;
+use crate::options::safeguard::Barrier;
 
 impl Editor<'_> {
     /// Returns once the bits of `regions` are durably set.

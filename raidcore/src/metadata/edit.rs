@@ -10,7 +10,7 @@ use crate::format::bitmap::Bitmap;
 use crate::format::superblock::feature;
 use crate::layout::Layout;
 use crate::member::{ALL_STRIPES, Failure, Member, Members, Places, Roster};
-use crate::safeguard::Rule;
+use crate::options::safeguard::Rule;
 use crate::status::ScrubReport;
 use crate::{Role, SECTOR_BYTES};
 

@@ -11,8 +11,8 @@ use crate::format::BLOCK_BYTES;
 use crate::format::space::room_bytes;
 use crate::format::superblock::{MAX_TABLE_ENTRIES, SPARE, Superblock, TABLE_ENTRIES, feature};
 use crate::member::{Member, Roster};
+use crate::options::safeguard::Rule;
 use crate::overlay::Change;
-use crate::safeguard::Rule;
 
 /// A number for a member in md's table of roles: `wanted` if nobody has it, and otherwise one
 /// never used if possible, since a faulty entry is evidence.

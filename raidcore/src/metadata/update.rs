@@ -8,7 +8,7 @@ use crate::error::IoError;
 use crate::format::superblock::{FAULTY, SPARE, feature, timestamp};
 use crate::member::{Member, RawWrites, Roster};
 use crate::options::Access;
-use crate::safeguard::Barrier;
+use crate::options::safeguard::Barrier;
 
 impl Editor<'_> {
     /// Stores `edit`, and then lets it take effect. If too few members would remain it writes

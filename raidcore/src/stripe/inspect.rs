@@ -17,8 +17,8 @@ use crate::format::BLOCK_BYTES;
 use crate::format::checksums::{BLANK, PageFormat, UNKNOWN, checksum};
 use crate::member::{Member, Roster};
 use crate::options::Assembly;
+use crate::options::safeguard::Rule;
 use crate::ranges::{cut, relative};
-use crate::safeguard::Rule;
 
 /// Why rows are looked at.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,8 +73,8 @@ impl Stripes {
         purpose: Purpose,
     ) -> Vec<(Row, Verdict)> {
         let is_unproven = |(row, verdict): &(Row, Verdict)| {
-            !(verdict.is_proven && verdict.right.units().covers(band.wanted))
-                && !row.unreadable.is_empty()
+            let is_settled = verdict.is_proven && verdict.right.units().covers(band.wanted);
+            !is_settled && !row.unreadable.is_empty()
         };
         let rows = self.inspect(roster, band.stripe, &band.rows).await;
         let mut blocks: Vec<_> =

@@ -16,8 +16,8 @@ use crate::format::record::{self, Entry, Kind, Record, Sums};
 use crate::format::{BLOCK_BYTES, area};
 use crate::member::{Fit, Member, RawWrites, Roster, TableUpdate, Write, Writes};
 use crate::metadata::confirm;
+use crate::options::safeguard::Barrier;
 use crate::overlay::{Change, Fill};
-use crate::safeguard::Barrier;
 use crate::stripe::{Mode, batches};
 use crate::{ArrayOffset, Payload};
 

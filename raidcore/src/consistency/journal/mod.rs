@@ -26,8 +26,8 @@ use crate::fair_mutex::{FairGuard, FairMutex};
 use crate::format::{BLOCK_BYTES, area};
 use crate::member::{Member, RawWrites};
 use crate::options::Access;
+use crate::options::safeguard::Barrier;
 use crate::overlay::Change;
-use crate::safeguard::Barrier;
 use crate::status::Health;
 
 pub(crate) struct Journal {

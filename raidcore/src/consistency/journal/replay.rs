@@ -15,9 +15,9 @@ use crate::format::checksums::checksums;
 use crate::format::record::{Entry, Kind, Record};
 use crate::format::{BLOCK_BYTES, area};
 use crate::member::{Failure, Member, Roster, TableUpdate, Unread, Writes};
+use crate::options::safeguard::{Barrier, Rule};
 use crate::options::{Access, Assembly};
 use crate::overlay::Change;
-use crate::safeguard::{Barrier, Rule};
 
 /// What one member's journal holds.
 pub(super) struct Found<'r> {

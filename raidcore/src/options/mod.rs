@@ -1,5 +1,7 @@
 //! What the caller chooses when creating or opening an array.
 
+pub(crate) mod safeguard;
+
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -8,9 +10,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::layout::Geometry;
 #[cfg(feature = "sabotage")]
-use crate::safeguard::{Barrier, Rule};
+use self::safeguard::{Barrier, Rule};
+use crate::layout::Geometry;
 use crate::sched::Policy;
 use crate::write_log::LogStore;
 

@@ -1,7 +1,7 @@
 //! The flushes and rules that safety depends on, by name, so that a test can leave one out.
 
+use super::OpenOptions;
 use crate::disk::Durability;
-use crate::options::OpenOptions;
 
 /// A point at which earlier writes must be durable before anything goes on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,8 +1,8 @@
 //! A seeded slice of the crash simulation, and proof that it can fail.
 
-use raidcore::array::{Barrier, Consistency};
+use raidcore::array::{Barrier, Consistency, Rule};
 use raidcore::layout::Level;
-use raidlab::crash::{Config, Report, run};
+use raidlab::crash::{Config, Hazard, Report, run};
 
 fn simulate(consistency: Consistency, cases: u64, change: impl FnOnce(&mut Config)) -> Report {
     let mut config = Config::default();
@@ -22,9 +22,19 @@ fn the_journal_loses_nothing() {
         report.killed,
         report.during_recovery,
         report.during_rebuild,
+        report.in_format_1,
+        report.with_full_members,
+        report.with_read_errors,
+        report.with_rollback,
+        report.with_rotten_metadata,
+        report.with_false_hints,
+        report.with_grow,
+        report.killed_keeping_writes,
+        report.with_outage,
+        report.healed,
     ];
     assert!(
-        report.exhaustive_scenarios > 0 && kinds.iter().all(|&cases| cases > 300),
+        report.exhaustive_scenarios > 0 && kinds.iter().all(|&cases| cases > 100),
         "{report:#?}"
     );
 }
@@ -43,15 +53,45 @@ fn leaving_out_any_one_flush_is_caught() {
             Barrier::Client | Barrier::Intent | Barrier::Idle => Consistency::Bitmap,
             _ => Consistency::Journal,
         };
-        let report =
-            simulate(consistency, 200_000, |config| config.options.omit_barrier = Some(barrier));
+        let hazard = Some(if barrier == Barrier::Inherited { Hazard::Kill } else { Hazard::None });
+        let report = simulate(consistency, 200_000, |config| {
+            (config.hazard, config.options.omit_barrier) = (hazard, Some(barrier));
+        });
         let Some(failure) = report.failure else { return false };
         println!("{barrier:?}, after {} cases: {}", report.cases, failure.violation);
         // With the flush back, the same scenario must pass.
-        simulate(consistency, 1, |config| config.seed = failure.seed).failure.is_none()
+        let repeat = |config: &mut Config| (config.hazard, config.seed) = (hazard, failure.seed);
+        simulate(consistency, 1, repeat).failure.is_none()
     };
     let missed: Vec<_> = Barrier::ALL.into_iter().filter(|&barrier| !is_caught(barrier)).collect();
     assert_eq!(missed, []);
+}
+
+#[test]
+fn switching_off_any_one_rule_is_caught() {
+    let hazards = |rule| match rule {
+        Rule::Judge => &[Hazard::ReadErrors, Hazard::Rot][..],
+        Rule::Reserve => &[Hazard::Full],
+        Rule::Freshness | Rule::Tombstone => &[Hazard::Rollback],
+        Rule::Hints => &[Hazard::FalseHints],
+        Rule::Resume => &[Hazard::Outage],
+        Rule::StoreFirst => &[Hazard::Grow],
+        Rule::WriteLog => &[Hazard::Kill],
+        _ => Hazard::ALL,
+    };
+    for rule in Rule::ALL {
+        for &hazard in hazards(rule) {
+            let report = simulate(Consistency::Journal, 50_000, |config| {
+                (config.hazard, config.options.omit_rule) = (Some(hazard), Some(rule));
+            });
+            let failure = report.failure.unwrap_or_else(|| panic!("{hazard} misses {rule:?}"));
+            println!("{rule:?}, after {} cases: {}", report.cases, failure.violation);
+            let with_the_rule = simulate(Consistency::Journal, 1, |config| {
+                (config.hazard, config.seed) = (Some(hazard), failure.seed);
+            });
+            assert_eq!(with_the_rule.failure, None, "{rule:?}");
+        }
+    }
 }
 
 #[test]
@@ -69,11 +109,16 @@ fn the_seed_of_a_failure_repeats_it_on_any_number_of_threads() {
 
 #[test]
 fn scenarios_that_once_broke_a_promise_keep_it() {
-    let journal = [1422, 1439, 2060, 2142, 2383, 2580, 2948, 5463, 6053, 10277]
-        .map(|seed| (Consistency::Journal, seed));
-    let bitmap = [169, 21001].map(|seed| (Consistency::Bitmap, seed));
-    for (consistency, seed) in journal.into_iter().chain(bitmap) {
-        assert_eq!(simulate(consistency, 1, |config| config.seed = seed).failure, None);
+    let journal: [(_, &[_]); _] = [
+        (Hazard::Full, &[10, 20, 44]),
+        (Hazard::Rollback, &[4, 21, 26, 94, 100]),
+        (Hazard::Rot, &[32, 73, 94]),
+    ];
+    for (hazard, seeds) in journal {
+        for &seed in seeds {
+            let repeat = |config: &mut Config| (config.hazard, config.seed) = (Some(hazard), seed);
+            assert_eq!(simulate(Consistency::Journal, 1, repeat).failure, None);
+        }
     }
 }
 

@@ -114,6 +114,10 @@ impl Drive {
         self.state.lock().cache.clone()
     }
 
+    pub(super) fn reserved(&self) -> Vec<Range<u64>> {
+        self.state.lock().reserved.iter().cloned().collect()
+    }
+
     pub(super) fn revision(&self) -> u64 {
         self.state.lock().revision
     }

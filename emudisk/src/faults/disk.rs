@@ -1,6 +1,7 @@
 //! The faulty disk as its users see it.
 
 use std::future::Future;
+use std::ops::Range;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
@@ -56,6 +57,11 @@ impl FaultyDisk {
     /// A copy of the unflushed writes.
     pub fn unflushed(&self) -> VolatileCache {
         self.0.unflushed()
+    }
+
+    /// The byte ranges that stay writable under [`Fault::NoSpace`] even where they are holes.
+    pub fn reserved(&self) -> Vec<Range<u64>> {
+        self.0.reserved()
     }
 
     /// A number that grows whenever the outcomes of a power cut change.

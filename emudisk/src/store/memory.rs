@@ -12,8 +12,9 @@ use super::{assert_valid_command, whole_sectors};
 
 const PAGE: u64 = PAGE_BYTES as u64;
 
-/// Pages by the offset of their first byte. Snapshots share both the map and the pages.
-type Pages = Arc<BTreeMap<u64, Arc<[u8; PAGE_BYTES]>>>;
+/// Pages by the offset of their first byte. Snapshots share both the map and the pages, and reads
+/// within a page share that.
+type Pages = Arc<BTreeMap<u64, Arc<[u8]>>>;
 
 /// A sparse disk in memory. Every write is durable at once.
 pub struct MemoryDisk {
@@ -55,8 +56,12 @@ impl MemoryDisk {
         let range = offset..offset + len as u64;
         let pages = self.pages.lock();
         let mut present = pages.range(page_start(offset)..range.end).peekable();
-        if present.peek().is_none() {
-            return buffer::zeros(len);
+        match present.peek() {
+            None => return buffer::zeros(len),
+            Some(&(&start, page)) if start <= offset && range.end <= start + PAGE => {
+                return Bytes::from_owner(page.clone()).slice(overlap(start, &range).0);
+            }
+            Some(_) => {}
         }
         let (mut bytes, mut filled) = (Buffer::scratch(len), 0);
         for (&start, page) in present {
@@ -76,8 +81,12 @@ impl MemoryDisk {
         let pages = Arc::make_mut(&mut pages);
         for start in (page_start(offset)..range.end).step_by(PAGE_BYTES) {
             let (in_page, in_range) = overlap(start, &range);
-            let page = pages.entry(start).or_insert_with(|| Arc::new([0; PAGE_BYTES]));
-            Arc::make_mut(page)[in_page].copy_from_slice(&bytes[in_range]);
+            if in_page.len() == PAGE_BYTES {
+                pages.insert(start, bytes[in_range].into());
+            } else {
+                let page = pages.entry(start).or_insert_with(|| Arc::new([0; PAGE_BYTES]));
+                Arc::make_mut(page)[in_page].copy_from_slice(&bytes[in_range]);
+            }
         }
     }
 }

@@ -1,24 +1,33 @@
-//! One power cut, and the recovery from it.
+//! One crash, and the recovery from it.
 
 use bytes::Bytes;
-use emudisk::faults::Fault;
-use emudisk::store::MemoryDisk;
-use raidcore::array::{Access, Assembly, Consistency, Health, OpenError, Risk, ScrubMode};
-use raidcore::{Array, ArrayOffset, Role, SECTOR_BYTES};
-use rand::seq::IndexedRandom;
+use raidcore::array::{Access, Assembly, Health, IoError, OpenError, ScrubMode};
+use raidcore::disk::Content;
+use raidcore::{Array, ArrayOffset, Role};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::machine::{CrashPoint, Machine, Pace, Phase, Platter, Roles};
-use super::oracle::{Demand, SECTOR};
+use super::Hazard;
+use super::client::Client;
+use super::harm::Harm;
+use super::machine::{CrashPoint, Facts, Machine, Pace, Phase, Platter};
+use super::member::Superblock;
+use super::operator::Operator;
+use super::oracle::{Demand, Oracle, SECTOR};
 use super::report::Violation;
+use super::roles::Roles;
 use super::scenario::Scenario;
 use super::workload::Workload;
+
+/// One case in this many goes on until the array is whole again.
+const HEAL_ODDS: u32 = 50;
 
 /// How a case ended, when it broke no promise.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Outcome {
     Intact,
+    /// It was intact, and then became whole again.
+    Healed,
     /// The bitmap could not vouch for the data, which was right all the same.
     Forced,
     /// The bitmap could not vouch for the data, and some was lost.
@@ -32,8 +41,14 @@ pub(super) struct Mishap {
     pub keeps_power: bool,
     /// The roles whose disks do not come back.
     pub lost: Roles,
-    /// The role whose disk comes back with bad sectors.
-    pub damaged: Option<Role>,
+    /// The role whose disk comes back the worse for it.
+    pub harmed: Option<(Role, Harm)>,
+}
+
+impl Mishap {
+    pub fn harm(&self) -> Option<Harm> {
+        self.harmed.map(|(_, harm)| harm)
+    }
 }
 
 pub(super) struct Case<'a> {
@@ -49,135 +64,112 @@ impl Case<'_> {
     pub fn check(&self) -> Result<Outcome, Violation> {
         let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
         let platters = self.crash(&mut rng);
-        self.check_in_place(&platters)?;
+        self.check_for_linux(&platters)?;
+        self.check_retired(&platters)?;
         let machine = self.boot(platters, Pace::Instant, &mut rng);
         let access = if rng.random_ratio(1, 8) { Access::ReadOnly } else { Access::ReadWrite };
-        // Checksums vouch for a journal's redundancy whenever another case loses a member.
-        let scrubs = self.scenario.consistency() == Consistency::Bitmap || rng.random_ratio(1, 4);
         machine.run(async {
             let array = match self.open(&machine, access, Assembly::Safe).await {
                 Err(OpenError::NeedsForce(risks)) if self.may_refuse(&risks) => {
                     let array = self.open(&machine, access, Assembly::Forced).await?;
-                    let is_right = read_and_check(&array, &machine).await.is_ok();
+                    let is_right = self.read_and_check(&array, &machine).await.is_ok();
                     return Ok(if is_right { Outcome::Forced } else { Outcome::WriteHole });
                 }
                 opened => opened?,
             };
-            read_and_check(&array, &machine).await?;
-            if scrubs && access == Access::ReadWrite {
-                self.check_redundancy(&array, &machine).await?;
+            if self.mishap.harm() == Some(Harm::ZeroedChecksums) {
+                self.overrule_checksums(array, &machine, access, &mut rng).await
+            } else if access == Access::ReadOnly {
+                self.read_and_check(&array, &machine).await.map(|_| Outcome::Intact)
+            } else {
+                self.inspect(&array, &machine, &mut rng).await
             }
-            Ok(Outcome::Intact)
         })
     }
 
-    /// Recovers from the same cut on volatile disks, runs `workload`, and returns the crash points.
-    pub fn carry_on(&self, workload: &Workload) -> Result<Vec<CrashPoint>, Violation> {
+    /// Reads everything. Some cases also scrub, or heal.
+    async fn inspect(
+        &self,
+        array: &Array,
+        machine: &Machine,
+        rng: &mut impl Rng,
+    ) -> Result<Outcome, Violation> {
+        if self.mishap.harm().is_some_and(Harm::is_rot) && rng.random_ratio(1, 8) {
+            self.check_that_scrub_mends(array, machine).await?;
+        }
+        let volume = self.read_and_check(array, machine).await?;
+        let client = Client::new(self.scenario, array, machine);
+        // Checksums vouch for a journal's redundancy whenever another case loses a member.
+        let scrubs = !self.scenario.has_journal() || rng.random_ratio(1, 4);
+        if rng.random_ratio(1, HEAL_ODDS) {
+            self.enter_service(&client, volume).await?;
+            Operator::new(&client, self.seed).heal().await?;
+            return Ok(Outcome::Healed);
+        } else if scrubs && self.mishap.lost.is_empty() {
+            make_room(machine);
+            Operator::new(&client, self.seed).check_redundancy().await?;
+            self.read_and_check(array, machine).await?;
+        }
+        Ok(Outcome::Intact)
+    }
+
+    /// Recovers from the same crash on volatile disks and runs `workload`. Returns the crash
+    /// points, and how often the array had to heal.
+    pub fn carry_on(&self, workload: &Workload) -> Result<(Vec<CrashPoint>, u64), Violation> {
         let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
         let machine = self.boot(self.crash(&mut rng), Pace::Volatile, &mut rng);
-        machine.record(async {
+        let points = machine.record(async {
             let array = self.open(&machine, Access::ReadWrite, Assembly::Safe).await?;
-            if self.scenario.consistency() == Consistency::Bitmap {
-                // Until the resync has ended, copies of an unflushed sector may differ.
-                array.settled().await;
-            }
-            let volume = read_and_check(&array, &machine).await?;
-            array.flush().await?;
-            machine.oracle.borrow_mut().settle(&volume);
-            machine.phase.set(Phase::Service);
-            workload.run(self.scenario, &array, &machine).await
-        })
+            let client = Client::new(self.scenario, &array, &machine);
+            self.enter_service(&client, self.read_and_check(&array, &machine).await?).await?;
+            workload.run(&client).await
+        })?;
+        Ok((points, machine.heals.get()))
     }
 
-    fn crash(&self, rng: &mut impl Rng) -> Vec<Platter> {
-        let survive = |Platter { medium, cache, role }: &Platter| {
-            let mut platter = Platter::new(medium.snapshot(), *role);
-            if self.mishap.keeps_power {
-                platter.cache = cache.clone();
-            } else {
-                cache.spill(&platter.medium, rng);
-            }
-            platter
-        };
-        self.point.disks.iter().map(survive).collect()
-    }
-
-    fn boot(&self, platters: Vec<Platter>, pace: Pace, rng: &mut impl Rng) -> Machine {
-        let sound = self.point.sound.without(self.mishap.lost);
-        let machine = Machine::new(pace, sound, self.point.oracle.clone());
-        for platter in platters {
-            match platter.role {
-                Some(role) if self.mishap.lost.contains(role) => machine.shelve(platter),
-                Some(role) if self.mishap.damaged == Some(role) => {
-                    machine.distrust(role);
-                    let unreadable = damage(&platter.medium, rng);
-                    let disk = machine.attach(platter, rng);
-                    unreadable.into_iter().for_each(|fault| disk.inject(fault));
-                }
-                _ => drop(machine.attach(platter, rng)),
-            }
+    /// Holds the array to the `volume` that it has shown.
+    async fn enter_service(&self, client: &Client<'_>, mut volume: Bytes) -> Result<(), Violation> {
+        let Client { array, machine, .. } = client;
+        let operator = Operator::new(client, self.seed);
+        make_room(machine);
+        let is_in_doubt = machine.oracle.borrow().is_in_doubt();
+        if is_in_doubt && array.flush().await.is_err() {
+            // The write log has passed on a loss, or a write that did not fit.
+            machine.oracle.borrow_mut().write_off(None);
         }
-        machine
-    }
-
-    async fn open(
-        &self,
-        machine: &Machine,
-        access: Access,
-        assembly: Assembly,
-    ) -> Result<Array, OpenError> {
-        let mut options = self.scenario.options.clone();
-        (options.access, options.assembly) = (access, assembly);
-        let mut disks = machine.attached();
-        let turn = self.seed % disks.len() as u64;
-        disks.rotate_left(turn as usize);
-        loop {
-            match Array::open(disks.clone(), options.clone(), machine.runtime()).await {
-                Err(OpenError::SplitBrain(current, stale))
-                    if self.are_strangers(&current, &stale) =>
-                {
-                    disks.retain(|disk| disk.info().name != stale);
-                }
-                outcome => return outcome,
-            }
+        if !self.scenario.has_journal() {
+            // Until the resync has ended, copies of an unflushed sector may differ.
+            operator.settle().await;
         }
+        if is_in_doubt || !self.scenario.has_journal() {
+            volume = self.read_and_check(array, machine).await?;
+        }
+        array.flush().await?;
+        machine.oracle.borrow_mut().settle(&volume);
+        operator.take_stock();
+        machine.note(|facts| (facts.phase, facts.may_lose_cache) = (Phase::Service, false));
+        Ok(())
     }
 
-    /// Once a mirror has lost every member that a stale one knew, no superblock can show that the
-    /// stale one took no writes of its own. The array must ask, and the operator leaves it out.
-    fn are_strangers(&self, current: &str, stale: &str) -> bool {
-        let geometry = self.scenario.geometry();
-        let number = |name| Scenario::disk_number(name);
-        // With two copies it takes two newcomers: the first still knew the stale one.
-        let first_stranger = geometry.members + usize::from(geometry.check_units() == 1);
-        number(current) >= first_stranger.max(number(stale) + 1)
-    }
-
-    /// Only the bitmap may refuse to start, and only a parity array that has lost a member.
-    fn may_refuse(&self, risks: &[Risk]) -> bool {
-        let geometry = self.scenario.geometry();
-        self.scenario.consistency() == Consistency::Bitmap
-            && geometry.level.has_parity()
-            && self.point.sound.without(self.mishap.lost) != Roles::all(geometry)
-            && risks.iter().all(|risk| matches!(risk, Risk::WriteHole { .. }))
-    }
-
-    /// Linux knows nothing of the journal, so flushed data must be in place before any recovery.
-    fn check_in_place(&self, platters: &[Platter]) -> Result<(), Violation> {
-        if self.mishap.lost != Roles::default() {
+    /// Linux must accept every member. It knows nothing of the journal, so flushed data must be in
+    /// place before any recovery.
+    fn check_for_linux(&self, platters: &[Platter]) -> Result<(), Violation> {
+        let Self { scenario, point, .. } = self;
+        if !self.mishap.lost.is_empty() {
             return Ok(());
         }
-        let layout = &self.scenario.layout;
-        for piece in layout.pieces(ArrayOffset(0), layout.size_bytes()) {
+        let is_refused = |disk: &&Platter| Superblock::of(&disk.medium).is_too_small_for_its_role();
+        if let Some(platter) = platters.iter().find(is_refused) {
+            return Err(Violation::TooSmallForLinux(platter.name().to_owned()));
+        }
+        let layout = &scenario.grown_layout;
+        for piece in layout.pieces(ArrayOffset(0), (point.oracle.lengths()[0] * SECTOR) as u64) {
             let location = layout.locate(piece.stripe, piece.unit);
             if let Some(platter) = self.sound_holder(platters, location.role) {
-                let offset = self.scenario.data_offset + location.offset.0;
+                let offset = scenario.data_offset + location.offset.0;
                 let bytes = platter.medium.peek(offset, piece.rows.end as usize);
                 let first = piece.start.0 as usize / SECTOR;
-                self.point
-                    .oracle
-                    .check(first, &bytes, Demand::Durable)
-                    .map_err(Violation::InPlace)?;
+                point.oracle.check(first, &bytes, Demand::Durable).map_err(Violation::InPlace)?;
             }
         }
         Ok(())
@@ -185,55 +177,90 @@ impl Case<'_> {
 
     /// The disk of a sound role, unless several have held it and some of them may be stale.
     fn sound_holder<'p>(&self, platters: &'p [Platter], role: Role) -> Option<&'p Platter> {
-        let mut holders = platters.iter().filter(|platter| platter.role == Some(role));
-        holders.next().filter(|_| holders.next().is_none() && self.point.sound.contains(role))
+        let Facts { sound, shaken, .. } = self.point.facts;
+        let mut holders = platters.iter().filter(|platter| platter.tag.role == Some(role));
+        holders.next().filter(|_| holders.next().is_none() && sound.without(shaken).contains(role))
     }
 
-    async fn check_redundancy(&self, array: &Array, machine: &Machine) -> Result<(), Violation> {
-        array.settled().await;
-        if array.status().health != Health::Healthy {
+    /// Yesterday's command line names the disks that have since been retired.
+    fn check_retired(&self, platters: &[Platter]) -> Result<(), Violation> {
+        let retired = || platters.iter().filter(|platter| platter.tag.is_retired);
+        let roles: Roles = retired().filter_map(|platter| platter.tag.role).collect();
+        if !self.mishap.lost.is_empty() || !roles.suffice(self.scenario.geometry()) {
             return Ok(());
         }
-        if machine.sound.get() != Roles::all(self.scenario.geometry())
-            && self.scenario.has_checksums()
-        {
-            // A member may have been damaged, and one repair must put all of that right.
-            array.scrub(ScrubMode::Repair).await?;
-        }
-        match array.scrub(ScrubMode::Check).await?.mismatches {
-            0 => read_and_check(array, machine).await.map(drop),
-            mismatches => Err(Violation::Redundancy(mismatches)),
-        }
+        let machine =
+            Machine::new(Pace::Instant, self.scenario.quirks, Facts::default(), Oracle::new(0, 0));
+        let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
+        retired().for_each(|platter| drop(machine.attach(platter.copy(), &mut rng)));
+        machine.run(async {
+            let options = self.scenario.options.clone();
+            match Array::open(machine.attached(), options, machine.runtime()).await {
+                Ok(_) => Err(Violation::RetiredStarted),
+                Err(_) => Ok(()),
+            }
+        })
     }
-}
 
-async fn read_and_check(array: &Array, machine: &Machine) -> Result<Bytes, Violation> {
-    let len = machine.oracle.borrow().sectors() * SECTOR;
-    let volume = array.read(ArrayOffset(0), len).await?.into_bytes();
-    machine.oracle.borrow().check(0, &volume, Demand::Durable)?;
-    Ok(volume)
-}
+    /// After a repair, no read has anything left to heal.
+    async fn check_that_scrub_mends(&self, array: &Array, on: &Machine) -> Result<(), Violation> {
+        array.settled().await;
+        // A scrub does not read what both its disk and its checksum call a hole.
+        let is_thorough = self.scenario.has_checksums() && !self.scenario.quirks.has_false_holes;
+        if !is_thorough || array.status().health != Health::Healthy {
+            return Ok(());
+        }
+        array.scrub(ScrubMode::Repair).await?;
+        let healed_blocks = array.status().counters.healed_blocks;
+        self.read_and_check(array, on).await?;
+        let has_healed_more = array.status().counters.healed_blocks > healed_blocks;
+        if has_healed_more { Err(Violation::ScrubMissed) } else { Ok(()) }
+    }
 
-/// Rots a few sectors that hold anything, be it data, journal, checksums or metadata, and returns
-/// faults that make a few others unreadable.
-fn damage(medium: &MemoryDisk, rng: &mut impl Rng) -> Vec<Fault> {
-    let (pages, mut unreadable, mut rotted) = (medium.contents(), Vec::new(), Vec::new());
-    for _ in 0..rng.random_range(1..=4) {
-        let Some((start, page)) = pages.choose(rng) else { break };
-        // Headers and the checksums of a tiny array lie at the start of their page.
-        let reach = if rng.random() { page.len() } else { 64 };
-        let at = rng.random_range(0..reach);
-        let offset = start + at as u64;
-        // One bit a page: two can cancel in the plain sum that guards md's superblock.
-        if rng.random() && !rotted.contains(start) {
-            rotted.push(*start);
-            medium.poke(offset, &[page[at] ^ 1 << rng.random_range(0..8)]);
+    /// A last copy that contradicts its checksums may give errors, until the operator vouches
+    /// for it.
+    async fn overrule_checksums(
+        &self,
+        mut array: Array,
+        machine: &Machine,
+        access: Access,
+        rng: &mut impl Rng,
+    ) -> Result<Outcome, Violation> {
+        match self.read_and_check(&array, machine).await {
+            Err(Violation::Io(IoError::Unrecoverable)) => {}
+            outcome => return outcome.map(|_| Outcome::Intact),
+        }
+        if access == Access::ReadWrite && rng.random() {
+            array.scrub(ScrubMode::TrustData).await?;
         } else {
-            unreadable.push(Fault::Unreadable {
-                offset: offset - offset % SECTOR_BYTES,
-                len: SECTOR_BYTES,
-            });
+            // It may have writes from the log that it cannot commit.
+            let _ = array.close().await;
+            array = self.open(machine, access, Assembly::Forced).await?;
         }
+        self.read_and_check(&array, machine).await.map(|_| Outcome::Intact)
     }
-    unreadable
+
+    async fn read_and_check(&self, array: &Array, machine: &Machine) -> Result<Bytes, Violation> {
+        let size_bytes = array.size_bytes();
+        if !machine.oracle.borrow().lengths().contains(&(size_bytes as usize / SECTOR)) {
+            return Err(Violation::Size(size_bytes));
+        }
+        let volume = array.read(ArrayOffset(0), size_bytes as usize).await?.into_bytes();
+        machine.oracle.borrow().check(0, &volume, Demand::Kept)?;
+        if self.scenario.hazard == Hazard::FalseHints {
+            let mut offset = 0;
+            for run in array.allocation(ArrayOffset(0), size_bytes).await? {
+                let bytes = &volume[offset as usize..][..run.len as usize];
+                if run.content == Content::Hole && !raidcore::buffer::is_zero(bytes) {
+                    return Err(Violation::FalseHole(offset));
+                }
+                offset += run.len;
+            }
+        }
+        Ok(volume)
+    }
+}
+
+fn make_room(machine: &Machine) {
+    machine.drives().iter().filter(|drive| drive.is_full()).for_each(|drive| drive.calm());
 }

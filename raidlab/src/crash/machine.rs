@@ -1,116 +1,141 @@
-//! The disks of one run, and what a power cut would find on them.
+//! The disks of one run, and what a crash would find on them.
 
 use std::cell::{Cell, RefCell};
+use std::ops::Range;
+use std::panic::resume_unwind;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use emudisk::faults::{Fault, FaultyDisk, VolatileCache};
 use emudisk::store::MemoryDisk;
 use emudisk::virtual_time::Simulation;
-use raidcore::layout::Geometry;
 use raidcore::{Disk, Role, Runtime};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 
-use super::oracle::Oracle;
+use super::drive::{Drive, Quirks};
+use super::oracle::{Moment, Oracle};
 use super::report::Violation;
+use super::roles::Roles;
+use super::write_log::{Allowance, Logs, Store};
 
-/// A set of roles.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(super) struct Roles(u64);
-
-impl Roles {
-    pub fn all(geometry: &Geometry) -> Self {
-        Self((1 << geometry.members) - 1)
-    }
-
-    pub fn contains(self, role: Role) -> bool {
-        self.0 >> role.0 & 1 == 1
-    }
-
-    pub fn iter(self) -> impl Iterator<Item = Role> {
-        (0..(u64::BITS - self.0.leading_zeros()) as usize)
-            .map(Role)
-            .filter(move |&r| self.contains(r))
-    }
-
-    pub fn with(self, role: Role) -> Self {
-        Self(self.0 | 1 << role.0)
-    }
-
-    pub fn without(self, others: Self) -> Self {
-        Self(self.0 & !others.0)
-    }
-
-    /// Whether these roles alone hold all the data.
-    pub fn suffice(self, geometry: &Geometry) -> bool {
-        geometry.survives(|role| self.contains(role))
-    }
-
-    /// Every set of roles that may be lost when these are sound, the empty one first.
-    pub fn tolerated_losses(self, geometry: &Geometry) -> impl Iterator<Item = Self> {
-        (0..=Self::all(geometry).0)
-            .map(Self)
-            .filter(move |&lost| self.without(lost).suffice(geometry))
-    }
-
-    /// The roles of which any one may be lost when these are sound.
-    pub fn expendable(self, geometry: &Geometry) -> Vec<Role> {
-        let is_expendable = |&role: &Role| self.without(role.into()).suffice(geometry);
-        Self::all(geometry).iter().filter(is_expendable).collect()
-    }
-}
-
-impl From<Role> for Roles {
-    fn from(role: Role) -> Self {
-        Self::default().with(role)
-    }
-}
-
-impl std::fmt::Debug for Roles {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_list().entries(self.iter().map(|role| role.0)).finish()
-    }
-}
+/// Far more steps of its tasks than any run needs.
+const MOST_STEPS: u32 = 5_000_000;
 
 /// What the array is busy with.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Phase {
+    #[default]
     Recovery,
     Service,
     Rebuild,
+    /// It has stopped cleanly.
+    Closed,
 }
 
-/// A disk between two runs.
+/// What the simulator knows of the array's state, which decides what may be asked of it.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Facts {
+    /// The roles that the array may count on: none of them has failed, been away or been damaged
+    /// since it was last filled.
+    pub sound: Roles,
+    /// Sound roles that went away together. The array may have dropped any that it could spare.
+    pub shaken: Roles,
+    /// Whether some member has been damaged.
+    pub has_rot: bool,
+    /// Whether a failing member may lose its cache, and the process die before it has noted that.
+    pub may_lose_cache: bool,
+    /// Whether a write has begun since the members were last sure to note how fresh they are.
+    pub has_unstamped_writes: bool,
+    /// Whether the array has to keep working on members that are full.
+    pub has_reserved: bool,
+    /// Whether the scenario's hazard has struck in this run.
+    pub is_struck: bool,
+    pub phase: Phase,
+}
+
+/// A disk with no power.
 pub(super) struct Platter {
     pub medium: MemoryDisk,
     pub cache: VolatileCache,
+    pub reserved: Vec<Range<u64>>,
+    pub is_full: bool,
+    pub tag: Tag,
+}
+
+/// What the operator would write on a disk.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Tag {
     /// The role that it holds or once held. Losing a role loses all of its disks.
     pub role: Option<Role>,
+    /// It was failed or replaced while it worked, and has not been added since.
+    pub is_retired: bool,
 }
 
 impl Platter {
     pub fn new(medium: MemoryDisk, role: Option<Role>) -> Self {
-        Self { medium, cache: VolatileCache::default(), role }
+        let (cache, reserved) = Default::default();
+        Self { medium, cache, reserved, is_full: false, tag: Tag { role, is_retired: false } }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.medium.info().name
+    }
+
+    pub fn copy(&self) -> Self {
+        let (cache, reserved) = (self.cache.clone(), self.reserved.clone());
+        Self { medium: self.medium.snapshot(), cache, reserved, ..*self }
+    }
+
+    pub fn cut_power(&mut self, rng: &mut impl Rng) {
+        std::mem::take(&mut self.cache).spill(&self.medium, rng);
     }
 }
 
 /// Everything at one instant.
 pub(super) struct CrashPoint {
-    pub disks: Vec<Platter>,
-    /// The roles that the array may count on: none of them has failed, been away or been damaged
-    /// since it was last filled.
-    pub sound: Roles,
+    pub disks: Rc<[Platter]>,
+    /// One of the disks as it once was.
+    pub older_self: Option<Rc<Platter>>,
+    pub logs: Logs,
+    pub facts: Facts,
     pub oracle: Oracle,
-    pub phase: Phase,
+    /// The last acknowledgement that a client has surely seen.
+    pub acknowledged: Moment,
+    /// A power cut here is the same as at the point before.
+    pub is_for_kill: bool,
     pub time: Duration,
+}
+
+impl CrashPoint {
+    /// Every set of roles that may be lost here, the empty one first.
+    pub fn tolerated_losses(&self, geometry: &raidcore::layout::Geometry) -> Vec<Roles> {
+        let most = if self.facts.shaken.is_empty() { usize::MAX } else { 1 };
+        self.facts.sound.tolerated_losses(geometry).take(most).collect()
+    }
 }
 
 struct Bay {
     medium: Arc<MemoryDisk>,
-    role: Option<Role>,
+    tag: Tag,
     /// `None` for a disk that is away during this run.
-    disk: Option<Arc<FaultyDisk>>,
+    drive: Option<Arc<Drive>>,
+    /// What such a disk had reserved.
+    reserved: Vec<Range<u64>>,
+}
+
+impl Bay {
+    fn capture(&self) -> Platter {
+        let mut platter = Platter { tag: self.tag, ..Platter::new(self.medium.snapshot(), None) };
+        if let Some(drive) = &self.drive {
+            (platter.cache, platter.reserved) = (drive.faulty.unflushed(), drive.faulty.reserved());
+            platter.is_full = drive.is_full();
+        } else {
+            platter.reserved.clone_from(&self.reserved);
+        }
+        platter
+    }
 }
 
 /// How disks behave while they have power.
@@ -125,22 +150,29 @@ pub(super) enum Pace {
 pub(super) struct Machine {
     simulation: Simulation,
     pace: Pace,
+    quirks: Quirks,
     bays: RefCell<Vec<Bay>>,
-    pub sound: Cell<Roles>,
+    facts: Cell<Facts>,
+    pub log_store: Store,
+    pub older_self: RefCell<Option<Rc<Platter>>>,
     pub oracle: RefCell<Oracle>,
-    pub phase: Cell<Phase>,
+    /// How often the array has been found whole after its faults had ended.
+    pub heals: Cell<u64>,
 }
 
 impl Machine {
-    /// A machine with no disks yet.
-    pub fn new(pace: Pace, sound: Roles, oracle: Oracle) -> Self {
+    /// A machine with no disks yet, and no memory for a write log.
+    pub fn new(pace: Pace, quirks: Quirks, facts: Facts, oracle: Oracle) -> Self {
         Self {
             simulation: Simulation::new().with_patience(Duration::from_secs(3600)),
             pace,
+            quirks,
             bays: RefCell::default(),
-            sound: Cell::new(sound),
+            facts: Cell::new(facts),
+            log_store: Store::new(Allowance::NoStore, Logs::default(), None),
+            older_self: RefCell::default(),
             oracle: RefCell::new(oracle),
-            phase: Cell::new(Phase::Recovery),
+            heals: Cell::new(0),
         }
     }
 
@@ -148,93 +180,155 @@ impl Machine {
         self.simulation.runtime()
     }
 
-    /// Gives a disk power.
-    pub fn attach(
-        &self,
-        Platter { medium, cache, role }: Platter,
-        rng: &mut impl Rng,
-    ) -> Arc<FaultyDisk> {
-        let (medium, runtime, seed) = (Arc::new(medium), self.runtime(), rng.random());
-        let disk = Arc::new(match self.pace {
-            Pace::Instant => FaultyDisk::new(medium.clone(), runtime, seed),
-            Pace::Volatile => FaultyDisk::with_cache(medium.clone(), runtime, seed, usize::MAX),
-        });
-        cache.hand_over(&*disk);
-        if self.pace == Pace::Volatile {
-            // Some disks are much slower than others, so that one can be a whole step behind.
-            let jitter = Duration::from_micros(*[200, 2000, 20_000].choose(rng).expect("a choice"));
-            disk.inject(Fault::Slow { delay: Duration::from_micros(10), jitter });
-        }
-        self.bays.borrow_mut().push(Bay { medium, role, disk: Some(disk.clone()) });
-        disk
+    pub fn facts(&self) -> Facts {
+        self.facts.get()
     }
 
-    /// Keeps a disk aside, unchanged. It may come back after the next cut.
-    pub fn shelve(&self, Platter { medium, role, .. }: Platter) {
-        self.bays.borrow_mut().push(Bay { medium: Arc::new(medium), role, disk: None });
+    pub fn note(&self, change: impl FnOnce(&mut Facts)) {
+        let mut facts = self.facts.get();
+        change(&mut facts);
+        self.facts.set(facts);
+    }
+
+    pub fn distrust(&self, role: Role) {
+        self.note(|facts| facts.sound = facts.sound.without(role.into()));
+    }
+
+    /// Gives a disk power, in the place of any other of that name.
+    pub fn attach(&self, platter: Platter, rng: &mut impl Rng) -> Arc<Drive> {
+        let Platter { medium, cache, reserved, is_full, tag } = platter;
+        let (medium, runtime, seed) = (Arc::new(medium), self.runtime(), rng.random());
+        let disk = match self.pace {
+            Pace::Instant => FaultyDisk::new(medium.clone(), runtime, seed),
+            Pace::Volatile => FaultyDisk::with_cache(medium.clone(), runtime, seed, usize::MAX),
+        };
+        cache.hand_over(&disk);
+        reserved.into_iter().for_each(|room| drop(disk.reserve(room.start, room.end - room.start)));
+        if is_full {
+            disk.inject(Fault::NoSpace);
+        }
+        // Some disks are much slower than others, so that one can be a whole step behind.
+        let pace = (self.pace == Pace::Volatile).then(|| Fault::Slow {
+            delay: Duration::from_micros(10),
+            jitter: Duration::from_micros(*[200, 2000, 20_000].choose(rng).expect("a choice")),
+        });
+        let drive = Arc::new(Drive::new(disk, self.quirks, pace, self.runtime()));
+        let (mut bays, name) = (self.bays.borrow_mut(), &drive.info().name);
+        let bay = Bay { medium, tag, drive: Some(drive.clone()), reserved: Vec::new() };
+        match bays.iter_mut().find(|bay| bay.medium.info().name == *name) {
+            Some(taken) => *taken = bay,
+            None => bays.push(bay),
+        }
+        drive
+    }
+
+    /// Keeps a disk aside, where it writes back any cache. It may come back after the next cut.
+    pub fn shelve(&self, Platter { medium, cache, reserved, tag, .. }: Platter) {
+        cache.hand_over(&medium);
+        self.bays.borrow_mut().push(Bay { medium: Arc::new(medium), tag, drive: None, reserved });
     }
 
     pub fn disk_count(&self) -> usize {
         self.bays.borrow().len()
     }
 
+    pub fn drives(&self) -> Vec<Arc<Drive>> {
+        self.bays.borrow().iter().filter_map(|bay| bay.drive.clone()).collect()
+    }
+
     pub fn attached(&self) -> Vec<Arc<dyn Disk>> {
-        self.bays.borrow().iter().filter_map(|bay| Some(bay.disk.clone()? as _)).collect()
+        self.drives().into_iter().map(|drive| drive as _).collect()
     }
 
-    pub fn disk(&self, name: &str) -> Arc<FaultyDisk> {
-        let bays = self.bays.borrow();
-        let mut disks = bays.iter().filter_map(|bay| bay.disk.as_ref());
-        disks
-            .find(|disk| disk.info().name == name)
-            .expect("the array names an attached disk")
-            .clone()
-    }
-
-    pub fn assign(&self, name: &str, role: Role) {
+    fn with_bay<T>(&self, name: &str, action: impl FnOnce(&mut Bay) -> T) -> T {
         let mut bays = self.bays.borrow_mut();
-        bays.iter_mut()
-            .filter(|bay| bay.medium.info().name == name)
-            .for_each(|bay| bay.role = Some(role));
+        action(bays.iter_mut().find(|bay| bay.medium.info().name == name).expect("a known disk"))
     }
 
-    pub fn distrust(&self, role: Role) {
-        self.sound.set(self.sound.get().without(role.into()));
+    pub fn drive(&self, name: &str) -> Arc<Drive> {
+        self.with_bay(name, |bay| bay.drive.clone()).expect("the array names an attached disk")
+    }
+
+    /// A copy of one disk as it is now.
+    pub fn platter(&self, name: &str) -> Platter {
+        self.with_bay(name, |bay| bay.capture())
+    }
+
+    pub fn retag(&self, name: &str, change: impl FnOnce(&mut Tag)) {
+        self.with_bay(name, |bay| change(&mut bay.tag));
     }
 
     pub fn crash_point(&self) -> CrashPoint {
-        let capture = |bay: &Bay| {
-            let cache = bay.disk.as_ref().map(|disk| disk.unflushed()).unwrap_or_default();
-            Platter { medium: bay.medium.snapshot(), cache, role: bay.role }
-        };
+        self.crash_point_on(self.bays.borrow().iter().map(Bay::capture).collect())
+    }
+
+    fn crash_point_on(&self, disks: Rc<[Platter]>) -> CrashPoint {
+        let oracle = self.oracle.borrow().clone();
         CrashPoint {
-            disks: self.bays.borrow().iter().map(capture).collect(),
-            sound: self.sound.get(),
-            oracle: self.oracle.borrow().clone(),
-            phase: self.phase.get(),
+            disks,
+            older_self: self.older_self.borrow().clone(),
+            logs: self.log_store.logs(),
+            facts: self.facts(),
+            acknowledged: oracle.now(),
+            oracle,
+            is_for_kill: false,
             time: self.runtime().now(),
         }
     }
 
     pub fn run<T>(&self, work: impl Future<Output = Result<T, Violation>>) -> Result<T, Violation> {
-        self.simulation.try_block_on(work)?
+        self.watch(work, || ())
     }
 
-    /// Runs `work`, and returns a crash point for every change to a disk or to what is promised.
+    fn watch<T>(
+        &self,
+        work: impl Future<Output = Result<T, Violation>>,
+        mut after_step: impl FnMut(),
+    ) -> Result<T, Violation> {
+        let mut steps = 0;
+        self.simulation.watch(work, || {
+            steps += 1;
+            if steps > MOST_STEPS {
+                // The tasks that spin may never let `work` run, so it cannot return this.
+                resume_unwind(Box::new(Violation::Livelock));
+            }
+            after_step();
+        })?
+    }
+
+    /// Runs `work`, and returns a crash point for every change to a disk, to the write log or to
+    /// what is promised.
     pub fn record(
         &self,
         work: impl Future<Output = Result<(), Violation>>,
     ) -> Result<Vec<CrashPoint>, Violation> {
-        let (mut points, mut recorded) = (Vec::new(), None);
-        self.simulation.watch(work, || {
+        let (mut points, mut recorded) = (Vec::<CrashPoint>::new(), None);
+        self.watch(work, || {
             let bays = self.bays.borrow();
-            let disks = bays.iter().filter_map(|bay| bay.disk.as_ref());
-            let revision = disks.map(|disk| disk.revision()).sum::<u64>();
-            let state = (revision, self.oracle.borrow().promises(), self.sound.get());
-            if recorded.replace(state) != Some(state) {
-                points.push(self.crash_point());
-            }
-        })??;
+            let drives = bays.iter().filter_map(|bay| bay.drive.as_ref());
+            let revision = drives.map(|drive| drive.faulty.revision()).sum::<u64>();
+            let state = (revision, self.oracle.borrow().promises(), self.facts());
+            let (torn_logs, earlier) = (self.log_store.take_step(), points.last());
+            let acknowledged = earlier.map(|point| point.acknowledged).unwrap_or_default();
+            let point = match earlier {
+                Some(earlier) if recorded == Some(state) => {
+                    if torn_logs.is_none() && acknowledged == self.oracle.borrow().now() {
+                        return;
+                    }
+                    CrashPoint { is_for_kill: true, ..self.crash_point_on(earlier.disks.clone()) }
+                }
+                _ => self.crash_point(),
+            };
+            recorded = Some(state);
+            // Disks change in steps of their own, so they stood still while the log was written.
+            points.extend(torn_logs.map(|logs| CrashPoint {
+                logs,
+                acknowledged,
+                is_for_kill: true,
+                ..self.crash_point_on(point.disks.clone())
+            }));
+            points.push(point);
+        })?;
         Ok(points)
     }
 }

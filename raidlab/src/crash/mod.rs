@@ -4,18 +4,34 @@
 //! Running it records a *crash point* after every change to a disk. A *case* takes one crash point,
 //! tears the caches, loses or damages members, starts the array and checks every sector. Some cases
 //! go on to a workload of their own, which puts crash points inside recovery and rebuild too.
+//! Each scenario dwells on one [`Hazard`], and when its faults end the array must heal.
 
 mod case;
+mod client;
+mod drive;
 mod explore;
+mod harm;
+mod hazard;
+mod long_zeroing;
 mod machine;
+mod member;
+mod operator;
 mod oracle;
 mod report;
+mod restart;
+mod roles;
 mod scenario;
+mod trouble;
 mod workload;
+mod write_log;
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc;
 
+pub use hazard::Hazard;
 use raidcore::array::{Consistency, OpenOptions};
 use raidcore::layout::Level;
 pub use report::{Failure, Report};
@@ -32,7 +48,9 @@ pub struct Config {
     pub consistency: Consistency,
     /// One redundant level, or all of them.
     pub level: Option<Level>,
-    /// How the arrays are run. Each scenario picks its own scheduler and cache sizes.
+    /// One hazard for every scenario, or each in its share of them.
+    pub hazard: Option<Hazard>,
+    /// How the arrays are run. Each scenario picks its own scheduler, cache size and write log.
     pub options: OpenOptions,
     /// Threads to use. The report does not depend on it.
     pub threads: NonZeroUsize,
@@ -45,6 +63,7 @@ impl Default for Config {
             cases: 100_000,
             consistency: Consistency::Journal,
             level: None,
+            hazard: None,
             options: OpenOptions::default(),
             threads: NonZeroUsize::MIN,
         }
@@ -66,18 +85,37 @@ pub fn run(config: &Config, mut on_progress: impl FnMut(&Report)) -> Result<Repo
     if !keeps_promises || config.level == Some(Level::Raid0) {
         return Err(NoPromise);
     }
-    let mut total = Report::default();
+    let (mut total, started) = (Report::default(), &AtomicU64::new(0));
     std::thread::scope(|scope| {
-        let mut seeds = (0..).map(|index| config.seed.wrapping_add(index));
-        let mut running = VecDeque::new();
-        while total.cases < config.cases && total.failure.is_none() {
-            let room = config.threads.get() - running.len();
-            let start = |seed| scope.spawn(move || explore::scenario(config, seed));
-            running.extend(seeds.by_ref().take(room).map(start));
-            // Reports are added in the order of their seeds, whichever thread is first.
-            let oldest = running.pop_front().expect("there is at least one thread");
-            total.add(oldest.join().expect("a scenario reports its own panics"));
-            on_progress(&total);
+        let (sender, reports) = mpsc::sync_channel(0);
+        for _ in 0..config.threads.get() {
+            let sender = sender.clone();
+            scope.spawn(move || {
+                loop {
+                    let index = started.fetch_add(1, Relaxed);
+                    let report = explore::scenario(config, config.seed.wrapping_add(index));
+                    let (wants_more, answer) = mpsc::channel();
+                    if sender.send((index, report, wants_more)).is_err() || answer.recv().is_err() {
+                        break;
+                    }
+                }
+            });
+        }
+        // Reports are added in the order of their seeds, whichever thread is first.
+        let mut early = BTreeMap::new();
+        let is_done = |total: &Report| total.cases >= config.cases || total.failure.is_some();
+        while !is_done(&total) {
+            let (index, report, wants_more) = reports.recv().expect("a sender is held here");
+            early.insert(index, report);
+            while !is_done(&total)
+                && let Some(report) = early.remove(&total.scenarios)
+            {
+                total.add(report);
+                on_progress(&total);
+            }
+            if !is_done(&total) {
+                wants_more.send(()).expect("the thread waits for the answer");
+            }
         }
     });
     Ok(total)

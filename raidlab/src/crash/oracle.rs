@@ -66,6 +66,8 @@ pub(super) enum Demand {
     Durable,
     /// Those acknowledged by then: what a read that started then must see.
     AcknowledgedBy(Moment),
+    /// The durable ones, and those that no crash has excused: what recovery must show.
+    Kept,
 }
 
 #[derive(Clone)]
@@ -84,17 +86,66 @@ pub(super) struct Oracle {
     generations: Generation,
     now: Moment,
     promises: u64,
+    /// The volume is at least this long. The rest is zeros that it may grow over.
+    least_sectors: usize,
+    /// Whether the array may drop an acknowledged write, provided that a flush then fails.
+    is_in_doubt: bool,
 }
 
 impl Oracle {
-    /// A volume of zeros.
-    pub fn new(sectors: usize) -> Self {
-        let base = vec![ZEROS; sectors].into();
-        Self { base, writes: Vec::new(), generations: 0, now: Moment::default(), promises: 0 }
+    /// A volume of zeros, with room to grow.
+    pub fn new(least_sectors: usize, most_sectors: usize) -> Self {
+        Self {
+            base: vec![ZEROS; most_sectors].into(),
+            writes: Vec::new(),
+            generations: 0,
+            now: Moment::default(),
+            promises: 0,
+            least_sectors,
+            is_in_doubt: false,
+        }
     }
 
-    pub fn sectors(&self) -> usize {
-        self.base.len()
+    /// The lengths that the volume may have, in sectors.
+    pub fn lengths(&self) -> [usize; 2] {
+        [self.least_sectors, self.base.len()]
+    }
+
+    /// Notes that a grow has been answered.
+    pub fn grown(&mut self) {
+        self.least_sectors = self.base.len();
+        self.promises += 1;
+    }
+
+    pub fn is_in_doubt(&self) -> bool {
+        self.is_in_doubt
+    }
+
+    pub fn set_in_doubt(&mut self, is_in_doubt: bool) {
+        self.is_in_doubt = is_in_doubt;
+    }
+
+    /// Lets the array off the writes that are not durable, except those acknowledged by `kept`: it
+    /// has crashed, or a flush has reported their loss. No later flush vouches for them.
+    pub fn write_off(&mut self, kept: Option<Moment>) {
+        for write in self.writes.iter_mut().filter(|write| !write.is_durable) {
+            write.acknowledged.take_if(|&mut at| Some(at) > kept);
+        }
+    }
+
+    /// Whether the stripes under `sectors` have held data, never zeros, since the volume was last
+    /// settled. So must those of any unanswered write that overlaps them, and may take their place.
+    pub fn is_allocated(&self, sectors: &Range<usize>, stripe: usize) -> bool {
+        let within = |sectors: Range<usize>| {
+            let writes = self.writes.iter();
+            writes.filter(move |w| w.sectors.start < sectors.end && sectors.start < w.sectors.end)
+        };
+        let rivals = within(sectors.clone()).filter(|write| write.acknowledged.is_none());
+        rivals.map(|write| &write.sectors).chain([sectors]).all(|sectors| {
+            let stripes = sectors.start / stripe * stripe..sectors.end.next_multiple_of(stripe);
+            within(stripes.clone()).all(|write| write.generation != ZEROS)
+                && self.base.get(stripes).is_some_and(|base| !base.contains(&ZEROS))
+        })
     }
 
     pub fn now(&self) -> Moment {
@@ -141,7 +192,7 @@ impl Oracle {
     /// Notes that a flush which began at `start` has been answered.
     pub fn flushed(&mut self, start: Moment) {
         for write in &mut self.writes {
-            write.is_durable |= write.meets(Demand::AcknowledgedBy(start));
+            write.is_durable |= write.is_acknowledged_by(start);
         }
         self.promises += 1;
     }
@@ -161,28 +212,37 @@ impl Oracle {
     /// The versions of `sector`, newest first, back to the newest that is demanded.
     fn allowed(&self, sector: usize, demand: Demand) -> impl Iterator<Item = Generation> {
         let writes = self.writes.iter().rev().filter(move |write| write.sectors.contains(&sector));
-        let versions = writes.map(move |write| (write.generation, write.meets(demand)));
+        let versions = writes.map(move |write| (write.generation, self.demands(write, demand)));
         let mut is_replaced = false;
         versions.chain([(self.base[sector], true)]).map_while(move |(generation, is_demanded)| {
             (!std::mem::replace(&mut is_replaced, is_demanded)).then_some(generation)
         })
     }
 
+    fn demands(&self, write: &Write, demand: Demand) -> bool {
+        let is_kept = write.is_durable || !self.is_in_doubt;
+        match demand {
+            Demand::Durable => write.is_durable,
+            Demand::AcknowledgedBy(moment) => is_kept && write.is_acknowledged_by(moment),
+            Demand::Kept => write.is_durable || is_kept && write.acknowledged.is_some(),
+        }
+    }
+
     /// Holds the array to `volume`, which it has shown and which has passed a check.
     pub fn settle(&mut self, volume: &[u8]) {
         let version = |(sector, bytes)| identify(sector, bytes).expect("the volume was checked");
-        self.base = volume.chunks(SECTOR).enumerate().map(version).collect();
+        let shown = volume.chunks(SECTOR).enumerate().map(version);
+        self.base = shown.chain(std::iter::repeat(ZEROS)).take(self.base.len()).collect();
+        self.least_sectors = volume.len() / SECTOR;
         self.writes.clear();
+        self.is_in_doubt = false;
         self.promises += 1;
     }
 }
 
 impl Write {
-    fn meets(&self, demand: Demand) -> bool {
-        match demand {
-            Demand::Durable => self.is_durable,
-            Demand::AcknowledgedBy(moment) => self.acknowledged.is_some_and(|at| at <= moment),
-        }
+    fn is_acknowledged_by(&self, moment: Moment) -> bool {
+        self.acknowledged.is_some_and(|at| at <= moment)
     }
 }
 
@@ -192,7 +252,7 @@ mod tests {
 
     #[test]
     fn a_flush_rules_out_only_what_was_overwritten_before_it_began() {
-        let mut oracle = Oracle::new(2);
+        let mut oracle = Oracle::new(2, 2);
         let (first, old) = oracle.begin_write(0..1);
         let (second, new) = oracle.begin_write(0..1);
         oracle.acknowledge(first);
@@ -208,8 +268,24 @@ mod tests {
     }
 
     #[test]
+    fn only_a_failed_flush_excuses_a_dropped_write() {
+        let may_read_zeros = |has_failed_flush| {
+            let mut oracle = Oracle::new(1, 1);
+            let (write, _) = oracle.begin_write(0..1);
+            oracle.acknowledge(write);
+            oracle.set_in_doubt(true);
+            if has_failed_flush {
+                oracle.write_off(None);
+            }
+            oracle.flushed(oracle.now());
+            oracle.check(0, &[0; SECTOR], Demand::AcknowledgedBy(oracle.now())).is_ok()
+        };
+        assert_eq!([false, true].map(may_read_zeros), [false, true]);
+    }
+
+    #[test]
     fn a_misplaced_or_altered_sector_is_no_version() {
-        let mut oracle = Oracle::new(2);
+        let mut oracle = Oracle::new(2, 2);
         let mut data = oracle.begin_write(0..2).1.to_vec();
         assert!(oracle.check(1, &data[..SECTOR], Demand::Durable).is_err());
         data[700] ^= 1;

@@ -2,42 +2,50 @@
 
 use std::fmt;
 use std::ops::Range;
-use std::sync::Arc;
 
-use bytes::Buf;
 use emudisk::store::MemoryDisk;
-use raidcore::array::{Consistency, CreateOptions, OpenOptions};
+use raidcore::array::{Consistency, CreateOptions, Existing, OpenOptions};
 use raidcore::disk::{Durability, Medium};
 use raidcore::layout::{Geometry, Layout, Level, Placement};
 use raidcore::sched::Policy;
-use raidcore::{Array, ArrayOffset, Disk, Role, SECTOR_BYTES};
+use raidcore::{Array, ArrayOffset, Role};
 use rand::Rng;
 use uuid::Uuid;
 
-use super::Config;
-use super::machine::{CrashPoint, Machine, Pace, Platter, Roles};
+use super::drive::{Quirks, Warning};
+use super::machine::{CrashPoint, Facts, Machine, Pace, Platter};
+use super::member::{JOURNAL_OFFSET, SUPERBLOCK_OFFSET, Superblock};
 use super::oracle::{Oracle, SECTOR};
 use super::report::Violation;
-
-/// Where md's superblock lies, and some of its fields.
-const SUPERBLOCK_OFFSET: u64 = 4096;
-const DATA_OFFSET_FIELD: u64 = 128;
-const MICROSECONDS_FIELD: Range<usize> = 197..200;
-const CHECKSUM_FIELD: Range<usize> = 216..220;
+use super::roles::Roles;
+use super::write_log::Allowance;
+use super::{Config, Hazard};
 
 pub(super) fn pick<T: Copy>(rng: &mut impl Rng, choices: &[T]) -> T {
     choices[rng.random_range(0..choices.len())]
 }
 
+pub(super) fn noise(len: usize, rng: &mut impl Rng) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    rng.fill_bytes(&mut bytes);
+    bytes
+}
+
 pub(super) struct Scenario {
+    pub hazard: Hazard,
+    /// The array as it is created, and over all the room that its disks then get.
     pub layout: Layout,
+    pub grown_layout: Layout,
+    pub create: CreateOptions,
     pub options: OpenOptions,
+    pub quirks: Quirks,
+    pub log_allowance: Allowance,
+    pub medium: Medium,
     /// Where the data starts on each member.
     pub data_offset: u64,
     /// Whether Linux wrote the first contents, so that checksums have yet to be worked out.
     is_from_linux: bool,
-    create: CreateOptions,
-    medium: Medium,
+    has_spare: bool,
     zeroes_fast: bool,
 }
 
@@ -72,31 +80,92 @@ impl Scenario {
         options.scheduler = pick(rng, &[Policy::Auto, Policy::Auto, Policy::Fifo, Policy::Sorted]);
         options.write_cache_bytes = pick(rng, &[8 << 10, 64 << 10, 1 << 20]);
 
-        let mut scenario = Self {
-            layout: Layout::new(geometry, member_bytes).expect("every choice can be laid out"),
-            options,
-            data_offset: 16 << 20,
-            is_from_linux: config.consistency == Consistency::Journal && rng.random_ratio(1, 8),
-            create,
-            medium: pick(rng, &[Medium::Memory, Medium::Flash, Medium::Rotating]),
-            zeroes_fast: rng.random_ratio(3, 4),
+        // Drawn even if it is given, so that a seed means the same scenario either way.
+        let hazard = config.hazard.unwrap_or(pick(rng, Hazard::ALL));
+        create.format_version = pick(rng, &[1, 2, 2, 2]);
+        let grown_bytes = match hazard {
+            Hazard::Grow => member_bytes + geometry.chunk_bytes * rng.random_range(1..=2),
+            _ => member_bytes,
         };
-        scenario.data_offset = scenario.measure_data_offset()?;
+        let lay_out = |bytes| Layout::new(geometry, bytes).expect("every choice can be laid out");
+        let ample = Allowance::Bytes(usize::MAX);
+        let scant = Allowance::Bytes(pick(rng, &[0, 16 << 10]));
+        let mut scenario = Self {
+            hazard,
+            layout: lay_out(member_bytes),
+            grown_layout: lay_out(grown_bytes),
+            create,
+            options,
+            quirks: Self::quirks(hazard, rng),
+            log_allowance: pick(
+                rng,
+                &[ample, ample, ample, ample, ample, scant, Allowance::NoLog, Allowance::NoStore],
+            ),
+            medium: pick(rng, &[Medium::Memory, Medium::Flash, Medium::Rotating]),
+            data_offset: 0,
+            is_from_linux: config.consistency == Consistency::Journal
+                && !matches!(hazard, Hazard::Rot | Hazard::Rollback | Hazard::Grow)
+                && rng.random_ratio(1, 8),
+            has_spare: hazard == Hazard::Grow && rng.random(),
+            zeroes_fast: rng.random_ratio(3, 4) || hazard == Hazard::FalseHints,
+        };
+        scenario.data_offset = scenario.measure_data_offset(rng)?;
         Ok(scenario)
+    }
+
+    fn quirks(hazard: Hazard, rng: &mut impl Rng) -> Quirks {
+        use Warning::{Early, Late, Never, Unknown};
+        let mut quirks = Quirks::default();
+        if hazard == Hazard::Full || rng.random_ratio(1, 8) {
+            quirks.warning = pick(rng, &[Early, Early, Unknown, Unknown, Late, Never]);
+        }
+        quirks.has_false_holes = hazard == Hazard::FalseHints;
+        quirks.zeroes_slowly = hazard == Hazard::FalseHints && rng.random();
+        quirks
     }
 
     pub fn geometry(&self) -> &Geometry {
         self.layout.geometry()
     }
 
-    pub fn consistency(&self) -> Consistency {
-        self.create.consistency
+    pub fn has_journal(&self) -> bool {
+        self.create.consistency == Consistency::Journal
     }
 
-    pub fn blank_disk(&self, number: usize) -> MemoryDisk {
-        let size_bytes = self.data_offset + self.layout.member_bytes();
+    /// Whether checksums cover all the data from the start.
+    pub fn has_checksums(&self) -> bool {
+        self.has_journal() && !self.is_from_linux
+    }
+
+    /// Whether a kill must keep every acknowledged write.
+    pub fn survives_kill(&self) -> bool {
+        !self.has_journal() || self.log_allowance != Allowance::NoStore
+    }
+
+    pub fn checksums_offset(&self) -> u64 {
+        JOURNAL_OFFSET + self.create.journal_bytes.unwrap_or(0)
+    }
+
+    /// The bytes of a member that hold data, before any grow.
+    pub fn data_area(&self) -> Range<u64> {
+        self.data_offset..self.data_offset + self.layout.member_bytes()
+    }
+
+    /// A disk that has never been written.
+    pub fn blank_disk(&self, number: usize, size_bytes: u64) -> MemoryDisk {
         MemoryDisk::new(format!("disk{number}"), size_bytes)
             .with_info(|info| (info.medium, info.zeroes_fast) = (self.medium, self.zeroes_fast))
+    }
+
+    /// A disk to add. One that calls everything a hole has leftovers there.
+    pub fn new_disk(&self, number: usize, rng: &mut impl Rng) -> MemoryDisk {
+        let data_bytes = self.grown_layout.member_bytes();
+        let disk = self.blank_disk(number, self.data_offset + data_bytes);
+        if self.quirks.has_false_holes {
+            disk.poke(self.checksums_offset(), &noise(SECTOR, rng));
+            disk.poke(self.data_offset, &noise(data_bytes as usize, rng));
+        }
+        disk
     }
 
     /// The number that [`blank_disk`](Self::blank_disk) was given.
@@ -104,72 +173,85 @@ impl Scenario {
         name.trim_start_matches("disk").parse().expect("every disk is named by its number")
     }
 
-    /// Creates the array on roomy disks, to see how much of them the metadata takes.
-    fn measure_data_offset(&self) -> Result<u64, Violation> {
-        let disks: Vec<_> =
-            (0..self.geometry().members).map(|n| Arc::new(self.blank_disk(n))).collect();
-        let members: Vec<_> = disks.iter().map(|disk| disk.clone() as Arc<dyn Disk>).collect();
-        let machine = Machine::new(Pace::Instant, Roles::default(), Oracle::new(0));
-        machine
-            .run(async { Ok(Array::create(&members, &self.create, &machine.runtime()).await?) })?;
-        Ok(disks[0].peek(SUPERBLOCK_OFFSET + DATA_OFFSET_FIELD, 8).get_u64_le() * SECTOR_BYTES)
-    }
-
-    /// The array, created, filled and closed. Zeros would hide parity bugs, so only some
-    /// scenarios leave a part unwritten.
-    pub fn start(&self, rng: &mut impl Rng) -> Result<CrashPoint, Violation> {
-        let sectors = self.layout.size_bytes() as usize / SECTOR;
-        let machine =
-            Machine::new(Pace::Instant, Roles::all(self.geometry()), Oracle::new(sectors));
+    /// A machine with the array newly created on blank disks of `size_bytes`.
+    pub fn create_on(
+        &self,
+        size_bytes: u64,
+        quirks: Quirks,
+        oracle: Oracle,
+        rng: &mut impl Rng,
+    ) -> Result<Machine, Violation> {
+        let facts = Facts { sound: Roles::all(self.geometry()), ..Facts::default() };
+        let machine = Machine::new(Pace::Instant, quirks, facts, oracle);
         for role in 0..self.geometry().members {
-            machine.attach(Platter::new(self.blank_disk(role), Some(Role(role))), rng);
+            machine.attach(Platter::new(self.blank_disk(role, size_bytes), Some(Role(role))), rng);
         }
-        let filled = pick(rng, &[sectors, sectors, sectors, sectors / 2]);
         machine.run(async {
             Ok(Array::create(&machine.attached(), &self.create, &machine.runtime()).await?)
         })?;
+        Ok(machine)
+    }
+
+    /// Creates the array on roomy disks, to see how much of them the metadata takes.
+    fn measure_data_offset(&self, rng: &mut impl Rng) -> Result<u64, Violation> {
+        let machine = self.create_on(16 << 20, Quirks::default(), Oracle::new(0, 0), rng)?;
+        Ok(Superblock::of(&machine.platter("disk0").medium).data_offset())
+    }
+
+    /// The array, created, filled and closed. Zeros would hide parity bugs, so a part is left
+    /// unwritten only in some scenarios, and where holes are the point.
+    pub fn start(&self, rng: &mut impl Rng) -> Result<CrashPoint, Violation> {
+        let [sectors, most_sectors] =
+            [&self.layout, &self.grown_layout].map(|layout| layout.size_bytes() as usize / SECTOR);
+        let quirks = Quirks { warning: self.quirks.warning, ..Quirks::default() };
+        let oracle = Oracle::new(sectors, most_sectors);
+        let machine = self.create_on(self.data_area().end, quirks, oracle, rng)?;
+        let filled = match self.hazard {
+            Hazard::Full => pick(rng, &[sectors / 4, sectors / 2]),
+            Hazard::FalseHints | Hazard::Rot => pick(rng, &[sectors, sectors / 2]),
+            _ => pick(rng, &[sectors, sectors, sectors, sectors / 2]),
+        };
         let blank = machine.crash_point();
         machine.run(async {
             let array =
                 Array::open(machine.attached(), self.options.clone(), machine.runtime()).await?;
-            assert_eq!(
-                array.size_bytes(),
-                self.layout.size_bytes(),
-                "the array has the planned size"
-            );
+            assert_eq!(array.size_bytes(), self.layout.size_bytes(), "the size is as planned");
             let (write, data) = machine.oracle.borrow_mut().begin_write(0..filled);
             array.write(ArrayOffset(0), data, Durability::Cached).await?;
+            if self.has_spare {
+                let spare = self.blank_disk(machine.disk_count(), self.data_area().end);
+                array.add(machine.attach(Platter::new(spare, None), rng), Existing::Refuse).await?;
+            }
             array.close().await?;
             machine.oracle.borrow_mut().harden(write);
             Ok(())
         })?;
         let mut start = machine.crash_point();
-        if self.is_from_linux {
-            for (filled, blank) in start.disks.iter_mut().zip(blank.disks) {
-                filled.medium = self.as_linux_would_leave(blank.medium, &filled.medium);
+        let finish = |(index, filled): (usize, &Platter)| {
+            let mut platter = filled.copy();
+            if self.is_from_linux {
+                platter.medium = self.as_linux_would_leave(&blank.disks[index], filled);
             }
-        }
+            Platter { medium: self.enlarge(platter.medium, rng), ..platter }
+        };
+        start.disks = start.disks.iter().enumerate().map(finish).collect();
         Ok(start)
     }
 
-    /// `blank` with the data of `filled`, and with a superblock whose time is in whole seconds.
-    fn as_linux_would_leave(&self, blank: MemoryDisk, filled: &MemoryDisk) -> MemoryDisk {
-        blank.poke(
-            self.data_offset,
-            &filled.peek(self.data_offset, self.layout.member_bytes() as usize),
-        );
-        let mut superblock = blank.peek(SUPERBLOCK_OFFSET, SECTOR).to_vec();
-        superblock[MICROSECONDS_FIELD].fill(0);
-        superblock[CHECKSUM_FIELD].fill(0);
-        let sum: u64 = superblock.chunks(4).map(|mut word| u64::from(word.get_u32_le())).sum();
-        superblock[CHECKSUM_FIELD].copy_from_slice(&((sum + (sum >> 32)) as u32).to_le_bytes());
-        blank.poke(SUPERBLOCK_OFFSET, &superblock);
-        blank
+    /// `blank` with the data of `filled`, and with a superblock that Linux has updated.
+    fn as_linux_would_leave(&self, blank: &Platter, filled: &Platter) -> MemoryDisk {
+        let disk = blank.medium.snapshot();
+        let data = filled.medium.peek(self.data_offset, self.layout.member_bytes() as usize);
+        disk.poke(self.data_offset, &data);
+        disk.poke(SUPERBLOCK_OFFSET, &Superblock::of(&disk).as_linux_would_write());
+        disk
     }
 
-    /// Whether checksums cover all the data from the start.
-    pub fn has_checksums(&self) -> bool {
-        self.consistency() == Consistency::Journal && !self.is_from_linux
+    /// Gives a disk the room to grow over, full of leftovers.
+    fn enlarge(&self, disk: MemoryDisk, rng: &mut impl Rng) -> MemoryDisk {
+        let more_bytes = self.grown_layout.member_bytes() - self.layout.member_bytes();
+        disk.poke(self.data_area().end, &noise(more_bytes as usize, rng));
+        disk.with_info(|info| info.size_bytes += more_bytes)
     }
 }
 
@@ -178,12 +260,19 @@ impl fmt::Display for Scenario {
         let Geometry { level, members, chunk_bytes, placement } = self.geometry();
         write!(
             f,
-            "{level} ({placement}) on {members} members, {} stripes of {chunk_bytes}-byte chunks, \
-             a journal of {} bytes, {} bytes of write cache, scheduler {:?}{}",
+            "hazard {}: {level} ({placement}) in format {} on {members} members{}, \
+             {} stripes of {chunk_bytes}-byte chunks, a journal of {} bytes, \
+             {} bytes of write cache, write log {:?}, scheduler {:?}, {:?} disks with {:?}{}",
+            self.hazard,
+            self.create.format_version,
+            if self.has_spare { " and a spare" } else { "" },
             self.layout.stripes(),
             self.create.journal_bytes.unwrap_or(0),
             self.options.write_cache_bytes,
+            self.log_allowance,
             self.options.scheduler,
+            self.medium,
+            self.quirks,
             if self.is_from_linux { ", last written by Linux" } else { "" },
         )
     }

@@ -1,33 +1,17 @@
 //! What clients and an operator do while the power is on.
 
-use std::ops::Range;
 use std::time::Duration;
 
 use emudisk::faults::Fault;
-use futures_util::future::{join, join_all};
-use raidcore::array::{Existing, Health, MemberState, ScrubMode};
-use raidcore::disk::{Durability, Provision};
-use raidcore::{Array, ArrayOffset, Disk, Role};
-use rand::{Rng, SeedableRng};
-use rand_chacha::ChaCha8Rng;
+use futures_util::future::{try_join, try_join_all};
+use rand::Rng;
 
-use super::machine::{Machine, Phase, Platter};
-use super::oracle::{Demand, SECTOR};
+use super::Hazard;
+use super::client::{Client, LONG_PAUSE, Request};
+use super::operator::Operator;
 use super::report::Violation;
 use super::scenario::{Scenario, pick};
-
-/// Long enough for the array to clear its bitmap and mark itself clean.
-const LONG_PAUSE: Duration = Duration::from_secs(20);
-
-#[derive(Debug)]
-enum Request {
-    Write(Range<usize>, Durability),
-    Zero(Range<usize>, Provision),
-    Trim(Range<usize>),
-    Read(Range<usize>),
-    Flush,
-    Pause(Duration),
-}
+use super::trouble::{Backdrop, Departure};
 
 #[derive(Clone, Copy, Debug)]
 enum Incident {
@@ -38,8 +22,17 @@ enum Incident {
     Rebuild,
     /// A member is failed, misses some writes, and is added again.
     ReAdd,
+    /// The same, but it comes back as an older self.
+    AddOlderSelf,
     Replace,
     Scrub,
+    Grow,
+    /// Reads of one member fail for this long.
+    Hiccup(Backdrop, Duration),
+    /// Members are full for this long, or to the end.
+    Full(Backdrop, Option<Duration>),
+    /// Too many members are away for this long.
+    Outage(Departure, Duration),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -47,6 +40,8 @@ enum Ending {
     Abrupt,
     Idle,
     Close,
+    /// Every fault ends, and the array must become whole.
+    Heal,
 }
 
 #[derive(Debug)]
@@ -58,212 +53,95 @@ pub(super) struct Workload {
     seed: u64,
 }
 
-impl Request {
-    fn random(scenario: &Scenario, rng: &mut impl Rng) -> Self {
-        let [all, stripe] = [scenario.layout.size_bytes(), scenario.layout.stripe_bytes()]
-            .map(|b| b as usize / SECTOR);
-        let step = pick(rng, &[1, 1, 8, 8, stripe]);
-        let start = rng.random_range(0..all / step) * step;
-        let longest = pick(rng, &[8, 8, stripe, 3 * stripe]);
-        let sectors = start..all.min(start + rng.random_range(1..=longest).next_multiple_of(step));
-        match rng.random_range(0..20) {
-            0..8 => Self::Write(sectors, Durability::Cached),
-            8..11 => Self::Write(sectors, Durability::Stable),
-            11 => Self::Zero(sectors, pick(rng, &[Provision::Release, Provision::Keep])),
-            12 => Self::Trim(sectors),
-            13 => Self::Read(sectors),
-            14..18 => Self::Flush,
-            18 => Self::Pause(Duration::from_millis(rng.random_range(1..300))),
-            _ => Self::Pause(LONG_PAUSE.mul_f64(rng.random())),
+impl Incident {
+    fn random(hazard: Hazard, rng: &mut impl Rng) -> Self {
+        let backdrop = pick(rng, &[Backdrop::AsItIs, Backdrop::Degraded, Backdrop::Rebuilding]);
+        let duration = Duration::from_millis(pick(rng, &[5, 100, 900, 4000, 15_000, 150_000]));
+        match if rng.random_ratio(3, 4) { hazard } else { Hazard::None } {
+            Hazard::Full => Self::Full(backdrop, rng.random_ratio(2, 3).then_some(duration)),
+            Hazard::ReadErrors => Self::Hiccup(backdrop, duration.min(Duration::from_secs(30))),
+            Hazard::Rollback => {
+                pick(rng, &[Self::None, Self::None, Self::AddOlderSelf, Self::Replace])
+            }
+            Hazard::FalseHints => pick(rng, &[Self::Rebuild, Self::Replace, Self::ReAdd]),
+            Hazard::Grow => Self::Grow,
+            Hazard::Outage => Self::Outage(pick(rng, &Departure::ALL), duration),
+            Hazard::None | Hazard::Rot | Hazard::Kill => Self::ordinary(rng),
         }
     }
 
-    async fn send(&self, array: &Array, machine: &Machine) -> Result<(), Violation> {
-        let oracle = &machine.oracle;
-        let offset = |sectors: &Range<usize>| ArrayOffset((sectors.start * SECTOR) as u64);
-        let len = |sectors: &Range<usize>| (sectors.len() * SECTOR) as u64;
-        let start = oracle.borrow().now();
-        match self {
-            Self::Write(sectors, durability) => {
-                let (write, data) = oracle.borrow_mut().begin_write(sectors.clone());
-                array.write(offset(sectors), data, *durability).await?;
-                oracle.borrow_mut().acknowledge(write);
-                if *durability == Durability::Stable {
-                    oracle.borrow_mut().harden(write);
-                }
-            }
-            Self::Zero(sectors, provision) => {
-                let write = oracle.borrow_mut().begin_zeroing(sectors.clone());
-                array.write_zeroes(offset(sectors), len(sectors), *provision).await?;
-                oracle.borrow_mut().acknowledge(write);
-            }
-            Self::Trim(sectors) => {
-                oracle.borrow_mut().begin_zeroing(sectors.clone());
-                array.trim(offset(sectors), len(sectors)).await?;
-            }
-            Self::Read(sectors) => {
-                let bytes = array.read(offset(sectors), len(sectors) as usize).await?.into_bytes();
-                oracle.borrow().check(sectors.start, &bytes, Demand::AcknowledgedBy(start))?;
-            }
-            Self::Flush => {
-                array.flush().await?;
-                oracle.borrow_mut().flushed(start);
-            }
-            Self::Pause(duration) => machine.runtime().sleep(*duration).await,
+    fn ordinary(rng: &mut impl Rng) -> Self {
+        let fault = pick(rng, &[Fault::Dead, Fault::FailWrites, Fault::FailFlush, Fault::Hung]);
+        match rng.random_range(0..12) {
+            0..5 => Self::None,
+            5..7 => Self::Break(fault),
+            7..9 => Self::Rebuild,
+            9 => Self::ReAdd,
+            10 => Self::Replace,
+            _ => Self::Scrub,
         }
-        Ok(())
+    }
+
+    /// An incident that the array has no redundancy left for does not happen.
+    async fn happen(self, operator: &mut Operator<'_>) -> Result<(), Violation> {
+        match self {
+            Self::None => Ok(()),
+            Self::Break(fault) => {
+                operator.break_member(fault);
+                Ok(())
+            }
+            Self::Rebuild => operator.rebuild().await,
+            Self::ReAdd => operator.re_add().await,
+            Self::AddOlderSelf => operator.add_older_self().await,
+            Self::Replace => operator.replace().await,
+            Self::Scrub => operator.scrub().await,
+            Self::Grow => operator.grow().await,
+            Self::Hiccup(backdrop, duration) => operator.hiccup(backdrop, duration).await,
+            Self::Full(backdrop, duration) => operator.run_out_of_room(backdrop, duration).await,
+            Self::Outage(departure, duration) => operator.outage(departure, duration).await,
+        }
     }
 }
 
 impl Workload {
     /// Up to three clients with up to `most_requests` each.
     pub fn random(scenario: &Scenario, most_requests: usize, rng: &mut impl Rng) -> Self {
+        use Ending::{Abrupt, Close, Heal, Idle};
         let mut clients = Vec::new();
         for _ in 0..rng.random_range(1..=3) {
             let requests = 0..rng.random_range(1..=most_requests);
             clients.push(requests.map(|_| Request::random(scenario, rng)).collect());
         }
-        let fault = pick(rng, &[Fault::Dead, Fault::FailWrites, Fault::FailFlush, Fault::Hung]);
-        let incident = match rng.random_range(0..12) {
-            0..5 => Incident::None,
-            5..7 => Incident::Break(fault),
-            7..9 => Incident::Rebuild,
-            9 => Incident::ReAdd,
-            10 => Incident::Replace,
-            _ => Incident::Scrub,
-        };
-        let incident_delay = Duration::from_millis(rng.random_range(0..15_u64).pow(2));
-        let ending = pick(rng, &[Ending::Abrupt, Ending::Idle, Ending::Close]);
-        Self { clients, incident, incident_delay, ending, seed: rng.random() }
+        Self {
+            clients,
+            incident: Incident::random(scenario.hazard, rng),
+            incident_delay: Duration::from_millis(rng.random_range(0..15_u64).pow(2)),
+            ending: pick(rng, &[Abrupt, Abrupt, Idle, Idle, Close, Close, Heal]),
+            seed: rng.random(),
+        }
     }
 
-    pub async fn run(
-        &self,
-        scenario: &Scenario,
-        array: &Array,
-        machine: &Machine,
-    ) -> Result<(), Violation> {
-        let client = async |requests: &Vec<Request>| {
+    pub async fn run(&self, client: &Client<'_>) -> Result<(), Violation> {
+        let mut operator = Operator::new(client, self.seed);
+        if client.scenario.hazard == Hazard::Rollback {
+            operator.take_snapshot().await?;
+        }
+        let send_all = async |requests: &Vec<Request>| {
             for request in requests {
-                request.send(array, machine).await?;
+                client.send(request).await?;
             }
             Ok(())
         };
-        let operator = async {
-            machine.runtime().sleep(self.incident_delay).await;
-            let rng = ChaCha8Rng::seed_from_u64(self.seed);
-            Operator { scenario, array, machine, rng }.handle(self.incident).await
+        let incident = async {
+            client.machine.runtime().sleep(self.incident_delay).await;
+            self.incident.happen(&mut operator).await
         };
-        let (clients, operator) = join(join_all(self.clients.iter().map(client)), operator).await;
-        clients.into_iter().chain([operator]).collect::<Result<(), _>>()?;
+        try_join(try_join_all(self.clients.iter().map(send_all)), incident).await?;
         match self.ending {
-            Ending::Abrupt => {}
-            Ending::Idle => machine.runtime().sleep(LONG_PAUSE).await,
-            Ending::Close => {
-                let start = machine.oracle.borrow().now();
-                array.close().await?;
-                machine.oracle.borrow_mut().flushed(start);
-            }
+            Ending::Abrupt => Ok(()),
+            Ending::Idle => client.send(&Request::Pause(LONG_PAUSE)).await,
+            Ending::Close => client.send(&Request::Close).await,
+            Ending::Heal => operator.heal().await,
         }
-        Ok(())
-    }
-}
-
-struct Operator<'a> {
-    scenario: &'a Scenario,
-    array: &'a Array,
-    machine: &'a Machine,
-    rng: ChaCha8Rng,
-}
-
-impl Operator<'_> {
-    /// An incident that the array has no redundancy left for does not happen.
-    async fn handle(mut self, incident: Incident) -> Result<(), Violation> {
-        let is_healthy = self.array.status().health == Health::Healthy;
-        match (incident, self.expendable_member()) {
-            (Incident::Break(fault), Some((role, name))) => {
-                self.machine.distrust(role);
-                self.machine.disk(&name).inject(fault);
-            }
-            (Incident::Rebuild, _) if !is_healthy => self.rebuild().await?,
-            (Incident::Rebuild, Some((role, name))) => {
-                self.fail(role, &name).await?;
-                self.rebuild().await?;
-            }
-            // A quick re-add would not mend a member that has rotted.
-            (Incident::ReAdd, Some((role, name))) if self.machine.sound.get().contains(role) => {
-                self.fail(role, &name).await?;
-                let absence = Duration::from_millis(self.rng.random_range(0..300));
-                self.machine.runtime().sleep(absence).await;
-                self.add(&name).await?;
-                self.await_rebuild(&name).await?;
-            }
-            (Incident::Replace, Some((role, name))) if is_healthy => {
-                let spare = self.new_disk(Some(role));
-                self.add(&spare).await?;
-                self.array.replace(&name, &spare).await?;
-                self.await_rebuild(&spare).await?;
-            }
-            (Incident::Scrub, _) if is_healthy => {
-                self.array.settled().await;
-                self.array.scrub(ScrubMode::Repair).await?;
-            }
-            _ => {}
-        }
-        Ok(())
-    }
-
-    /// An active member that the array can do without, while no rebuild is under way.
-    fn expendable_member(&mut self) -> Option<(Role, String)> {
-        let roles = self.machine.sound.get().expendable(self.scenario.geometry());
-        let members = self.array.status().members;
-        if members.iter().any(|member| member.rebuilt_bytes.is_some()) {
-            return None;
-        }
-        let active = members.into_iter().filter(|member| member.state == MemberState::Active);
-        let named = active.filter_map(|member| member.role.zip(member.path));
-        rand::seq::IteratorRandom::choose(
-            named.filter(|(role, _)| roles.contains(role)),
-            &mut self.rng,
-        )
-    }
-
-    async fn fail(&self, role: Role, name: &str) -> Result<(), Violation> {
-        self.machine.distrust(role);
-        Ok(self.array.fail(name).await?)
-    }
-
-    fn new_disk(&mut self, role: Option<Role>) -> String {
-        let medium = self.scenario.blank_disk(self.machine.disk_count());
-        self.machine.attach(Platter::new(medium, role), &mut self.rng).info().name.clone()
-    }
-
-    async fn add(&self, name: &str) -> Result<(), Violation> {
-        self.machine.phase.set(Phase::Rebuild);
-        Ok(self.array.add(self.machine.disk(name), Existing::Refuse).await?)
-    }
-
-    async fn rebuild(&mut self) -> Result<(), Violation> {
-        let name = self.new_disk(None);
-        self.add(&name).await?;
-        self.await_rebuild(&name).await
-    }
-
-    /// Once the array calls the disk active, its role counts as sound again.
-    async fn await_rebuild(&self, name: &str) -> Result<(), Violation> {
-        self.array.settled().await;
-        let status = self.array.status();
-        let is_it = |path: &Option<String>| path.as_deref() == Some(name);
-        match status.members.iter().find(|member| is_it(&member.path)).map(|m| (m.state, m.role)) {
-            Some((MemberState::Active, Some(role))) => {
-                self.machine.assign(name, role);
-                self.machine.sound.set(self.machine.sound.get().with(role));
-            }
-            // A disk from an earlier run took the role first.
-            Some((MemberState::Spare, _)) if status.health == Health::Healthy => {}
-            _ => return Err(Violation::NotRebuilt(name.to_owned())),
-        }
-        self.machine.phase.set(Phase::Service);
-        Ok(())
     }
 }

@@ -1,0 +1,72 @@
+//! Sets of roles, and which of them an array can lose.
+
+use raidcore::Role;
+use raidcore::layout::Geometry;
+
+/// A set of roles.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Roles(u64);
+
+impl Roles {
+    pub fn all(geometry: &Geometry) -> Self {
+        Self((1 << geometry.members) - 1)
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn contains(self, role: Role) -> bool {
+        self.0 >> role.0 & 1 == 1
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Role> {
+        (0..(u64::BITS - self.0.leading_zeros()) as usize)
+            .map(Role)
+            .filter(move |&r| self.contains(r))
+    }
+
+    pub fn with(self, role: Role) -> Self {
+        Self(self.0 | 1 << role.0)
+    }
+
+    pub fn without(self, others: Self) -> Self {
+        Self(self.0 & !others.0)
+    }
+
+    /// Whether these roles alone hold all the data.
+    pub fn suffice(self, geometry: &Geometry) -> bool {
+        geometry.survives(|role| self.contains(role))
+    }
+
+    /// Every set of roles that may be lost when these are sound, the empty one first.
+    pub fn tolerated_losses(self, geometry: &Geometry) -> impl Iterator<Item = Self> {
+        (0..=Self::all(geometry).0)
+            .map(Self)
+            .filter(move |&lost| self.without(lost).suffice(geometry))
+    }
+
+    /// The roles of which any one may be lost when these are sound.
+    pub fn expendable(self, geometry: &Geometry) -> Vec<Role> {
+        let is_expendable = |&role: &Role| self.without(role.into()).suffice(geometry);
+        Self::all(geometry).iter().filter(is_expendable).collect()
+    }
+}
+
+impl From<Role> for Roles {
+    fn from(role: Role) -> Self {
+        Self::default().with(role)
+    }
+}
+
+impl std::fmt::Debug for Roles {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(self.iter().map(|role| role.0)).finish()
+    }
+}
+
+impl FromIterator<Role> for Roles {
+    fn from_iter<I: IntoIterator<Item = Role>>(roles: I) -> Self {
+        roles.into_iter().fold(Self::default(), Self::with)
+    }
+}

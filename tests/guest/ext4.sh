@@ -11,7 +11,8 @@ for consistency in bitmap journal; do
   step "$consistency: ext4 through nbd-client"
   disks_of "$consistency"
   serve "${disks[@]}"
-  attach -unix /run/nbd -connections 2
+  # With several connections Linux would give up on a request after 30 s, which a busy host can take.
+  attach -unix /run/nbd -connections 2 -timeout 600
   mkfs.ext4 -q /dev/nbd0
   mount /dev/nbd0 /mnt
   cp -r /scratch/tree /mnt/whole

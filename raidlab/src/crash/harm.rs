@@ -45,6 +45,7 @@ impl Harm {
         let checksums = scenario.checksums_offset();
         let data = scenario.data_area();
         let block = rng.random_range(data) / PAGE_BYTES as u64 * PAGE_BYTES as u64;
+        let before = medium.snapshot();
         match self {
             Self::BadSectors => return scatter(medium, rng),
             Self::RottenMetadata => {
@@ -56,12 +57,6 @@ impl Harm {
                 }
                 for _ in 0..rng.random_range(1..=3) {
                     destroy(medium, pick(rng, &places), rng);
-                }
-                // Zeros with a zeroed checksum look never written, to anything but a scrub.
-                if scenario.has_checksums()
-                    && [checksums, block].iter().all(|&place| is_zero(&medium.peek(place, SECTOR)))
-                {
-                    medium.poke(block, &noise(SECTOR, rng));
                 }
             }
             Self::RestoredSuperblock => {
@@ -76,7 +71,29 @@ impl Harm {
             Self::ZeroedChecksums => zero(medium, checksums, pick(rng, &[SECTOR, PAGE_BYTES])),
             Self::RolledBack | Self::Hiccup => {}
         }
+        if self.is_rot() && self.counts_as_loss() && scenario.has_checksums() {
+            expose_forged_blanks(scenario, &before, medium, rng);
+        }
         Vec::new()
+    }
+}
+
+/// A block that has been zeroed, and its checksum too, looks never written to anything but a scrub.
+/// That is beyond any promise, so a block that has just come to look so gets noise instead.
+fn expose_forged_blanks(
+    scenario: &Scenario,
+    before: &MemoryDisk,
+    after: &MemoryDisk,
+    rng: &mut impl Rng,
+) {
+    let entries = (scenario.checksums_offset()..).step_by(size_of::<u32>());
+    for (block, entry) in scenario.data_area().step_by(PAGE_BYTES).zip(entries) {
+        let looks_blank = |disk: &MemoryDisk| {
+            is_zero(&disk.peek(entry, size_of::<u32>())) && is_zero(&disk.peek(block, PAGE_BYTES))
+        };
+        if looks_blank(after) && !looks_blank(before) {
+            after.poke(block, &noise(SECTOR, rng));
+        }
     }
 }
 

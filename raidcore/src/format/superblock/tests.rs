@@ -1,4 +1,3 @@
-
 use super::*;
 
 /// A superblock whose checksums mdadm has confirmed.

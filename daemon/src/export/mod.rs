@@ -96,8 +96,10 @@ impl Export {
         provision: Provision,
         asked: Durability,
     ) -> Result<(), IoError> {
-        self.array.write_zeroes(offset, len, provision).await?;
-        self.flush_if_needed(asked).await
+        match self.durability(asked) {
+            Durability::Cached => self.array.write_zeroes(offset, len, provision).await,
+            Durability::Stable => self.array.write_zeroes_durably(offset, len, provision).await,
+        }
     }
 
     pub(crate) async fn trim(
@@ -107,13 +109,9 @@ impl Export {
         asked: Durability,
     ) -> Result<(), IoError> {
         self.array.trim(offset, len).await?;
-        self.flush_if_needed(asked).await
-    }
-
-    async fn flush_if_needed(&self, asked: Durability) -> Result<(), IoError> {
         match self.durability(asked) {
             Durability::Cached => Ok(()),
-            Durability::Stable => self.array.flush().await,
+            Durability::Stable => self.array.sync().await,
         }
     }
 

@@ -127,12 +127,37 @@ impl Array {
         len: u64,
         provision: Provision,
     ) -> Result<(), IoError> {
+        self.zero(offset, len, provision, Durability::Cached).await
+    }
+
+    /// The same, but returns once the zeros are durable. Unlike a flush after them, it fails only
+    /// for their own sake.
+    pub async fn write_zeroes_durably(
+        &self,
+        offset: ArrayOffset,
+        len: u64,
+        provision: Provision,
+    ) -> Result<(), IoError> {
+        self.zero(offset, len, provision, Durability::Stable).await?;
+        if self.caches_writes() { Ok(()) } else { self.sync().await }
+    }
+
+    async fn zero(
+        &self,
+        offset: ArrayOffset,
+        len: u64,
+        provision: Provision,
+        durability: Durability,
+    ) -> Result<(), IoError> {
         let instance = self.instance();
         let bytes = self.checked_for_change(&instance, offset, len)?;
         // Zeros take no memory, so the cache would let any amount of work pile up behind them.
-        let is_long =
-            instance.volume().journal.is_some() && self.layout().whole_stripes_in(&bytes).is_some();
-        let durability = if is_long { Durability::Stable } else { Durability::Cached };
+        let is_long = self.layout().whole_stripes_in(&bytes).is_some();
+        let durability = match self.caches_writes() {
+            true if is_long => Durability::Stable,
+            true => durability,
+            false => Durability::Cached,
+        };
         Box::pin(instance.volume().write(
             Change::zeros(bytes, provision),
             durability,
@@ -165,11 +190,18 @@ impl Array {
     /// Makes every write that has completed durable, in place. If one of them could not be stored
     /// it fails, once: see [`for_client`](Self::for_client).
     pub async fn flush(&self) -> Result<(), IoError> {
+        self.sync().await?;
+        self.instance().volume().report_loss(&self.client)
+    }
+
+    /// The same, but a write that could not be stored is left for the next flush to tell of. For
+    /// a caller whose answer no client will see.
+    pub async fn sync(&self) -> Result<(), IoError> {
         let instance = self.instance();
         self.checked(&instance, ArrayOffset(0), 0)?;
         match instance.volume().members().options.access {
             Access::ReadOnly => Ok(()),
-            Access::ReadWrite => Box::pin(instance.volume().flush_for(&self.client)).await,
+            Access::ReadWrite => Box::pin(instance.volume().flush()).await,
         }
     }
 

@@ -114,6 +114,7 @@ impl<'a> MemberFactory<'a> {
         Ok(Label {
             superblock,
             has_area: self.plan.is_some(),
+            is_blank: true,
             unwritten_bad_blocks: Some(BadBlocks::default()),
             ..Label::default()
         })
@@ -215,7 +216,7 @@ impl Candidate {
     /// Every signature, and what an earlier life may have left in our area.
     pub(super) fn wiped_ranges(&self) -> Vec<Range<u64>> {
         let mut ranges = self.ends();
-        ranges.push(area::BAD_LOG_OFFSETS[0]..area::JOURNAL_OFFSET + BLOCK_BYTES);
+        ranges.push(area::BAD_LOG_OFFSETS[0]..area::JOURNAL_OFFSET + area::LEAST_JOURNAL_BYTES);
         ranges.retain(|range| !range.is_empty() && range.end <= self.size_bytes());
         ranges
     }

@@ -96,7 +96,10 @@ pub(super) async fn assemble_with(
     let has_rescued = options.assembly == Assembly::Forced && !risks.is_empty();
     let (mut stored, mut recovery) = read_stored(&seating, &layout, has_rescued, &runtime).await?;
     let journal_area = stored.area.filter(|_| stored.is_sealed);
-    let mut trust = trust(&layout, &stored.superblock, stored.bitmap.as_ref(), journal_area);
+    let has_write_behind =
+        stored.bitmap.as_ref().is_some_and(|bitmap| bitmap.header.write_behind > 0);
+    let mut trust = trust(&layout, &stored.superblock, stored.bitmap.as_ref(), journal_area)
+        .with_write_behind(has_write_behind);
 
     let scheduler = inheritance.as_ref().map(|old| old.scheduler.clone());
     let scheduler =
@@ -105,7 +108,7 @@ pub(super) async fn assemble_with(
     let (mut roster, labels) = seating.roster(&factory);
     stored.labels = labels;
     distrust_unproven(&mut stored, &roster, &seating, &trust);
-    risks.extend(crash_risks(&stored, &roster, &trust));
+    risks.extend(crash_risks(&roster, &trust));
     if options.assembly == Assembly::Forced && !risks.is_empty() {
         trust = trust.forced();
     }
@@ -234,11 +237,9 @@ fn distrust_unproven(stored: &mut Stored, roster: &Roster, seating: &Seating<'_>
 }
 
 /// What a crash and a missing member together put at risk.
-fn crash_risks(stored: &Stored, roster: &Roster, trust: &Trust) -> Option<Risk> {
+fn crash_risks(roster: &Roster, trust: &Trust) -> Option<Risk> {
     let suspect_bytes = trust.exposed_bytes(&roster.layout);
-    let has_lagged = trust.suspect().is_some()
-        && stored.bitmap.as_ref().is_some_and(|bitmap| bitmap.header.write_behind > 0)
-        && roster.working().all(|member| member.is_write_mostly || !member.is_complete());
+    let has_lagged = trust.is_left_lagging(roster, |_| true);
     match roster.health() {
         Health::Healthy => None,
         _ if suspect_bytes > 0 => Some(Risk::WriteHole { suspect_bytes }),

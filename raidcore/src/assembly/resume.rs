@@ -50,7 +50,12 @@ impl Succession {
         let roster = members.roster();
         self.dropped.retain(|member| member.strong_count() > 0);
         let dropped = [&roster.dropped[..], &self.dropped].concat();
-        let mut disks: Vec<_> = roster.everyone().map(|member| member.raw_disk.clone()).collect();
+        let late: Vec<_> =
+            dropped.iter().filter_map(Weak::upgrade).filter(|m| m.is_stalled()).collect();
+        // A survivor may have been dropped by an attempt that failed.
+        let survivors =
+            roster.everyone().filter(|member| late.iter().all(|late| late.uuid != member.uuid));
+        let mut disks: Vec<_> = survivors.map(|member| member.raw_disk.clone()).collect();
         // One that is of no use is let go, so that its owner can open it again.
         for disk in std::mem::take(&mut self.offered) {
             let candidate = Candidate::new(disk, &members.runtime, members.options.write_deadline);
@@ -61,8 +66,7 @@ impl Succession {
             if roster.everyone().any(|member| is_same(member)) {
                 continue;
             }
-            let mut late = dropped.iter().filter_map(Weak::upgrade).filter(|m| m.is_stalled());
-            if !late.any(|member| is_same(&member)) {
+            if !late.iter().any(|member| is_same(member)) {
                 disks.push(candidate.disk.clone());
             }
             self.offered.push(candidate.disk);

@@ -202,7 +202,12 @@ impl<'a> Seating<'a> {
             })
         };
         let is_covered = |role| {
-            seated.iter().any(|one| one.role() == Some(role) && one.is_complete() && is_proven(one))
+            seated.iter().any(|one| {
+                one.role() == Some(role)
+                    && one.is_complete()
+                    && is_proven(one)
+                    && one.probe.bad_blocks.as_ref().is_some_and(|list| list.is_empty())
+            })
         };
         if !may_reconstruct || !layout.geometry().survives(is_covered) {
             return;

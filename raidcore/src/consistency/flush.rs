@@ -11,9 +11,8 @@ use crate::metadata::{Edit, confirm};
 use crate::options::safeguard::Barrier;
 
 impl Volume {
-    /// Flushes, and tells `client` of any write of its concern that has been lost.
-    pub async fn flush_for(&self, client: &Client) -> Result<(), IoError> {
-        self.flush().await?;
+    /// Tells `client` of any write of its concern that has been lost.
+    pub fn report_loss(&self, client: &Client) -> Result<(), IoError> {
         self.losses.report_to(client).inspect_err(|_| {
             self.journal.iter().for_each(|journal| journal.cache.note_reported(&self.losses));
         })

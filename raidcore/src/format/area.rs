@@ -32,7 +32,8 @@ pub(crate) const HEADER_OFFSETS: [u64; 2] =
 pub(crate) const JOURNAL_OFFSET: u64 = (4 << 20) + (64 << 10);
 /// Just before the journal, so that one command writes a stamp and a record.
 pub(crate) const STAMP_OFFSET: u64 = JOURNAL_OFFSET - BLOCK_BYTES;
-pub(crate) const JOURNAL_BYTES: std::ops::RangeInclusive<u64> = 16 << 10..=256 << 20;
+pub(crate) const LEAST_JOURNAL_BYTES: u64 = 16 << 10;
+const JOURNAL_BYTES: std::ops::RangeInclusive<u64> = LEAST_JOURNAL_BYTES..=256 << 20;
 const MOST_LOG_BYTES: u64 = 1 << 32;
 const DATA_ALIGNMENT_BYTES: u64 = 1 << 20;
 /// A smaller member keeps no room for a log or a reshape beyond the 2 MiB before our area.

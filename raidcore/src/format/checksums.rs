@@ -8,6 +8,8 @@ use crate::buffer::is_zero;
 
 /// The entry of a block whose checksum has been lost.
 pub(crate) const UNKNOWN: u32 = u32::MAX;
+/// The entry of a block that differed from a checksum which may have been wrong itself.
+pub(crate) const DISPUTED: u32 = u32::MAX - 1;
 /// The entry of a block of zeros, so that a blank table is right for a blank member.
 pub(crate) const BLANK: u32 = 0;
 const ZERO_BLOCK_CRC: u32 = 0xc71c_0011;

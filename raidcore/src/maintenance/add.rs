@@ -81,7 +81,7 @@ impl Maintenance {
 
         let mut outcome = Ok(());
         if let Some(paused) = &paused {
-            outcome = self.volume.prepare_journal(paused, &spare).await;
+            outcome = self.volume.wipe_records(paused, &[&spare]).await;
         }
         if role.is_none() {
             outcome = outcome.and(editor.store_spare(&spare).await);

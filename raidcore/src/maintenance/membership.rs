@@ -35,7 +35,9 @@ impl Maintenance {
         };
         let is_seated = roster.role_of(member).is_some();
         let trust = &self.volume.stripes.trust;
-        let is_exposed = trust.exposed_bytes(&roster.layout) > 0 && !trust.is_forced();
+        let is_exposed = trust.exposed_bytes(&roster.layout) > 0 && !trust.is_forced()
+            || !member.is_write_mostly
+                && trust.is_left_lagging(&roster, |other| !Arc::ptr_eq(other, member));
         if is_seated
             && member.is_complete()
             && (is_exposed || !roster.survives(|other| !Arc::ptr_eq(other, member)))

@@ -162,6 +162,7 @@ impl Maintenance {
         trust.needs_resync()
             && match roster.health() {
                 Health::Healthy => true,
+                Health::Degraded if trust.is_left_lagging(&roster, |_| true) => false,
                 Health::Degraded => trust.is_forced() || trust.exposed_bytes(&roster.layout) == 0,
                 Health::Failed => false,
             }

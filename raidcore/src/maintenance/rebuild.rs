@@ -6,7 +6,6 @@ use std::sync::Arc;
 use super::Maintenance;
 use super::sweep::Job;
 use crate::Role;
-use crate::buffer::zeros;
 use crate::disk::{Durability, Provision};
 use crate::error::IoError;
 use crate::format::superblock::feature;
@@ -119,7 +118,7 @@ impl Job for Rebuild<'_> {
             band.wanted =
                 roster.layout.unit_on(band.stripe, self.role).into_iter().collect::<Units>();
         }
-        let (mut changes, mut blank_sums, mut lost) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut changes, mut disputed, mut lost) = (Vec::new(), Vec::new(), Vec::new());
         for band in volume.stripes.fetch(roster, bands, Purpose::Change).await? {
             for unit in band.wanted.iter() {
                 let (_, range) = roster.place(band.stripe, unit, &band.rows);
@@ -129,16 +128,14 @@ impl Job for Rebuild<'_> {
                     None => lost.push((self.target, range.clone())),
                 }
                 // A replacement takes over such a block with its doubt, since its holder will leave.
-                blank_sums.extend(
-                    in_doubt.map(|content| Change::data(range.start, zeros(content.len()))),
-                );
+                disputed.extend(in_doubt.map(|content| Change::data(range.start, content.clone())));
             }
         }
         if !lost.is_empty() {
             volume.list_as_bad(&lost).await?;
         }
         self.write(changes, TableUpdate::Later).await?;
-        self.write(blank_sums, TableUpdate::Alone).await
+        self.write(disputed, TableUpdate::Disputed).await
     }
 
     fn advance(&self, stripe: u64) {

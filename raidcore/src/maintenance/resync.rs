@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use super::Maintenance;
 use super::sweep::Job;
-use crate::buffer::{is_zero, zeros};
 use crate::disk::{Durability, Provision};
 use crate::error::IoError;
 use crate::member::{ALL_STRIPES, Roster, TableUpdate, Writes};
@@ -64,6 +63,7 @@ impl Job for Resync<'_> {
 
     async fn process(&self, roster: &Roster, bands: Bands) -> Result<(), IoError> {
         let (mut right, mut corrected, mut void_parity) = (Vec::new(), Vec::new(), Vec::new());
+        let mut in_doubt = Vec::new();
         for (row, verdict) in self.stripes.audit(roster, bands, Purpose::Change).await {
             let code = Code::new(&roster.layout, row.stripe);
             let can_tell = verdict.right.units().covers(code.data)
@@ -71,14 +71,9 @@ impl Job for Resync<'_> {
             if !row.silent.is_empty() || !can_tell && !self.maintenance.can_resync() {
                 return Err(IoError::Stalled);
             }
-            let mut sums = verdict.right.only(code.all() - verdict.amiss);
-            // A blank checksum keeps a block in doubt, where the old one would now prove it bad.
-            // Zeros would match it, so they keep the old one.
-            for (unit, content) in verdict.in_doubt.iter().filter(|(_, content)| !is_zero(content))
-            {
-                sums.insert(unit, zeros(content.len()));
-            }
-            right.push(row.with(sums));
+            right.push(row.with(verdict.right.only(code.all() - verdict.amiss)));
+            // Their old checksums would prove them bad once the resync has passed.
+            in_doubt.push(row.with(verdict.in_doubt));
             corrected.push(row.with(verdict.right.only(verdict.amiss - row.listed)));
             // Data is unreadable and the parity beside it may be wrong, so it must never be used.
             for check in code.checks.iter().filter(|_| !can_tell) {
@@ -87,11 +82,15 @@ impl Job for Resync<'_> {
                     .extend(roster.writers(role, row.stripe).map(|member| (member, range.clone())));
             }
         }
+        if self.stripes.trust.is_left_lagging(roster, |_| true) && !self.maintenance.can_resync() {
+            return Err(IoError::Stalled);
+        }
         if !void_parity.is_empty() {
             self.maintenance.volume.list_as_bad(&void_parity).await?;
         }
         if self.stripes.trust.has_checksums() {
             self.stripes.rewrite(roster, right, TableUpdate::Alone).await?;
+            self.stripes.rewrite(roster, in_doubt, TableUpdate::Disputed).await?;
         }
         self.stripes.rewrite(roster, corrected, TableUpdate::Later).await
     }

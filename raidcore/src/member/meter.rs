@@ -103,6 +103,11 @@ impl Meter {
         result
     }
 
+    /// Lets the deadlines see a command that does not pass the scheduler.
+    pub(super) fn time(self: &Arc<Self>, command: Completion<()>) -> Completion<()> {
+        self.watch(Op::Hint, 0, command)
+    }
+
     fn watch<T: Send + 'static>(
         self: &Arc<Self>,
         op: Op,

@@ -92,7 +92,8 @@ impl Members {
         });
         let mut commands = Commands::new(self, Effect::Writes);
         for range in pages.chain(ranges.clone().map(|range| member.on_disk(&range))) {
-            commands.push(member, member.raw_disk.reserve(range.start, range.end - range.start));
+            let reserving = member.raw_disk.reserve(range.start, range.end - range.start);
+            commands.push(member, member.meter.time(reserving));
         }
         fits(&commands.finish().await)
     }

@@ -8,6 +8,7 @@ use super::{Fit, Member, Members, RawWrites, Write, Writes};
 use crate::disk::{Durability, Provision};
 use crate::error::IoError;
 use crate::format::BLOCK_BYTES;
+use crate::format::checksums::{BLANK, DISPUTED};
 use crate::overlay::Change;
 
 /// When changed checksums go to the disk.
@@ -19,6 +20,14 @@ pub(crate) enum TableUpdate {
     Later,
     /// The same, and the data is not written at all: it is there already.
     Alone,
+    /// The same, but the entries keep the data in doubt.
+    Disputed,
+}
+
+impl TableUpdate {
+    pub fn writes_data(self) -> bool {
+        matches!(self, Self::Now | Self::Later)
+    }
 }
 
 impl Members {
@@ -56,7 +65,7 @@ impl Members {
         durability: Durability,
         table_update: TableUpdate,
     ) -> Result<Fit, IoError> {
-        let data = writes.0.iter().filter(|_| table_update != TableUpdate::Alone).map(
+        let data = writes.0.iter().filter(|_| table_update.writes_data()).map(
             |Write { member, change, .. }| {
                 (
                     *member,
@@ -84,7 +93,9 @@ impl Members {
             let Some(table) = &write.member.checksums else { continue };
             for (range, pinned) in &write.pins {
                 let blocks = ((range.end - range.start) / BLOCK_BYTES) as usize;
-                let sums = write.sums.iter().copied().chain(std::iter::repeat(0));
+                let entry =
+                    |&sum| if table_update == TableUpdate::Disputed { DISPUTED } else { sum };
+                let sums = write.sums.iter().map(entry).chain(std::iter::repeat(BLANK));
                 table.set(pinned, range.start, sums.take(blocks));
             }
             if let Some(pages) = write.zeroed_pages() {

@@ -21,6 +21,8 @@ pub(crate) struct Label {
     pub has_area: bool,
     /// The generation of its newest area header, or `None` if both have yet to be written.
     pub header_generation: Option<u64>,
+    /// Whether nothing of ours has been written to it yet.
+    pub is_blank: bool,
     /// Whether its superblock must be written before the others name it.
     pub is_newcomer: bool,
     /// Whether its copy of the bitmap is known to equal ours.
@@ -68,11 +70,12 @@ impl Label {
         if let Some(bitmap) = &stored.bitmap {
             supports.extend(self.bitmap_write(bitmap, Some(0..SECTOR_BYTES)));
         }
-        // A new member gets both logs, so that a full file system cannot stop a change of its list.
-        let is_new = self.header_generation.is_none()
-            && self.unwritten_bad_blocks.as_ref().is_some_and(BadBlocks::is_empty);
-        for _ in 0..1 + usize::from(is_new && self.has_area) {
+        supports.extend(self.bad_log_write());
+        if let Some(area) = stored.area.filter(|_| std::mem::take(&mut self.is_blank)) {
+            // So that a full file system stops neither a change of its list nor an overwrite.
             supports.extend(self.bad_log_write());
+            let zeros = vec![0; area::LEAST_JOURNAL_BYTES as usize];
+            supports.extend((area.plan.journal_bytes > 0).then(|| at(area::JOURNAL_OFFSET, zeros)));
         }
         if let Some(area) = stored.area.filter(|_| self.has_area) {
             if stored.is_sealed {

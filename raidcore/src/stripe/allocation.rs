@@ -54,7 +54,7 @@ impl Stripes {
         }
         let layout = &roster.layout;
         let (roles, ranges) = holders(roster, &(stripes.start..end));
-        let witness = if self.trust.checks_sums(end - 1) {
+        let witness = if self.trust.checks_sums(end - 1) || self.trust.is_restored() {
             Witness::Checksums
         } else {
             let share_bytes = MOST_READ_BYTES / roster.seats.len().next_power_of_two() as u64;

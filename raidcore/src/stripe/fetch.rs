@@ -12,6 +12,7 @@ use crate::error::IoError;
 use crate::layout::{Layout, Piece};
 use crate::member::{Member, Read, Roster};
 use crate::ranges::{relative, widen};
+use crate::status::Health;
 use crate::{ArrayOffset, Payload};
 
 /// A sequential reader stays with one copy of a mirror for this long.
@@ -38,7 +39,19 @@ impl Stripes {
             Some(data) => data,
             None => Box::pin(self.read_through_redundancy(&aligned)).await?,
         };
+        if self.trust.may_lag() {
+            self.refuse_lagging(&aligned)?;
+        }
         Ok(if aligned == bytes { data } else { data.slice(relative(&bytes, aligned.start)) })
+    }
+
+    fn refuse_lagging(&self, bytes: &Range<u64>) -> Result<(), IoError> {
+        let roster = self.members.roster();
+        let is_suspect = |stripe| self.trust.is_suspect(&roster.layout, stripe);
+        let is_refused = roster.health() == Health::Degraded
+            && self.trust.is_left_lagging(&roster, |_| true)
+            && roster.layout.stripes_touched(bytes).any(is_suspect);
+        if is_refused { Err(IoError::Unrecoverable) } else { Ok(()) }
     }
 
     /// Needs no lock: a racing write can at worst make a checksum fail, and then we take one.

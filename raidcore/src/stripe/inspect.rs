@@ -14,7 +14,7 @@ use super::update::stored_units;
 use super::{Band, Code, Columns, Stripes, Units};
 use crate::disk::DiskError;
 use crate::format::BLOCK_BYTES;
-use crate::format::checksums::{BLANK, PageFormat, UNKNOWN, checksum};
+use crate::format::checksums::{BLANK, DISPUTED, PageFormat, UNKNOWN, checksum};
 use crate::member::{Member, Roster};
 use crate::options::Assembly;
 use crate::options::safeguard::Rule;
@@ -79,7 +79,8 @@ impl Stripes {
         let rows = self.inspect(roster, band.stripe, &band.rows).await;
         let mut blocks: Vec<_> =
             rows.into_iter().map(|row| self.judged(roster, row, purpose)).collect();
-        for pause in self.members.proof_pauses().filter(|_| purpose == Purpose::Change) {
+        let needs_proof = purpose != Purpose::Read || self.trust.may_lag();
+        for pause in self.members.proof_pauses().filter(|_| needs_proof) {
             if !blocks.iter().any(is_unproven) {
                 break;
             }
@@ -184,7 +185,8 @@ impl Stripes {
     fn weigh(&self, member: &Member, content: Option<Bytes>, entry: u32, sums: Sums) -> Finding {
         let is_sealed = member.checksums.iter().any(|table| table.format == PageFormat::Sealed);
         // A page that has been wiped passes its own check, so a blank entry proves nothing.
-        let is_proven = is_sealed && sums == Sums::Current && ![BLANK, UNKNOWN].contains(&entry);
+        let is_proven =
+            is_sealed && sums == Sums::Current && ![BLANK, DISPUTED, UNKNOWN].contains(&entry);
         let proven_sum = is_proven.then_some(entry);
         let Some(content) = content else { return Finding::Unreadable { proven_sum } };
         let may_doubt = Rule::Judge.is_kept(&self.members.options);
@@ -194,7 +196,7 @@ impl Stripes {
             UNKNOWN if may_doubt => return Finding::Unchecked(content),
             _ => member.meter.checksum_errors.fetch_add(1, Relaxed),
         };
-        if entry == BLANK && may_doubt {
+        if [BLANK, DISPUTED].contains(&entry) && may_doubt {
             Finding::Disputed { content, old_sum: entry }
         } else {
             Finding::Refuted { content, proven_sum }

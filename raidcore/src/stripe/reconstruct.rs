@@ -117,7 +117,7 @@ impl Stripes {
             }
         }
         self.members.prepare(&mut writes).await?;
-        if table_update != TableUpdate::Alone {
+        if table_update.writes_data() {
             self.members.reserve(&writes, || Effort::Ask).await?;
         }
         self.members.write(&writes, Durability::Cached, table_update).await.map(drop)

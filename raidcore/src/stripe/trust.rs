@@ -1,13 +1,14 @@
 //! How far redundancy and checksums can be believed. A resync extends that to everything.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use crate::format::area::Unsynced;
 use crate::format::bitmap::Bits;
 use crate::layout::Layout;
-use crate::member::ALL_STRIPES;
+use crate::member::{ALL_STRIPES, Member, Roster};
 
 /// What a stripe's checksums are worth.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,6 +28,8 @@ pub(crate) struct Trust {
     suspect: Option<Bits>,
     /// The operator has chosen to reconstruct from suspect parity.
     is_forced: bool,
+    /// Whether Linux let write-mostly members fall behind even on flushed writes.
+    has_write_behind: bool,
 }
 
 impl Trust {
@@ -35,11 +38,35 @@ impl Trust {
         synced_stripes: u64,
         suspect: Option<Bits>,
     ) -> Self {
-        Self { unsynced_sums, synced_stripes: synced_stripes.into(), suspect, is_forced: false }
+        Self {
+            unsynced_sums,
+            synced_stripes: synced_stripes.into(),
+            suspect,
+            is_forced: false,
+            has_write_behind: false,
+        }
     }
 
     pub fn forced(self) -> Self {
         Self { is_forced: true, ..self }
+    }
+
+    pub fn with_write_behind(self, has_write_behind: bool) -> Self {
+        Self { has_write_behind, ..self }
+    }
+
+    /// Whether write-mostly members may lack flushed writes in the suspect regions.
+    pub fn may_lag(&self) -> bool {
+        self.has_write_behind && !self.is_forced && self.suspect().is_some()
+    }
+
+    /// Whether only such members are left of those that `is_kept` accepts.
+    pub fn is_left_lagging(&self, roster: &Roster, is_kept: impl Fn(&Arc<Member>) -> bool) -> bool {
+        self.may_lag() && !roster.survives(|member| is_kept(member) && !member.is_write_mostly)
+    }
+
+    pub(super) fn is_restored(&self) -> bool {
+        self.unsynced_sums == Some(Unsynced::Restored)
     }
 
     pub fn has_checksums(&self) -> bool {

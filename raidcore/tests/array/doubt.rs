@@ -218,3 +218,39 @@ fn a_resync_does_not_bless_zeros_that_no_redundancy_can_mend() {
     assert_eq!(lab.read(0..BLOCK), Err(IoError::Unrecoverable));
     assert_eq!(lab.read(CHUNK..CHUNK + BLOCK), Err(IoError::Unrecoverable));
 }
+
+#[test]
+fn zeros_and_holes_that_are_in_doubt_stay_so_until_the_operator_decides() {
+    for is_hole in [false, true] {
+        let mut lab = Lab::filled(Level::Raid1, 1, Consistency::Journal, 256 * KIB);
+        let offset = lab.data_offset();
+        lab.close();
+        let provision = if is_hole { Provision::Release } else { Provision::Keep };
+        drop(lab.media[0].zero(offset, 64 << 10, provision));
+        restore_all(&mut lab, &[]);
+        let spare = lab.new_spare();
+        lab.add(spare).unwrap();
+        lab.run(lab.array().replace(&name(0), &name(spare))).unwrap();
+        lab.settle();
+        assert_eq!(lab.read(0..BLOCK), Err(IoError::Unrecoverable));
+        lab.scrub(ScrubMode::TrustData);
+        lab.model[..64 << 10].fill(0);
+        lab.verify();
+    }
+}
+
+#[test]
+fn a_write_behind_copy_is_not_believed_when_the_other_drops_out_of_the_resync() {
+    let mut lab = Lab::filled(Level::Raid1, 2, Consistency::Bitmap, 64 * KIB);
+    let lagging = lab.place(0, 0);
+    lab.crash();
+    lab.rot(lagging);
+    lab.edit_superblock(0, |block| block[184] = 1);
+    lab.media.iter().for_each(|medium| medium.poke(2 * SUPERBLOCK_OFFSET + 60, &[1]));
+    lab.slow_down(1, Duration::from_millis(100));
+    lab.open_without(&[]).unwrap();
+    assert!(lab.run(lab.array().fail(&name(1))).is_err());
+    lab.run(lab.array().report_lost(&name(1))).unwrap();
+    lab.sleep(A_WHILE);
+    assert_eq!(lab.read(0..BLOCK), Err(IoError::Unrecoverable));
+}

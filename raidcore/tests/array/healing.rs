@@ -149,7 +149,17 @@ fn a_write_to_part_of_a_lost_block_fails_one_flush_and_holds_up_no_other() {
     let mut lab = with_lost_chunks(1);
     let other = lab.array().for_client();
     lab.write(0..512).unwrap();
+    // Neither takes the report away.
+    lab.run(other.sync()).unwrap();
+    lab.run(other.write_zeroes_durably(
+        raidcore::ArrayOffset(MIB as u64),
+        9,
+        raidcore::disk::Provision::Keep,
+    ))
+    .unwrap();
+    assert_eq!(lab.run(other.for_client().flush()), Err(IoError::Unrecoverable));
     assert_eq!(lab.flush(), Err(IoError::Unrecoverable));
+    let other = lab.array().for_client();
     assert_eq!(lab.run(other.flush()), Ok(()));
     assert_eq!(lab.read(0..512), Err(IoError::Unrecoverable));
     let start = lab.simulation.runtime().now();

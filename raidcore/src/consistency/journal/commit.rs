@@ -14,6 +14,7 @@ use crate::disk::{DiskError, Durability};
 use crate::error::IoError;
 use crate::format::record::{self, Entry, Kind, Record, Sums};
 use crate::format::{BLOCK_BYTES, area};
+use crate::layout::Piece;
 use crate::member::{Fit, Member, RawWrites, Roster, TableUpdate, Write, Writes};
 use crate::metadata::confirm;
 use crate::options::safeguard::Barrier;
@@ -197,11 +198,16 @@ impl Volume {
     }
 }
 
-/// The parts of `changes` that no member can be asked for.
+/// The parts of `changes` that are listed as bad, or rest on redundancy that is.
 fn unreadable(roster: &Roster, changes: &[Change]) -> Vec<Range<u64>> {
-    let pieces = changes.iter().flat_map(|c| roster.layout.pieces(ArrayOffset(c.offset), c.len()));
-    let unreadable =
-        pieces.filter(|piece| roster.reader(piece.stripe, piece.unit, &piece.rows).is_none());
+    let layout = &roster.layout;
+    let is_unreadable = |piece: &Piece| {
+        let is_held = |unit: &usize| roster.reader(piece.stripe, *unit, &piece.rows).is_some();
+        !is_held(&piece.unit)
+            && (0..layout.units()).filter(is_held).count() < layout.geometry().data_units()
+    };
+    let pieces = changes.iter().flat_map(|c| layout.pieces(ArrayOffset(c.offset), c.len()));
+    let unreadable = pieces.filter(is_unreadable);
     unreadable
         .map(|piece| piece.start.0..piece.start.0 + (piece.rows.end - piece.rows.start))
         .collect()

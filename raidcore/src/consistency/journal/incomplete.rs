@@ -13,7 +13,7 @@ use super::Volume;
 use super::replay::Found;
 use crate::error::IoError;
 use crate::format::BLOCK_BYTES;
-use crate::format::checksums::{UNKNOWN, checksum};
+use crate::format::checksums::{BLANK, UNKNOWN, checksum};
 use crate::format::record::Kind;
 use crate::member::{Member, Roster, TableUpdate};
 use crate::ranges::{cut, relative};
@@ -112,7 +112,8 @@ impl Volume {
                     // A block that is neither old nor new has been torn, or has rotted. Only after rot
                     // do the other members still imply the old one.
                     if sum == Some(sums.new)
-                        || self.entry_surely(one.member, block.start).await? == sums.new
+                        // A page that has been wiped is blank too.
+|| sums.new != BLANK && self.entry_surely(one.member, block.start).await? == sums.new
                         || could_finish
                             && sum != Some(sums.old)
                             && self.implied_sum(roster, one.role, block.start).await?

@@ -109,19 +109,6 @@ impl Volume {
         Ok(turn)
     }
 
-    /// Durably empties the journal of a disk that joins, and gives it room for a short record, so
-    /// that overwrites go on when its file system is full.
-    pub async fn prepare_journal(
-        &self,
-        _: &Paused<'_>,
-        member: &Arc<Member>,
-    ) -> Result<(), IoError> {
-        let zeros = Payload::zeros(*area::JOURNAL_BYTES.start() as usize);
-        let write = [(member, Change::data(area::JOURNAL_OFFSET, zeros))].into_iter().collect();
-        let durability = Barrier::Wiped.durability(&self.members().options);
-        self.members().write_raw(write, durability).await.map(drop)
-    }
-
     /// Durably destroys the records of `members`.
     pub async fn wipe_records(
         &self,

@@ -150,7 +150,7 @@ pub(super) fn judge(code: &Code<'_>, row: &Row, terms: Terms) -> Verdict {
     let (believed, is_borne_out) = believe(code, row, terms);
     match settle(code, &believed, terms) {
         Settled::TooFew => verdict.right = believed,
-        Settled::Right(right) if terms.trusts_data || !contradicts(row, &right) => {
+        Settled::Right(right) if !contradicts(row, &right) => {
             let is_confirmed =
                 row.proven_sums.iter().any(|&(unit, sum)| has_sum(&right, unit, sum));
             verdict.is_proven = is_borne_out || is_confirmed;

@@ -330,7 +330,7 @@ impl Session<'_> {
         .await;
         // The protocol does not ask for this, but few users expect to lose data after a disconnect.
         if self.has_unflushed_changes
-            && let Err(error) = self.export.array.flush().await
+            && let Err(error) = self.export.array.sync().await
         {
             warn!(export = self.export.name, "the flush after a disconnect failed: {error}");
         }

@@ -21,7 +21,7 @@ pub(crate) fn seal_of(probe: &Probe, area: Option<Area>) -> Seal {
     match () {
         () if (own.epoch, own.plan) != (area.epoch, area.plan) => Seal::Broken,
         () if probe.superblock.is_sealed(area.epoch) => Seal::Intact,
-        () if probe.is_restored() => Seal::Restored,
+        () if probe.superblock.is_sealed(area::restored_epoch(area.epoch)) => Seal::Restored,
         () => Seal::Broken,
     }
 }

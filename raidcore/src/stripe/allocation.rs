@@ -99,7 +99,9 @@ impl Stripes {
             }
         }
         let is_degraded = roster.health() == Health::Degraded;
-        if hole_end > stripes.start && !(is_degraded && self.trust.exposed_bytes(layout) > 0) {
+        let is_exposed =
+            || self.trust.exposed_bytes(layout) > 0 || self.trust.is_left_lagging(roster, |_| true);
+        if hole_end > stripes.start && !(is_degraded && is_exposed()) {
             (Content::Hole, hole_end)
         } else {
             (Content::Data, data_end.max(hole_end).min(stripes.end))

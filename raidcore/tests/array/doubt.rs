@@ -254,3 +254,29 @@ fn a_write_behind_copy_is_not_believed_when_the_other_drops_out_of_the_resync() 
     lab.sleep(A_WHILE);
     assert_eq!(lab.read(0..BLOCK), Err(IoError::Unrecoverable));
 }
+
+#[test]
+fn a_wiped_checksum_page_and_a_cut_in_any_step_of_a_batch_lose_nothing() {
+    for (wiped, rewrites_same_bytes) in (0..5).flat_map(|disk| [(disk, false), (disk, true)]) {
+        let mut lab = Lab::filled(Level::Raid5, 5, Consistency::Journal, 64 * KIB);
+        lab.close();
+        lab.media[wiped].poke(CHECKSUMS_OFFSET, &[0; BLOCK]);
+        lab.open_without(&[]).unwrap();
+        (0..5).for_each(|disk| lab.slow_down(disk, Duration::from_millis(1 + disk as u64)));
+        // A whole stripe, which reads nothing, and a block of the next.
+        let written = 4 * CHUNK + BLOCK;
+        if !rewrites_same_bytes {
+            lab.fresh_bytes(0..4 * CHUNK);
+        }
+        lab.fresh_bytes(4 * CHUNK..written);
+        let data = lab.model[..written].to_vec().into();
+        let mut cuts = Vec::new();
+        let write = lab.array().write(ArrayOffset(0), data, Durability::Stable);
+        lab.simulation.watch(write, || cuts.push(lab.copy())).unwrap().unwrap();
+        for mut cut in cuts {
+            cut.open_without(&[]).unwrap();
+            cut.read(written..cut.model.len()).unwrap();
+            assert_eq!(cut.scrub(ScrubMode::Repair).unrecoverable, 0);
+        }
+    }
+}

@@ -40,14 +40,15 @@ fn a_snapshot_of_a_running_member_is_never_believed() {
 }
 
 #[test]
-fn a_member_that_missed_only_the_last_batch_is_mended_or_refused() {
+fn a_member_that_missed_only_the_last_batch_is_found_too() {
     let mut lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 64 * KIB);
     let snapshot = lab.media[0].snapshot();
     lab.write_and_flush(0..2 * CHUNK);
     let mut whole = rolled_back(&lab, 0, &snapshot);
     whole.open_without(&[]).unwrap();
     let mut again = rolled_back(&whole, 0, &snapshot);
-    whole.verify_redundancy();
+    assert_eq!(whole.member(0).cause, Some(Cause::RolledBack));
+    whole.verify();
     again.open_without(&[]).unwrap();
     again.verify();
     assert!(rolled_back(&lab, 0, &snapshot).open_without(&[1]).is_err());

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
+use futures_util::future::join;
 
 use super::group::Group;
 use super::{Journal, Paused, Volume};
@@ -16,7 +17,7 @@ use crate::format::record::{self, Entry, Kind, Record, Sums};
 use crate::format::{BLOCK_BYTES, area};
 use crate::layout::Piece;
 use crate::member::{Fit, Member, RawWrites, Roster, TableUpdate, Write, Writes};
-use crate::metadata::confirm;
+use crate::metadata::{Stamps, confirm};
 use crate::options::safeguard::Barrier;
 use crate::overlay::{Change, Fill};
 use crate::stripe::{Mode, batches};
@@ -143,7 +144,8 @@ impl Volume {
         turn.next_sequence += 1;
         let stamp = self.log(journal, &turn, &update.writes).await?;
 
-        let fit = members.write(&update.writes, Durability::Cached, TableUpdate::Now).await?;
+        let writing = members.write(&update.writes, Durability::Cached, TableUpdate::Now);
+        let fit = join(writing, self.vouch_for(&touched)).await.0?;
         // A list that is full may have no room to split an entry. Those blocks then stay on it.
         let mut lost = update.unstorable.clone();
         match self.unlist_rewritten(&update.writes).await {
@@ -161,6 +163,17 @@ impl Volume {
         Ok(Committed { refused: refused.collect(), stamp })
     }
 
+    /// Has the members of a logged batch say that they all have it. Its records say so too, but
+    /// the next batch overwrites those.
+    async fn vouch_for(&self, touched: &[&Arc<Member>]) {
+        let stamped: Vec<_> = touched.iter().copied().filter(|m| m.stamp() > 0).collect();
+        self.stamps().publish(self.members(), &stamped).await;
+    }
+
+    fn stamps(&self) -> &Stamps {
+        &self.metadata.as_ref().expect("a journal has metadata").stamps
+    }
+
     /// Makes a batch's records durable, each behind a new stamp. If one does not fit they are all
     /// taken back: a rebuild may go on to copy the old contents of their rows, which a replay would
     /// then contradict.
@@ -171,10 +184,9 @@ impl Volume {
         writes: &Writes<'_>,
     ) -> Result<Option<u64>, Uncommitted> {
         let (members, touched) = (self.members(), writes.members());
-        let stamps = &self.metadata.as_ref().expect("a journal has metadata").stamps;
         // A member that has never taken a stamp may have no room for one.
         let stamped: Vec<_> = touched.iter().copied().filter(|m| m.stamp() > 0).collect();
-        let stamping = stamps.next(members).await;
+        let stamping = self.stamps().next(members).await;
         let stamp_for = |member: &Arc<Member>| {
             stamped.iter().any(|other| Arc::ptr_eq(other, member)).then(|| stamping.block.clone())
         };
@@ -186,8 +198,6 @@ impl Volume {
             false => self.flush_only(&touched, Barrier::Logged).await,
         };
         if logged == Err(IoError::NoSpace) {
-            // The new stamps take over from the records in vouching for the batch before.
-            let _still_full = members.flush(&touched).await;
             self.wipe_records(turn, &touched).await?;
             self.settle_losses().await?;
             return Err(Uncommitted::TooLong);

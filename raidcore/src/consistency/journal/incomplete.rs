@@ -13,7 +13,7 @@ use super::Volume;
 use super::replay::Found;
 use crate::error::IoError;
 use crate::format::BLOCK_BYTES;
-use crate::format::checksums::{BLANK, UNKNOWN, checksum};
+use crate::format::checksums::{BLANK, DISPUTED, UNKNOWN, checksum};
 use crate::format::record::Kind;
 use crate::member::{Member, Roster, TableUpdate};
 use crate::ranges::{cut, relative};
@@ -97,7 +97,7 @@ impl Volume {
                     let is_telling = sums.old != sums.new
                         && one.member.holds(stripe)
                         && stripe < roster.layout.stripes()
-                        && sums.old != UNKNOWN
+                        && ![UNKNOWN, DISPUTED].contains(&sums.old)
                         && self.stripes.trust.checks_sums(stripe);
                     if !is_telling {
                         continue;
@@ -109,17 +109,22 @@ impl Volume {
                         }
                     };
                     let sum = stored.map(|stored| checksum(&stored));
-                    // A block that is neither old nor new has been torn, or has rotted. Only after rot
-                    // do the other members still imply the old one.
-                    if sum == Some(sums.new)
-                        // A page that has been wiped is blank too.
-|| sums.new != BLANK && self.entry_surely(one.member, block.start).await? == sums.new
-                        || could_finish
-                            && sum != Some(sums.old)
-                            && self.implied_sum(roster, one.role, block.start).await?
-                                != Some(sums.old)
+                    let has_new_entry =
+                        self.entry_surely(one.member, block.start).await? == sums.new;
+                    // Damage makes blanks too: a wiped page, or a zeroed block.
+                    let may_mislead = [sums.old, sums.new].contains(&BLANK);
+                    if sum == Some(sums.new) && (could_finish || has_new_entry || !may_mislead)
+                        || has_new_entry && sums.new != BLANK
                     {
                         return Ok(true);
+                    }
+                    // A block that is neither old nor new has been torn, unless the other members
+                    // imply the old one, and it has rotted, or this one, and its entry was wrong.
+                    if could_finish && sum != Some(sums.old) {
+                        let implied = self.implied_sum(roster, one.role, block.start).await?;
+                        if implied.is_none() || ![Some(sums.old), sum].contains(&implied) {
+                            return Ok(true);
+                        }
                     }
                 }
             }
@@ -229,6 +234,7 @@ impl Volume {
         roster: &Roster,
         intact: &[Found<'_>],
         roles: &[Role],
+        is_replayed: bool,
     ) -> Result<(), IoError> {
         for (stripe, rows, doubted) in self.doubted_bands(roster, intact, roles, |_| true) {
             let code = Code::new(&roster.layout, stripe);
@@ -238,7 +244,13 @@ impl Volume {
             let mut cures = Vec::new();
             for row in self.inspect_surely(roster, stripe, &rows).await? {
                 let mut right = row.sound.only(code.all() - doubted);
-                let unsure = doubted | row.damaged();
+                let mut unsure = doubted | row.damaged();
+                if is_replayed && right.units().len() < code.data.len() {
+                    // Parity that stayed behind would later be believed over these.
+                    let unproven = row.unproven().only(code.all() - doubted);
+                    unsure = unsure - unproven.units();
+                    right.extend(&unproven);
+                }
                 if code.decode(&mut right, unsure) {
                     let wrong = unsure
                         .filter(|unit| has_copy(unit) || row.sound.get(unit) != right.get(unit));

@@ -118,7 +118,7 @@ impl Volume {
         if lacking.is_empty() {
             return Ok(());
         }
-        self.bring_into_line(roster, &intact, &roles).await
+        self.bring_into_line(roster, &intact, &roles, must_finish).await
     }
 
     /// Reads a range of a member's journal. Unreadable is like torn.

@@ -110,9 +110,9 @@ fn the_seed_of_a_failure_repeats_it_on_any_number_of_threads() {
 #[test]
 fn scenarios_that_once_broke_a_promise_keep_it() {
     let journal: [(_, &[_]); _] = [
-        (Hazard::Full, &[10, 20, 44]),
+        (Hazard::Full, &[10, 20, 21, 44]),
         (Hazard::Rollback, &[4, 21, 26, 94, 100]),
-        (Hazard::Rot, &[32, 73, 94]),
+        (Hazard::Rot, &[32, 73, 94, 300]),
     ];
     for (hazard, seeds) in journal {
         for &seed in seeds {

@@ -280,3 +280,26 @@ fn a_wiped_checksum_page_and_a_cut_in_any_step_of_a_batch_lose_nothing() {
         }
     }
 }
+
+#[test]
+fn zeroed_blocks_and_a_cut_in_any_step_of_a_batch_of_zeros_lose_nothing_that_had_not_begun() {
+    let mut lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 64 * KIB);
+    let (damaged, offset) = lab.place(0, 1);
+    (0..3).for_each(|disk| lab.slow_down(disk, Duration::from_millis(1 + 2 * disk as u64)));
+    let in_place = |lab: &Lab| lab.media.iter().map(|m| m.peek(offset, CHUNK)).collect::<Vec<_>>();
+    let before = in_place(&lab);
+    // Zeros for the damaged member in one row, and data for its neighbour in the next.
+    let zeros =
+        lab.array().write(ArrayOffset(CHUNK as u64), vec![0; BLOCK].into(), Durability::Cached);
+    let data =
+        lab.array().write(ArrayOffset(BLOCK as u64), vec![7; BLOCK].into(), Durability::Stable);
+    let mut cuts = Vec::new();
+    let outcomes =
+        lab.simulation.watch(futures_util::future::join(zeros, data), || cuts.push(lab.copy()));
+    assert_eq!(outcomes.unwrap(), (Ok(()), Ok(())));
+    for mut cut in cuts.into_iter().filter(|cut| in_place(cut) == before) {
+        cut.media[damaged].poke(offset, &[0; 2 * BLOCK]);
+        cut.open_without(&[]).unwrap();
+        cut.read(CHUNK + BLOCK..cut.model.len()).unwrap();
+    }
+}

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use bytes::Buf;
 use emudisk::store::MemoryDisk;
+use raidcore::ArrayOffset;
 use raidcore::array::{Assembly, Cause, Consistency, Health, MemberState, OpenError, Risk};
+use raidcore::disk::Durability;
 use raidcore::layout::{Geometry, Level};
 
 use crate::lab::*;
@@ -137,4 +139,22 @@ fn a_spare_that_takes_over_after_grow_offers_the_new_size() {
         (Health::Healthy, MemberState::Active)
     );
     assert_eq!([field(&lab, 80), field(&lab, 136)], [2048; 2]);
+}
+
+#[test]
+fn a_snapshot_from_the_middle_of_a_batch_is_never_believed_either() {
+    let mut lab = Lab::filled(Level::Raid5, 4, Consistency::Journal, 64 * KIB);
+    let (disk, _) = lab.place(0, 0);
+    (0..4).for_each(|disk| lab.slow_down(disk, Duration::from_millis(1)));
+    let data = lab.fresh_bytes(0..CHUNK);
+    let mut snapshots = Vec::new();
+    let write = lab.array().write(ArrayOffset(0), data, Durability::Stable);
+    lab.simulation.watch(write, || snapshots.push(lab.media[disk].snapshot())).unwrap().unwrap();
+    // This batch leaves that member alone.
+    lab.write_and_flush(CHUNK..CHUNK + BLOCK);
+    for snapshot in snapshots {
+        let mut lab = rolled_back(&lab, disk, &snapshot);
+        lab.open_without(&[]).unwrap();
+        lab.verify();
+    }
 }

@@ -113,16 +113,18 @@ impl Volume {
                         self.entry_surely(one.member, block.start).await? == sums.new;
                     // Damage makes blanks too: a wiped page, or a zeroed block.
                     let may_mislead = [sums.old, sums.new].contains(&BLANK);
-                    if sum == Some(sums.new) && (could_finish || has_new_entry || !may_mislead)
+                    let is_new = sum == Some(sums.new);
+                    if is_new && (has_new_entry || !may_mislead)
                         || has_new_entry && sums.new != BLANK
                     {
                         return Ok(true);
                     }
-                    // A block that is neither old nor new has been torn, unless the other members
-                    // imply the old one, and it has rotted, or this one, and its entry was wrong.
+                    // A block that is not the old one has been written, unless the other members
+                    // imply the old one, which then heals it, or this one, and its entry was wrong.
                     if could_finish && sum != Some(sums.old) {
                         let implied = self.implied_sum(roster, one.role, block.start).await?;
-                        if implied.is_none() || ![Some(sums.old), sum].contains(&implied) {
+                        let had_wrong_entry = implied == sum && (sums.old == BLANK || !is_new);
+                        if implied.is_none() || implied != Some(sums.old) && !had_wrong_entry {
                             return Ok(true);
                         }
                     }
@@ -234,7 +236,6 @@ impl Volume {
         roster: &Roster,
         intact: &[Found<'_>],
         roles: &[Role],
-        is_replayed: bool,
     ) -> Result<(), IoError> {
         for (stripe, rows, doubted) in self.doubted_bands(roster, intact, roles, |_| true) {
             let code = Code::new(&roster.layout, stripe);
@@ -244,13 +245,7 @@ impl Volume {
             let mut cures = Vec::new();
             for row in self.inspect_surely(roster, stripe, &rows).await? {
                 let mut right = row.sound.only(code.all() - doubted);
-                let mut unsure = doubted | row.damaged();
-                if is_replayed && right.units().len() < code.data.len() {
-                    // Parity that stayed behind would later be believed over these.
-                    let unproven = row.unproven().only(code.all() - doubted);
-                    unsure = unsure - unproven.units();
-                    right.extend(&unproven);
-                }
+                let unsure = doubted | row.damaged();
                 if code.decode(&mut right, unsure) {
                     let wrong = unsure
                         .filter(|unit| has_copy(unit) || row.sound.get(unit) != right.get(unit));

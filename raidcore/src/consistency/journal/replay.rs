@@ -55,6 +55,7 @@ impl Volume {
             return Ok(());
         }
         if let Some(latest) = latest {
+            self.replay_earlier(journal, &mut found, latest.sequence).await?;
             found.retain(|one| latest.members.contains(&one.member.number));
             let reads = found.iter_mut().map(|one| self.read_blocks(journal, one, latest.sequence));
             join_all(reads).await.into_iter().collect::<Result<(), _>>()?;
@@ -76,6 +77,39 @@ impl Volume {
         }
         // A dropped batch would look complete after the loss of the member that lacks its record.
         self.wipe_records(&turn, &roster.working().collect::<Vec<_>>()).await
+    }
+
+    /// A record from before the `latest` batch is the last thing that its member wrote, so this
+    /// changes nothing. But a snapshot can have the record and its stamp, and not the blocks in place.
+    async fn replay_earlier(
+        &self,
+        journal: &Journal,
+        found: &mut [Found<'_>],
+        latest: u64,
+    ) -> Result<(), IoError> {
+        for one in found {
+            let sequence = one.record.as_ref().map(|record| record.sequence);
+            let Some(sequence) = sequence.filter(|&sequence| sequence < latest) else { continue };
+            self.read_blocks(journal, one, sequence).await?;
+            if one.blocks.is_some() {
+                match self.write_in_place(std::slice::from_ref(one)).await {
+                    // It is held, and the latest batch decides what follows.
+                    Ok(()) | Err(IoError::NoSpace) => {}
+                    Err(error) => return Err(error),
+                }
+                one.blocks = None;
+            }
+        }
+        Ok(())
+    }
+
+    async fn write_in_place(&self, intact: &[Found<'_>]) -> Result<(), IoError> {
+        let mut writes = Writes::default();
+        for (rank, one) in intact.iter().enumerate() {
+            changes(one).for_each(|change| writes.push_to(one.member, rank, change));
+        }
+        self.members().prepare(&mut writes).await?;
+        self.members().write(&writes, Durability::Cached, TableUpdate::Now).await.map(drop)
     }
 
     async fn replay(
@@ -108,17 +142,12 @@ impl Volume {
             "recovering the journal's last batch"
         );
         if must_finish {
-            let mut writes = Writes::default();
-            for (rank, one) in intact.iter().enumerate() {
-                changes(one).for_each(|change| writes.push_to(one.member, rank, change));
-            }
-            self.stripes.members.prepare(&mut writes).await?;
-            self.stripes.members.write(&writes, Durability::Cached, TableUpdate::Now).await?;
+            self.write_in_place(&intact).await?;
         }
         if lacking.is_empty() {
             return Ok(());
         }
-        self.bring_into_line(roster, &intact, &roles, must_finish).await
+        self.bring_into_line(roster, &intact, &roles).await
     }
 
     /// Reads a range of a member's journal. Unreadable is like torn.

@@ -114,13 +114,6 @@ impl Row {
         known
     }
 
-    /// Units that were read, and that no sound checksum speaks for or against.
-    pub fn unproven(&self) -> Columns {
-        let mut unproven = self.disputed.clone();
-        unproven.extend(&self.unchecked);
-        unproven
-    }
-
     /// Units that differ from a checksum which may itself be what is wrong.
     fn questioned(&self) -> Columns {
         let proven_bad: Units = self.proven_sums.iter().map(|&(unit, _)| unit).collect();

@@ -138,7 +138,9 @@ const HOLLOW_BYTES: usize = 128 << 20;
 ///
 /// The array treats them as it would data that it has never seen, and issues the same commands,
 /// but it does not copy them, and their parity is hollow too. They match any checksum, so they
-/// must never reach an array whose content matters. Read anyway, they are zeros.
+/// must never reach an array whose content matters. They are told by their address and never by
+/// their content, so nothing that comes from a client or a disk can pass for them. Read anyway,
+/// they are zeros.
 ///
 /// # Panics
 /// If `len` is above 128 MiB.

@@ -4,7 +4,7 @@ use bytes::{Buf, BufMut};
 
 use super::BLOCK_BYTES;
 use crate::SECTOR_BYTES;
-use crate::buffer::is_zero;
+use crate::buffer::{is_hollow, is_zero};
 
 /// The entry of a block whose checksum has been lost.
 pub(crate) const UNKNOWN: u32 = u32::MAX;
@@ -12,13 +12,16 @@ pub(crate) const UNKNOWN: u32 = u32::MAX;
 pub(crate) const DISPUTED: u32 = u32::MAX - 1;
 /// The entry of a block of zeros, so that a blank table is right for a blank member.
 pub(crate) const BLANK: u32 = 0;
+/// The entry of a hollow block. It stands for data that is new each time, so it counts as a change
+/// even where it replaces itself. For a real block with this sum, that costs one write and no more.
+pub(crate) const HOLLOW: u32 = 0x686f_6c6f;
 const ZERO_BLOCK_CRC: u32 = 0xc71c_0011;
 const SECTOR: usize = SECTOR_BYTES as usize;
 const SECTORS_PER_PAGE: u64 = BLOCK_BYTES / SECTOR_BYTES;
 
 /// A block's entry.
 pub(crate) fn checksum(block: &[u8]) -> u32 {
-    crc32fast::hash(block) ^ ZERO_BLOCK_CRC
+    if is_hollow(block) { HOLLOW } else { crc32fast::hash(block) ^ ZERO_BLOCK_CRC }
 }
 
 /// The entries of each block of `bytes`.

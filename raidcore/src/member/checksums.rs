@@ -9,9 +9,9 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use crate::buffer::Buffer;
+use crate::buffer::{Buffer, is_hollow};
 use crate::format::BLOCK_BYTES;
-use crate::format::checksums::{BLANK, PageFormat, checksums};
+use crate::format::checksums::{BLANK, HOLLOW, PageFormat, checksums};
 use crate::overlay::Change;
 
 /// Pages loaded together, to spare a seek for every 4 MiB of data.
@@ -85,7 +85,8 @@ impl Pinned {
     /// Whether every block of `bytes`, read at `offset`, matches its entry.
     pub fn matches(&self, offset: u64, bytes: &[u8]) -> bool {
         let offsets = (offset..).step_by(BLOCK_BYTES as usize);
-        checksums(bytes).zip(offsets).all(|(sum, offset)| sum == self.get(offset))
+        is_hollow(bytes)
+            || checksums(bytes).zip(offsets).all(|(sum, offset)| sum == self.get(offset))
     }
 }
 
@@ -196,7 +197,7 @@ impl ChecksumTable {
     pub fn set(&self, pinned: &Pinned, offset: u64, entries: impl IntoIterator<Item = u32>) {
         let mut has_changed = false;
         for (entry, offset) in entries.into_iter().zip((offset..).step_by(BLOCK_BYTES as usize)) {
-            has_changed |= pinned.slot(offset).swap(entry, Relaxed) != entry;
+            has_changed |= pinned.slot(offset).swap(entry, Relaxed) != entry || entry == HOLLOW;
         }
         if has_changed {
             let mut cache = self.cache.lock();

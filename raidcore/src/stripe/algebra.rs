@@ -4,7 +4,7 @@ use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::{Columns, Units};
-use crate::buffer::Buffer;
+use crate::buffer::{Buffer, hollow, is_hollow};
 use crate::layout::Layout;
 use crate::parity::{self, field};
 
@@ -20,18 +20,26 @@ pub(crate) struct Code<'a> {
     pub checks: Units,
 }
 
-fn computed(sources: &[&[u8]], compute: impl FnOnce(&mut [u8])) -> Bytes {
-    let mut out = Buffer::scratch(sources[0].len());
-    compute(&mut out);
-    out.freeze()
+/// The `N` units that `compute` makes of `sources`. What comes of hollow bytes is hollow.
+#[inline]
+fn computed<const N: usize>(sources: &[&[u8]], compute: impl FnOnce([&mut [u8]; N])) -> [Bytes; N] {
+    let len = sources[0].len();
+    if sources.iter().any(|source| is_hollow(source)) {
+        return [(); N].map(|()| hollow(len));
+    }
+    let mut out = [(); N].map(|()| Buffer::scratch(len));
+    compute(out.each_mut().map(|buffer| &mut buffer[..]));
+    out.map(Buffer::freeze)
 }
 
 fn xor(sources: &[&[u8]]) -> Bytes {
-    computed(sources, |out| parity::xor(sources, out))
+    let [sum] = computed(sources, |[out]| parity::xor(sources, out));
+    sum
 }
 
 fn combine(sources: &[&[u8]], weights: &[u8]) -> Bytes {
-    computed(sources, |out| parity::combine(sources, weights, out))
+    let [sum] = computed(sources, |[out]| parity::combine(sources, weights, out));
+    sum
 }
 
 fn sources(columns: &Columns, units: Units) -> Sources<'_> {
@@ -79,8 +87,8 @@ impl<'a> Code<'a> {
             let mut data = sources(columns, self.data);
             // Exponents rise with the unit, but may start part of the way round.
             data.rotate_right(self.layout.q_exponent(self.stripe, 0));
-            let mut q = Buffer::scratch(data[0].len());
-            (computed(&data, |p| parity::pq(&data, p, &mut q)), Some(q.freeze()))
+            let [p, q] = computed(&data, |[p, q]| parity::pq(&data, p, q));
+            (p, Some(q))
         };
         if checks.contains(self.p()) {
             columns.insert(self.p(), p);
@@ -164,9 +172,7 @@ impl<'a> Code<'a> {
             of_others.chain([of_a, 1]).map(|weight| field::mul(weight, scale)).collect()
         };
         let sources = sources(columns, others | self.checks);
-        let [mut dx, mut dy] = [(); 2].map(|()| Buffer::scratch(sources[0].len()));
-        parity::combine_two(&sources, [&weights(y), &weights(x)], [&mut dx, &mut dy]);
-        [dx.freeze(), dy.freeze()]
+        computed(&sources, |out| parity::combine_two(&sources, [&weights(y), &weights(x)], out))
     }
 
     /// What every unit would be if the first known ones that suffice are right, and the known

@@ -43,7 +43,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: '{{ $labels.member }} on {{ $labels.instance }} is much slower than its peers.'
+          summary: '{{ $labels.member }} on {{ $labels.instance }} is much slower than it should be.'
           description: Disks often slow down before they fail. Consider raidd replace.
 
       - alert: RaiddDataLost
@@ -107,10 +107,13 @@ groups:
           summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} is failing requests.'
           description: Clients are getting errors. Run raidd status and read the log.
 
-      # The models leave background work out, so drift is expected while any runs.
+      # The twin only approximates background work, so drift is expected while any runs. A few
+      # requests differ from their twins by chance.
       - alert: RaiddModelDrift
         expr: |-
-          abs(model:raidd_prediction_error_ratio:avg5m{model="combined", quantity=~".*_latency"}) > 0.25
+          abs(model:raidd_prediction_error_ratio:avg5m{model="twin", quantity=~".*_latency"}) > 0.25
+          and count_over_time(raidd_prediction_error_ratio[5m]) >= 4
+          and on (job, instance, array) sum without (op) (increase(raidd_requests_total[5m])) > 1000
           unless on (job, instance, array) raidd_task_running == 1
         for: 15m
         labels: { severity: warning }

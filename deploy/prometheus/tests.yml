@@ -155,18 +155,23 @@ tests:
         exp_samples:
           - { labels: '{alertname="RaiddTaskStalled", array="stuck"}', value: 1 }
 
-  - name: drift counts for the combined model's latency, with no background work
+  - name: drift counts for the twin's latency, with enough requests and no background work
     interval: 1m
     input_series:
-      - { series: 'raidd_prediction_error_ratio{array="off", model="combined", quantity="read_latency"}', values: "-0.5+0x30" }
-      - { series: 'raidd_prediction_error_ratio{array="close", model="combined", quantity="read_latency"}', values: "0.1+0x30" }
+      - { series: 'raidd_prediction_error_ratio{array="off", model="twin", quantity="read_latency"}', values: "-0.5+0x30" }
+      - { series: 'raidd_prediction_error_ratio{array="close", model="twin", quantity="read_latency"}', values: "0.1+0x30" }
       - { series: 'raidd_prediction_error_ratio{array="close", model="lee", quantity="read_latency"}', values: "0.9+0x30" }
-      - { series: 'raidd_prediction_error_ratio{array="busy", model="combined", quantity="read_latency"}', values: "-0.5+0x30" }
+      - { series: 'raidd_prediction_error_ratio{array="busy", model="twin", quantity="read_latency"}', values: "-0.5+0x30" }
+      - { series: 'raidd_prediction_error_ratio{array="quiet", model="twin", quantity="read_latency"}', values: "-0.5+0x30" }
+      - { series: 'raidd_requests_total{array="off", op="read"}', values: "0+6000x30" }
+      - { series: 'raidd_requests_total{array="close", op="read"}', values: "0+6000x30" }
+      - { series: 'raidd_requests_total{array="busy", op="read"}', values: "0+6000x30" }
+      - { series: 'raidd_requests_total{array="quiet", op="read"}', values: "0+20x30" }
       - { series: 'raidd_task_running{array="busy", task="rebuild"}', values: 1x30 }
     promql_expr_test:
       - { expr: *firing, eval_time: 14m, exp_samples: [] }
       - expr: *firing
-        eval_time: 17m
+        eval_time: 20m
         exp_samples:
           - { labels: '{alertname="RaiddModelDrift", array="off"}', value: 1 }
 

@@ -147,6 +147,9 @@ pub struct MemberCounters {
     pub timeouts: u64,
     /// Time with at least one command at the disk. Commands that finish at once add none.
     pub busy_seconds: f64,
+    /// The time that its finished commands were at the disk, added up. Its rate is the queue's depth.
+    #[serde(default)]
+    pub command_seconds: f64,
 }
 
 /// Kinds of background work.

@@ -90,3 +90,64 @@ fn impossible_arrays_are_refused() {
         command(&format!("advise --rig fujitsu {options}")).fails_with(words);
     }
 }
+
+#[test]
+fn what_the_model_does_not_cover_is_simulated() {
+    let advise = |options: &str| {
+        command(&format!(
+            "advise --disks 4 --member-size 1G --size 64K --concurrency 2 --json {options}"
+        ))
+        .json()
+    };
+    let how = |advice: &Value| ["model_in_range", "simulated"].map(|key| advice[key] == true);
+    assert_eq!(how(&advise("--rig cheetah-ultra1")), [true, false]);
+    assert_eq!(how(&advise("--rig sata-ssd")), [false, true]);
+    let stream = "--rig cheetah-ultra1 --sequential 100";
+    let advice = advise(stream);
+    assert_eq!(how(&advice), [false, true]);
+    let array = format!(
+        "--disks 4 --member-size 1G --chunk {} --scheduler auto --consistency journal",
+        advice["chunk_bytes"]
+    );
+    let simulated =
+        command(&format!("sim array {stream} {array} --size 64K --concurrency 2 --json")).json();
+    assert_near(number(&advice, "mib_per_s"), number(&simulated, "mib_per_s"), 0.1);
+    assert_eq!(simulated["model_in_range"], false);
+}
+
+#[test]
+fn a_trace_is_tried_on_other_arrays() {
+    let folder = temp_dir();
+    let line = |i: u64| {
+        format!(
+            "{},{},{},8192\n",
+            i * 40,
+            ["read", "write"][i as usize % 2],
+            i * i * 7919 % 131_071 * 8192
+        )
+    };
+    let lines: String = (0..200).map(line).collect();
+    fs::write(folder.path().join("trace"), format!("time_ms,op,offset,length\n{lines}")).unwrap();
+    let options =
+        "--disks 4 --member-size 1G --consistency bitmap --compare-disks 8 --compare-rig sata-ssd";
+    let mut advise = command(&format!(
+        "advise --rig cheetah-ultra1 --trace trace --concurrency 16 --json {options}"
+    ));
+    let advice = advise.current_dir(&folder).json();
+    let row = |rig: &str, level: u8, disks: u8| {
+        let mut rows = advice["what_if"].as_array().unwrap().iter();
+        rows.find(|row| row["rig"] == rig && row["level"] == level && row["disks"] == disks)
+            .unwrap()
+    };
+    let [raid5, raid6, raid0, wide] =
+        [(5, 4), (6, 4), (0, 4), (5, 8)].map(|(level, disks)| row("cheetah-ultra1", level, disks));
+    assert_eq!(raid5["mib_per_s"], advice["mib_per_s"]);
+    assert_eq!([raid0, raid5, raid6].map(|row| number(row, "failures_tolerated")), [0.0, 1.0, 2.0]);
+    assert_eq!(raid6["capacity_bytes"], 2u64 << 30);
+    assert!(number(wide, "mib_per_s") > 1.3 * number(raid5, "mib_per_s"), "{advice}");
+    let flash = row("sata-ssd", 5, 4);
+    for key in ["latency_p99_ms", "rebuild_s"] {
+        assert!(4.0 * number(flash, key) < number(raid5, key), "{advice}");
+    }
+    assert!(raid0["rebuild_s"].is_null());
+}

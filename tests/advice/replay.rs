@@ -86,7 +86,8 @@ fn fios_times_are_read_in_fios_unit() {
 /// Rounds of two writes, a read and a flush, far enough apart not to queue.
 fn write_commits(folder: &Path) {
     let ops = ["write", "write", "read", "flush"];
-    let line = |i: u64| format!("{},{},{},4096\n", i * 300, ops[i as usize % 4], i * i % 97 << 22);
+    let line =
+        |i: u64| format!("{},{},{},4096\n", i * 300, ops[i as usize % 4], (i * i % 97) << 22);
     let lines: String = (0..120).map(line).collect();
     fs::write(folder.join("trace"), format!("time_ms,op,offset,length\n{lines}")).unwrap();
 }

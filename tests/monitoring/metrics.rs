@@ -110,7 +110,7 @@ fn the_reference_lists_exactly_what_a_loaded_daemon_publishes() {
     let mut page = String::new();
     wait_until("the members' pace", || {
         page = loaded.daemon.http_get("/metrics");
-        page.contains("raidd_member_slowness_ratio") && page.contains("raidd_predicted_latency")
+        page.contains("raidd_member_slowness_ratio") && page.contains("raidd_member_predicted")
     });
     let published = page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
     let manual = fs::read_to_string(repository().join("docs/monitoring.md")).unwrap();

@@ -12,7 +12,9 @@ fn the_page_follows_a_load_a_failure_a_rebuild_and_the_daemons_exit() {
     let mut browser = Browser::open(&daemon);
     browser.wait_for(".heading .badge", "healthy");
     browser.wait_for(".members", array.member(3));
-    browser.wait_for(".models", "Combined model");
+    browser.wait_for(".models", "Twin");
+    browser.wait_for(".latencies", "observed / predicted");
+    browser.wait_for(".array p", "a simulation of this array");
     for line in ["read.observed", "read.predicted", "total.observed", "total.predicted"] {
         browser.wait_for(&format!("path.{line}[d*=L]:not([d*=NaN])"), "");
     }

@@ -10,13 +10,13 @@ mod page;
 mod requests;
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use emudisk::rig::Rig;
 use emudisk::timing::Emulator;
 use parking_lot::Mutex;
 use raidcore::Array;
-use requests::Requests;
+use requests::{Clock, Requests};
 use tokio::net::TcpListener;
 
 use crate::export::RequestObserver;
@@ -53,7 +53,24 @@ impl Monitor {
         rig: Option<Rig>,
         emulator: Option<Arc<Emulator>>,
     ) -> Arc<dyn RequestObserver> {
-        let requests = Requests::default();
+        let began = Instant::now();
+        self.register_timed(export, array, rig, emulator, Arc::new(move || began.elapsed()))
+    }
+
+    fn register_timed(
+        &self,
+        export: &str,
+        array: Array,
+        rig: Option<Rig>,
+        emulator: Option<Arc<Emulator>>,
+        clock: Clock,
+    ) -> Arc<dyn RequestObserver> {
+        let has_twin = rig.as_ref().is_some_and(|rig| rig.require_time().is_ok());
+        let requests = if has_twin {
+            Requests::listed(clock, array.caches_writes())
+        } else {
+            Requests::default()
+        };
         self.arrays.lock().push(Arc::new(Watched {
             export: export.to_owned(),
             array,
@@ -67,10 +84,21 @@ impl Monitor {
 
     /// Measures the arrays registered so far, and answers HTTP, until the future is dropped.
     pub async fn serve(self, listener: TcpListener) {
+        tokio::join!(self.clone().watch(), http::serve(listener, self));
+    }
+
+    /// Only measures them, which is enough for [`slow_members`](Self::slow_members) and the log.
+    pub async fn watch(self) {
         let _sampling = live::start(self.arrays()).inspect_err(|error| {
             tracing::warn!(%error, "cannot start a thread, so there will be no live figures");
         });
-        http::serve(listener, self).await;
+        std::future::pending().await
+    }
+
+    /// The paths of the members of `export` that are much slower than they should be.
+    pub fn slow_members(&self, export: &str) -> Vec<String> {
+        let watched = self.arrays().into_iter().find(|watched| watched.export == export);
+        watched.iter().flat_map(|watched| watched.view().slow_members()).collect()
     }
 
     fn arrays(&self) -> Vec<Arc<Watched>> {

@@ -37,6 +37,8 @@ struct Outstanding {
     first_ticket: usize,
     busy_since: Duration,
     busy_before: Duration,
+    /// The times of those that have finished, added up.
+    spent: Duration,
 }
 
 pub(crate) struct Meter {
@@ -89,6 +91,7 @@ impl Meter {
             checksum_errors: self.checksum_errors.load(Relaxed),
             timeouts: self.timeouts.load(Relaxed),
             busy_seconds: busy.as_secs_f64(),
+            command_seconds: outstanding.spent.as_secs_f64(),
         }
     }
 
@@ -150,7 +153,8 @@ impl Drop for Ticket {
         self.meter.depth.fetch_sub(1, Relaxed);
         let now = self.meter.runtime.now();
         let outstanding = &mut *self.meter.outstanding.lock();
-        outstanding.started[self.number - outstanding.first_ticket] = None;
+        let started = outstanding.started[self.number - outstanding.first_ticket].take();
+        outstanding.spent += now.saturating_sub(started.unwrap_or(now));
         while outstanding.started.front() == Some(&None) {
             outstanding.started.pop_front();
             outstanding.first_ticket += 1;

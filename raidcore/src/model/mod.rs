@@ -12,6 +12,7 @@ pub mod lee;
 pub mod levels;
 mod prediction;
 pub mod profile;
+mod range;
 mod seek;
 mod workload;
 
@@ -19,3 +20,10 @@ pub use hardware::{Bus, Controller, Drive, Hardware};
 pub use prediction::{Bottleneck, Model, Prediction, Setup};
 pub use seek::SeekCurve;
 pub use workload::{Alignment, Sizes, Workload};
+
+/// For the program that fits the combined model's weights.
+#[cfg(feature = "fitting")]
+#[doc(hidden)]
+pub mod fitting {
+    pub use super::combined::fitted::{WEIGHTS, set_weights};
+}

@@ -122,6 +122,25 @@ pub struct Prediction {
     pub bottleneck: Bottleneck,
 }
 
+impl Prediction {
+    /// The start of one that comes from a measurement, whose rates and times are yet to be filled in.
+    /// The shares of time are those for which a disk is busy, a disk transfers, and a bus is held.
+    pub fn of_utilizations(disk: f64, transferring: f64, bus: f64) -> Self {
+        let transferring = transferring.min(disk);
+        Self {
+            requests_per_s: 0.0,
+            bytes_per_s: 0.0,
+            latency_s: 0.0,
+            read_latency_s: None,
+            write_latency_s: None,
+            disk_utilization: disk,
+            bus_utilization: bus,
+            disk_service_s: 0.0,
+            bottleneck: Bottleneck::among(disk - transferring, transferring, bus),
+        }
+    }
+}
+
 /// A model that predicts a whole array.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

@@ -4,13 +4,17 @@ pub mod calibration;
 mod chart;
 mod chunk;
 mod traced;
+mod trial;
+mod what_if;
 
 pub use chunk::{Candidate, ChunkComparison};
 use emudisk::rig::Rig;
 use raidcore::model::{Setup, Workload};
 pub use traced::TraceSummary;
+pub use trial::Trial;
+pub use what_if::WhatIf;
 
-pub use crate::modelled::{hardware, hardware_under, predict};
+pub use crate::modelled::{hardware, hardware_under, is_in_range, predict};
 
 /// The chunk, of those that `create` takes, of which the combined model expects most.
 pub fn recommend_chunk(rig: &Rig, setup: &Setup, workload: &Workload) -> Option<u64> {

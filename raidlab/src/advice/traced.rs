@@ -87,11 +87,13 @@ impl TraceSummary {
     }
 
     /// How many requests would be outstanding on this array: the fewest clients that keep up with
-    /// the arrivals or, if none can, enough to saturate it. `None` if the trace has no times.
+    /// the arrivals or, if none can, enough to saturate it. `None` if the trace has no times,
+    /// or the models do not cover the rig.
     pub fn concurrency(&self, rig: &Rig, setup: &Setup) -> Option<usize> {
         if self.is_one_at_a_time {
             return Some(1);
         }
+        rig.require_platters().ok()?;
         let (rate, mut workload) = (self.requests_per_s()?, self.workload()?);
         let counts: Vec<_> = (1..=4 * setup.geometry.members).collect();
         let too_few = counts.partition_point(|&clients| {

@@ -6,6 +6,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use raidcore::Runtime;
 
+use super::excerpt::is_transfer;
 use super::load::Request;
 use crate::latency::ByOp;
 
@@ -74,7 +75,7 @@ pub(crate) async fn run<M, E>(
             None if seen >= window.warm_up => opened = Some((now, note())),
             Some((at, _)) if now > *at => {
                 latencies.record(request.op, latency);
-                bytes += request.len as u64;
+                bytes += if is_transfer(request.op) { request.len as u64 } else { 0 };
                 if latencies.transfer_count() >= window.requests && now - *at >= window.duration {
                     closed.get_or_insert_with(|| (now, note()));
                 }

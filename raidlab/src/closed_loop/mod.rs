@@ -1,12 +1,14 @@
 //! Closed-loop workloads through a real [`Array`](raidcore::Array) on emulated disks, in virtual time.
 
 pub(crate) mod clients;
+mod excerpt;
 mod load;
 
 use std::time::Duration;
 
 use emudisk::rig::Rig;
 use emudisk::timing::Stats;
+pub use excerpt::Excerpt;
 pub(crate) use load::Request;
 pub use load::{Load, REQUEST_BYTES_MAX, SizeDistribution};
 use raidcore::Role;
@@ -15,12 +17,11 @@ use raidcore::layout::Geometry;
 use raidcore::model::{Model, Prediction, Setup};
 
 use self::clients::{Measured, Window};
+use self::excerpt::is_transfer;
 use crate::latency::{ByOp, Latencies};
 use crate::modelled;
 pub use crate::simulated::ExperimentError;
 use crate::simulated::SimulatedArray;
-
-const WRITTEN_BYTES_MAX: f64 = (192 << 20) as f64;
 
 /// An array of a rig's disks under a load.
 #[derive(Clone, Debug)]
@@ -36,6 +37,10 @@ pub struct Experiment {
     pub requests: u64,
     /// Seeds the requests.
     pub seed: u64,
+    /// The requests themselves, if they are not to be drawn. `load` still has to describe them.
+    pub excerpt: Option<Excerpt>,
+    /// How many times the journal's cache turns over while it is measured, and half as often before.
+    pub(crate) cache_turns: u64,
 }
 
 /// What an experiment measured. Latencies are of reads and writes, unless they say otherwise.
@@ -72,7 +77,15 @@ impl Experiment {
     /// An array over the whole of the rig's disks.
     pub fn new(rig: &Rig, geometry: Geometry, load: Load) -> Self {
         let setup = Setup::new(geometry, rig.drive.capacity_bytes());
-        Self { rig: rig.clone(), setup, load, requests: 4000, seed: 1 }
+        Self {
+            rig: rig.clone(),
+            setup,
+            load,
+            requests: 4000,
+            seed: 1,
+            excerpt: None,
+            cache_turns: 4,
+        }
     }
 
     /// What `model` expects of it.
@@ -80,8 +93,14 @@ impl Experiment {
         modelled::predict(model, &self.rig, &self.setup, &self.load.workload())
     }
 
+    /// Whether `model` was validated on cases like it.
+    pub fn is_in_range(&self, model: Model) -> bool {
+        modelled::is_in_range(model, &self.rig, &self.setup, &self.load.workload())
+    }
+
     /// Runs it to a steady state, and measures that.
     pub fn run(&self) -> Result<Outcome, ExperimentError> {
+        self.rig.require_time()?;
         let simulated = SimulatedArray::new(&self.rig, &self.setup, self.seed)?;
         let measured = simulated.simulation.block_on(self.measure(&simulated))?;
         Ok(self.summarize(&measured))
@@ -95,9 +114,17 @@ impl Experiment {
         let issue =
             async |Request { op, offset, len }| client.perform(op, offset, len as u64).await;
         let window = self.window();
-        let requests = self.load.requests(self.setup.geometry, client.size_bytes(), self.seed);
-        let requests = requests.take(4 * (window.warm_up + window.requests) as usize);
-        let requests = self.load.with_flushes(requests);
+        let requests: Box<dyn Iterator<Item = Request>> = match &self.excerpt {
+            Some(excerpt) => Box::new(excerpt.laps(client.size_bytes())),
+            None => {
+                Box::new(self.load.requests(self.setup.geometry, client.size_bytes(), self.seed))
+            }
+        };
+        let mut left = 4 * (window.warm_up + window.requests);
+        let requests = self.load.with_flushes(requests).take_while(|request| {
+            left = left.saturating_sub(is_transfer(request.op).into());
+            left > 0
+        });
         let (runtime, stats) = (simulated.simulation.runtime(), || simulated.emulator.stats());
         let measured =
             clients::run(&runtime, self.load.concurrency, window, requests, issue, stats);
@@ -111,22 +138,24 @@ impl Experiment {
             (self.requests / 20 + 4 * clients, self.requests.max(8 * clients));
         let (write_share, size_bytes) =
             (1.0 - self.load.read_share, self.load.sizes.sizes().mean_bytes());
-        if self.setup.consistency != Consistency::Journal || write_share == 0.0 {
-            // Drives have write caches too.
-            let segments =
-                u64::from(self.rig.cache.write_segments) * self.setup.geometry.members as u64;
-            let cached = if write_share > 0.0 { 2 * segments } else { 0 };
-            return Window { warm_up: warm_up + cached, requests, duration: Duration::ZERO };
+        if write_share == 0.0 {
+            return Window { warm_up, requests, duration: Duration::ZERO };
+        }
+        let Setup { geometry, write_cache_bytes, .. } = self.setup;
+        let piece_bytes = (size_bytes as u64).min(geometry.chunk_bytes);
+        let pieces = size_bytes as u64 / piece_bytes;
+        let at_drives = 2 * self.rig.cached_writes(piece_bytes) * geometry.members as u64;
+        let at_drives = at_drives.min(1000).max(at_drives / pieces);
+        if self.setup.consistency != Consistency::Journal {
+            return Window { warm_up: warm_up + at_drives, requests, duration: Duration::ZERO };
         }
         // The cache charges each write for its seeks, about as for 32 KiB.
-        let cached = self.setup.write_cache_bytes as f64
-            / (size_bytes + 28_672.0 * (1.0 - self.load.sequential_share));
+        let cached =
+            write_cache_bytes as f64 / (size_bytes + 28_672.0 * (1.0 - self.load.sequential_share));
         let cached = (cached / write_share.max(0.25)) as u64;
-        // The members hold what is written, in memory.
-        let affordable = (WRITTEN_BYTES_MAX / write_share / size_bytes) as u64;
         Window {
-            warm_up: 4 * clients + 2 * cached,
-            requests: requests.min(affordable).max(4 * cached).max(1),
+            warm_up: 4 * clients + self.cache_turns * cached / 2,
+            requests: requests.max(self.cache_turns * cached),
             duration: Duration::ZERO,
         }
     }

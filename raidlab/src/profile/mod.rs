@@ -2,6 +2,7 @@
 //! an [`Analysis`] fits a utilisation profile to each bottleneck that it met.
 
 mod analysis;
+mod noise;
 pub(crate) mod regression;
 mod sweep;
 

@@ -11,10 +11,10 @@ use raidcore::model::profile::AccessMode;
 use raidcore::sched::Policy;
 use raidcore::{Disk, Runtime};
 
+use super::noise::noise;
 use super::{Point, Shape};
 use crate::closed_loop::clients::{self, Window};
 use crate::closed_loop::{Experiment, ExperimentError, Load, Request, SizeDistribution};
-use crate::simulated::noise;
 use crate::trace::Op;
 
 const SMALLEST_BYTES: u64 = 4 << 10;

@@ -35,15 +35,14 @@ pub(super) trait Target {
 pub(super) struct OneDrive {
     channel: Channel,
     size_bytes: u64,
-    /// Discards, which the drive answers at once.
-    ignored: Vec<Done>,
+    discards: bool,
 }
 
 impl OneDrive {
     pub fn new(rig: &Rig) -> Self {
         let (mut channel, size_bytes) = (Channel::new(rig, 0), rig.drive.capacity_bytes());
         channel.add_drive(size_bytes / SECTOR_BYTES);
-        Self { channel, size_bytes, ignored: Vec::new() }
+        Self { channel, size_bytes, discards: rig.flash.is_some() }
     }
 }
 
@@ -53,7 +52,7 @@ impl Target for OneDrive {
     }
 
     fn discards(&self) -> bool {
-        false
+        self.discards
     }
 
     fn submit(&mut self, now: Duration, record: &Record, tag: u64) {
@@ -62,7 +61,7 @@ impl Target for OneDrive {
             Op::Write => timing::Op::Write,
             Op::WriteStable => timing::Op::WriteStable,
             Op::Flush => timing::Op::Flush,
-            Op::Trim => return self.ignored.push(Done { tag, at: now }),
+            Op::Trim => timing::Op::Trim,
         };
         let sector = record.offset / SECTOR_BYTES;
         let sectors = (record.offset + record.len).div_ceil(SECTOR_BYTES) - sector;
@@ -70,9 +69,6 @@ impl Target for OneDrive {
     }
 
     fn next_done(&mut self) -> Result<Done, IoError> {
-        if let Some(done) = self.ignored.pop() {
-            return Ok(done);
-        }
         let finished = self.channel.run_to_finish().expect("a request is outstanding");
         Ok(Done { tag: finished.tag, at: finished.at })
     }

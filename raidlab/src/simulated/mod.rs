@@ -1,147 +1,156 @@
 //! A real [`Array`] on a rig's disks in virtual time, as every experiment on timing needs one.
+//!
+//! Its data is [`hollow`](raidcore::buffer::hollow): it issues the commands of an array that holds
+//! data, but copies nothing and computes neither parity nor checksums.
 
-mod noise;
+mod client;
+mod disk;
+mod error;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use emudisk::rig::Rig;
-use emudisk::store::{MemoryDisk, NullDisk};
+use emudisk::store::MemoryDisk;
 use emudisk::timing::Emulator;
 use emudisk::virtual_time::Simulation;
 use futures_util::future::try_join_all;
-use raidcore::array::{Consistency, CreateError, CreateOptions, IoError, OpenError, OpenOptions};
-use raidcore::disk::Durability;
-use raidcore::layout::{Layout, LayoutError};
+use raidcore::array::{
+    Consistency, CreateOptions, Existing, IoError, OpenOptions, ScrubMode, Task,
+};
+use raidcore::layout::Layout;
 use raidcore::model::Setup;
 use raidcore::{Array, ArrayOffset, Disk, Role, Runtime};
 use uuid::Uuid;
 
-pub(crate) use self::noise::noise;
-use crate::trace::Op;
+pub(crate) use self::client::Client;
+use self::disk::HollowDisk;
+pub use self::error::ExperimentError;
 
-/// As much as one NBD request may carry.
-const PIECE_BYTES: u64 = 32 << 20;
-
-/// Why an experiment could not be run.
-#[derive(Debug, thiserror::Error)]
+/// The state in which an array's checksum cache starts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum ExperimentError {
-    /// The geometry cannot be laid out.
-    #[error(transparent)]
-    Layout(#[from] LayoutError),
-    /// The array could not be created.
-    #[error(transparent)]
-    Create(#[from] CreateError),
-    /// The array could not be opened.
-    #[error(transparent)]
-    Open(#[from] OpenError),
-    /// A request failed.
-    #[error(transparent)]
-    Io(#[from] IoError),
-    /// Too many members are missing.
-    #[error("{0} cannot run with those members missing; lose fewer, or choose another level")]
-    Failed(raidcore::layout::Level),
-    /// The clock never moved.
-    #[error("every request was served from memory, in no time; touch more of the array")]
-    Instant,
+pub enum Caches {
+    /// As when it has just been opened.
+    Cold,
+    /// As when it has run for a while.
+    Warm,
 }
 
 pub(crate) struct SimulatedArray {
     pub simulation: Simulation,
     pub emulator: Emulator,
-    array: Array,
-    data: Bytes,
+    pub array: Array,
     /// The missing disks keep their places on the bus for as long as they live.
-    _disks: Vec<Arc<dyn Disk>>,
-}
-
-/// Issues requests that have a place and a length, and no data of their own.
-#[derive(Clone)]
-pub(crate) struct Client {
-    array: Array,
-    data: Bytes,
+    disks: Vec<Arc<dyn Disk>>,
 }
 
 impl SimulatedArray {
-    /// The array of `setup`, as it is once it has run for a while. Its clock has moved on.
+    /// The array on disks of `setup.member_bytes`, with warm caches. Its clock has moved on.
     pub fn new(rig: &Rig, setup: &Setup, seed: u64) -> Result<Self, ExperimentError> {
-        let Setup { geometry, member_bytes, consistency, .. } = *setup;
-        Layout::new(geometry, member_bytes)?;
-        if !geometry.survives(|role| !setup.missing.contains(&role)) {
-            return Err(ExperimentError::Failed(geometry.level));
+        Self::on(rig, setup, seed, hollow)?.with(Caches::Warm, setup)
+    }
+
+    /// The array on disks that hold `setup.member_bytes` beside their metadata.
+    pub fn holding(rig: &Rig, setup: &Setup, caches: Caches) -> Result<Self, ExperimentError> {
+        /// Lets the first try succeed, however small the members are.
+        const ROOM_BYTES: u64 = 64 << 20;
+        let mut disks = setup.clone();
+        disks.member_bytes += if has_metadata(setup) { ROOM_BYTES } else { 0 };
+        let mut simulated = Self::on(rig, &disks, 1, hollow)?;
+        // The metadata grows with the disks, so each try comes closer.
+        for _ in 0..3 {
+            let held_bytes = simulated.array.layout().member_bytes();
+            if held_bytes == setup.member_bytes {
+                break;
+            }
+            disks.member_bytes = disks.member_bytes - held_bytes + setup.member_bytes;
+            simulated = Self::on(rig, &disks, 1, hollow).unwrap_or(simulated);
+        }
+        simulated.with(caches, setup)
+    }
+
+    /// `store` turns each new member into the disk that the array runs on.
+    fn on(
+        rig: &Rig,
+        setup: &Setup,
+        seed: u64,
+        store: impl Fn(MemoryDisk) -> Arc<dyn Disk>,
+    ) -> Result<Self, ExperimentError> {
+        Layout::new(setup.geometry, setup.member_bytes)?;
+        if !setup.geometry.survives(|role| !setup.missing.contains(&role)) {
+            return Err(ExperimentError::Failed(setup.geometry.level));
         }
         let simulation = Simulation::new();
         let runtime = simulation.runtime();
         let emulator = Emulator::new(rig, runtime.clone());
-        let backing = |role| -> Arc<dyn Disk> {
-            if has_metadata(setup) {
-                Arc::new(MemoryDisk::new(format!("disk{role}"), member_bytes))
-            } else {
-                Arc::new(NullDisk::new(format!("disk{role}"), member_bytes))
-            }
-        };
-        let blank: Vec<_> = (0..geometry.members).map(backing).collect();
-        let disks: Vec<_> = blank.iter().map(|disk| emulator.attach(disk.clone())).collect();
-        let array = simulation.block_on(assemble(setup, seed, &blank, &disks, runtime))?;
-        // Zeros are cheapest to simulate, but leave checksums as they were, and so unwritten.
-        let data = match consistency {
-            Consistency::Journal => noise(PIECE_BYTES, seed),
-            _ => vec![0; PIECE_BYTES as usize].into(),
-        };
-        Ok(Self { simulation, emulator, array, data, _disks: disks })
+        let created = simulation.block_on(create(setup, seed, &runtime))?;
+        let disks: Vec<_> = created.into_iter().map(|disk| emulator.attach(store(disk))).collect();
+        let array = simulation.block_on(open(setup, &disks, runtime))?;
+        Ok(Self { simulation, emulator, array, disks })
+    }
+
+    fn with(self, caches: Caches, setup: &Setup) -> Result<Self, ExperimentError> {
+        if caches == Caches::Warm && setup.consistency == Consistency::Journal {
+            self.simulation.block_on(load_checksums(&self.array, setup.checksum_cache_bytes))?;
+        }
+        Ok(self)
     }
 
     pub fn client(&self) -> Client {
-        Client { array: self.array.clone(), data: self.data.clone() }
+        Client { array: self.array.clone() }
+    }
+
+    /// Starts background work. A scrub stands in for a resync, and for the copy to a replacement.
+    pub fn start(&self, task: Task, setup: &Setup) -> Result<(), ExperimentError> {
+        if task != Task::Rebuild || setup.missing.is_empty() {
+            let array = self.array.clone();
+            self.simulation
+                .runtime()
+                .spawn(async move { drop(array.scrub(ScrubMode::Check).await) });
+            return Ok(());
+        }
+        let blank = hollow(MemoryDisk::new("new", self.disks[0].info().size_bytes));
+        let disk = self.emulator.attach_as(setup.missing[0].0, blank);
+        Ok(self.simulation.block_on(self.array.add(disk, Existing::Overwrite))?)
     }
 }
 
-impl Client {
-    pub fn size_bytes(&self) -> u64 {
-        self.array.size_bytes()
-    }
-
-    /// Whether a discard can reach the disks.
-    pub fn discards(&self) -> bool {
-        self.array.zeroes_fast()
-    }
-
-    pub async fn perform(&self, op: Op, offset: u64, len: u64) -> Result<(), IoError> {
-        let durability = match op {
-            Op::Flush => return self.array.flush().await,
-            Op::Trim => return self.array.trim(ArrayOffset(offset), len).await,
-            Op::WriteStable => Durability::Stable,
-            Op::Read | Op::Write => Durability::Cached,
-        };
-        let end = offset + len;
-        for start in (offset..end).step_by(PIECE_BYTES as usize) {
-            let (offset, len) = (ArrayOffset(start), (end - start).min(PIECE_BYTES) as usize);
-            match op {
-                Op::Read => drop(self.array.read(offset, len).await?),
-                _ => self.array.write(offset, self.data.slice(..len), durability).await?,
-            }
-        }
-        Ok(())
-    }
+fn hollow(created: MemoryDisk) -> Arc<dyn Disk> {
+    Arc::new(HollowDisk::new(created))
 }
 
 fn has_metadata(setup: &Setup) -> bool {
     matches!(setup.consistency, Consistency::Bitmap | Consistency::Journal)
 }
 
-async fn assemble(
+/// Untimed, the disks show that they are blank, so that no resync is due.
+async fn create(
     setup: &Setup,
     seed: u64,
-    untimed: &[Arc<dyn Disk>],
+    runtime: &Runtime,
+) -> Result<Vec<MemoryDisk>, ExperimentError> {
+    let blank = |role| Arc::new(MemoryDisk::new(format!("disk{role}"), setup.member_bytes));
+    let disks: Vec<_> = (0..setup.geometry.members).map(blank).collect();
+    if has_metadata(setup) {
+        let mut options = CreateOptions::new(setup.geometry, Uuid::from_u64_pair(1, seed));
+        options.consistency = setup.consistency;
+        let members: Vec<_> = disks.iter().map(|disk| disk.clone() as Arc<dyn Disk>).collect();
+        Array::create(&members, &options, runtime).await?;
+    }
+    Ok(disks.iter().map(|disk| disk.snapshot()).collect())
+}
+
+async fn open(
+    setup: &Setup,
     disks: &[Arc<dyn Disk>],
     runtime: Runtime,
 ) -> Result<Array, ExperimentError> {
-    let present = disks
-        .iter()
-        .enumerate()
-        .map(|(role, disk)| (!setup.missing.contains(&Role(role))).then(|| disk.clone()));
+    let is_present = |role| !setup.missing.contains(&Role(role));
+    let present =
+        disks.iter().enumerate().map(|(role, disk)| is_present(role).then(|| disk.clone()));
     let mut options = OpenOptions::default();
     options.scheduler = setup.scheduler;
     options.write_cache_bytes = setup.write_cache_bytes;
@@ -149,39 +158,37 @@ async fn assemble(
     // Under a deliberate overload, a slow answer is no sign of a sick disk.
     options.read_deadline = Duration::from_secs(365 * 24 * 3600);
     options.write_deadline = options.read_deadline;
-    if !has_metadata(setup) {
-        return Ok(Array::bare(setup.geometry, present.collect(), options, runtime)?);
-    }
-    let mut new = CreateOptions::new(setup.geometry, Uuid::from_u64_pair(1, seed));
-    new.consistency = setup.consistency;
-    // Untimed, the disks show that they are blank, so that no resync is due.
-    Array::create(untimed, &new, &runtime).await?;
-    let array = Array::open(present.flatten().collect(), options, runtime).await?;
-    if setup.consistency == Consistency::Journal {
-        load_checksums(&array, setup.checksum_cache_bytes).await?;
-    }
-    Ok(array)
+    Ok(match has_metadata(setup) {
+        true => Array::open(present.flatten().collect(), options, runtime).await?,
+        false => Array::bare(setup.geometry, present.collect(), options, runtime)?,
+    })
 }
 
 /// A server that has run for a while has all the checksums cached, if there is room for them.
 async fn load_checksums(array: &Array, cache_bytes: usize) -> Result<(), IoError> {
+    const PAGE_BYTES: u64 = 4096;
     const PAGE_DATA_BYTES: u64 = 4 << 20;
     let layout = array.layout();
     let (members, chunk_bytes) = (layout.geometry().members as u64, layout.geometry().chunk_bytes);
-    let cached_bytes = cache_bytes as u64 / 4096 * PAGE_DATA_BYTES;
-    let covered = (cached_bytes as f64 / (members * layout.member_bytes()) as f64).min(1.0);
-    let rows = (PAGE_DATA_BYTES / chunk_bytes).max(1);
-    let pages = if covered < 0.02 {
-        0
-    } else {
-        (covered * layout.member_bytes() as f64) as u64 / PAGE_DATA_BYTES
-    };
+    let cached_bytes = cache_bytes as u64 / PAGE_BYTES * PAGE_DATA_BYTES / members;
+    if 50 * cached_bytes < layout.member_bytes() {
+        return Ok(());
+    }
     let row_bytes = layout.size_bytes() / (layout.member_bytes() / chunk_bytes);
-    for page in 0..pages {
+    let pages_read = || {
+        let bytes: u64 =
+            array.status().members.iter().map(|member| member.counters.read_bytes).sum();
+        bytes / PAGE_BYTES / members
+    };
+    let mut at = 0;
+    while at < cached_bytes.min(layout.member_bytes()) {
         // Two rows of chunks reach every member, whichever hold their parity.
-        let starts = (0..2 * members).map(|chunk| page * rows * row_bytes + chunk * chunk_bytes);
-        let starts = starts.filter(|&start| start < layout.size_bytes());
+        let starts =
+            (0..2 * members).map(|chunk| at / chunk_bytes * row_bytes + chunk * chunk_bytes);
+        let (starts, before) = (starts.filter(|&start| start < layout.size_bytes()), pages_read());
         try_join_all(starts.map(|start| array.read(ArrayOffset(start), 512))).await?;
+        // Most of what the members have loaded ahead can be skipped.
+        at += PAGE_DATA_BYTES * ((pages_read() - before) * 7 / 8).max(1);
     }
     Ok(())
 }

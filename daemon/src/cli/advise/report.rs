@@ -5,13 +5,14 @@ use std::fmt;
 use emudisk::rig::Rig;
 use raidcore::layout::Level;
 use raidcore::model::levels::Efficiency;
-use raidcore::model::{Bottleneck, Prediction, Setup, chen, lee};
+use raidcore::model::{Bottleneck, Model, Prediction, Setup, chen, lee};
 use raidlab::advice::{self, ChunkComparison};
 use raidlab::trace::Doubt;
 use serde::Serialize;
 
 use super::options::mib;
-use super::{Args, Loads};
+use super::what_if::{self, Alternative};
+use super::{Args, Comparison, Loads};
 use crate::cli::output::{self, Table};
 
 #[derive(Serialize)]
@@ -23,6 +24,12 @@ pub struct Report {
     request_bytes: Option<u64>,
     trace: Option<Trace>,
     chunk_bytes: u64,
+    model_in_range: bool,
+    /// Whether the figures come from the simulator, and not from the model.
+    simulated: bool,
+    /// Whether the papers' rules apply.
+    #[serde(skip)]
+    has_platters: bool,
     /// By the rule that takes the concurrency, if that is known.
     chen_bytes: u64,
     chen_zero_knowledge_bytes: u64,
@@ -33,6 +40,7 @@ pub struct Report {
     loads: Vec<Expected>,
     chunks: Vec<Chunk>,
     levels: Vec<LevelRow>,
+    what_if: Vec<Alternative>,
     create: String,
     warnings: Vec<Doubt>,
 }
@@ -40,6 +48,8 @@ pub struct Report {
 #[derive(Serialize)]
 struct Trace {
     requests: u64,
+    /// How many of the first were simulated.
+    simulated_requests: u64,
     requests_per_s: Option<f64>,
     read_share: f64,
     sequential_share: f64,
@@ -91,8 +101,9 @@ impl Report {
         rig: &Rig,
         setup: &Setup,
         loads: &Loads,
-        chunks: &ChunkComparison,
-    ) -> Self {
+        comparison: &Comparison,
+    ) -> anyhow::Result<Self> {
+        let chunks = &comparison.chunks;
         let (best, disks) = (chunks.recommended(), setup.geometry.members);
         let drive = advice::hardware_under(rig, setup, &loads.workloads[0]).drive;
         let clients = loads.concurrency.map(|clients| clients as f64);
@@ -107,12 +118,18 @@ impl Report {
             share_of_best: candidate.guaranteed_share(),
         };
         let trace = loads.trace.as_ref().map(|trace| Trace {
-            requests: trace.requests(),
-            requests_per_s: trace.requests_per_s(),
+            requests: trace.summary.requests(),
+            simulated_requests: trace.excerpt.transfers(),
+            requests_per_s: trace.summary.requests_per_s(),
             read_share: loads.workloads[0].read_share,
             sequential_share: loads.workloads[0].sequential_share,
         });
-        Self {
+        let simulated_chunk_bytes = comparison.is_simulated.then_some(best.chunk_bytes);
+        Ok(Self {
+            model_in_range: comparison.is_model_in_range,
+            simulated: comparison.is_simulated,
+            has_platters: rig.require_platters().is_ok(),
+            what_if: what_if::alternatives(args, rig, loads, worst, best.chunk_bytes)?,
             rig: rig.name.clone(),
             level: args.level,
             disks,
@@ -129,10 +146,10 @@ impl Report {
             expected: expected(worst),
             loads: (0..loads.labels.len()).map(expected).collect(),
             chunks: chunks.candidates().iter().map(chunk).collect(),
-            levels: levels(args, rig, loads, worst),
+            levels: levels(args, rig, loads, worst, simulated_chunk_bytes),
             create: args.create_line(setup, best.chunk_bytes),
-            warnings: loads.warnings.clone(),
-        }
+            warnings: loads.trace.iter().flat_map(|trace| trace.warnings.clone()).collect(),
+        })
     }
 
     pub fn title(&self) -> String {
@@ -142,7 +159,11 @@ impl Report {
     /// The papers' answers, by name.
     pub fn rules(&self) -> Vec<(&'static str, f64)> {
         let lee = self.lee_bytes.map(|bytes| ("Lee", bytes as f64));
-        [("Chen", self.chen_bytes as f64)].into_iter().chain(lee).collect()
+        [("Chen", self.chen_bytes as f64)]
+            .into_iter()
+            .chain(lee)
+            .filter(|_| self.has_platters)
+            .collect()
     }
 
     fn loads_table(&self) -> Table {
@@ -218,7 +239,30 @@ impl fmt::Display for Report {
         if self.loads.len() > 1 {
             writeln!(f, "The load is not fully known, so this is the best compromise for:")?;
         }
-        writeln!(f, "{}\n{}", self.loads_table(), self.rules_table())?;
+        writeln!(f, "{}", self.loads_table())?;
+        match &self.trace {
+            Some(trace) => writeln!(
+                f,
+                "These figures come from simulating its first {}.\n",
+                trace.simulated_requests
+            )?,
+            None if self.simulated => writeln!(
+                f,
+                "The model was not validated on such a load, so these figures are simulated.\n"
+            )?,
+            None => {}
+        }
+        if self.has_platters {
+            writeln!(f, "{}", self.rules_table())?;
+        }
+        if !self.what_if.is_empty() {
+            return writeln!(
+                f,
+                "{}\n{}",
+                what_if::text(&self.what_if, &self.expected.load),
+                self.create
+            );
+        }
         writeln!(
             f,
             "Each level's limits as shares of RAID 0, then its result for {}:",
@@ -228,18 +272,38 @@ impl fmt::Display for Report {
     }
 }
 
-/// Every level that these disks can form, with its throughput for one of the loads.
-fn levels(args: &Args, rig: &Rig, loads: &Loads, load: usize) -> Vec<LevelRow> {
+/// Every level that these disks can form, with its throughput for one of the loads. Where that has
+/// to be simulated, all are tried with the one chunk.
+fn levels(
+    args: &Args,
+    rig: &Rig,
+    loads: &Loads,
+    load: usize,
+    simulated_chunk_bytes: Option<u64>,
+) -> Vec<LevelRow> {
     let disks = usize::from(args.array.disks);
+    let best = |mut setup: Setup| {
+        let modelled = || ChunkComparison::new(rig, &setup, &loads.workloads);
+        let chunk_bytes =
+            simulated_chunk_bytes.or_else(|| Some(modelled()?.recommended().chunk_bytes))?;
+        setup.geometry.chunk_bytes = chunk_bytes;
+        let workload = &loads.workloads[load];
+        let is_modelled = simulated_chunk_bytes.is_none()
+            && advice::is_in_range(Model::Combined, rig, &setup, workload);
+        let expected = match is_modelled {
+            true => advice::predict(Model::Combined, rig, &setup, workload),
+            false => loads.trials[load].simulate(rig, &setup),
+        };
+        Some((chunk_bytes, mib(expected?.bytes_per_s)))
+    };
     let row = |level: Level| {
-        let setup = args.setup(rig, level).ok();
-        let chunks = setup.and_then(|setup| ChunkComparison::new(rig, &setup, &loads.workloads));
-        let best = chunks.as_ref().map(ChunkComparison::recommended);
+        let (chunk_bytes, mib_per_s) =
+            args.setup(rig, level, args.array.disks).ok().and_then(best).unzip();
         LevelRow {
             level: level.into(),
             relative_to_raid0: Efficiency::of(level, disks),
-            chunk_bytes: best.map(|best| best.chunk_bytes),
-            mib_per_s: best.map(|best| mib(best.predictions[load].bytes_per_s)),
+            chunk_bytes,
+            mib_per_s,
         }
     };
     let mut rows: Vec<_> =

@@ -3,7 +3,7 @@
 use std::num::NonZeroU64;
 use std::process::ExitCode;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use emudisk::rig::Rig;
 use raidcore::array::Consistency;
 use raidcore::model::{Bottleneck, Model};
@@ -77,12 +77,14 @@ struct Report {
     flush_ms: Option<f64>,
     utilization: f64,
     bus_utilization: f64,
-    model_mib_per_s: f64,
-    model_requests_per_s: f64,
-    model_latency_ms: f64,
-    model_utilization: f64,
-    model_bus_utilization: f64,
-    model_bottleneck: Bottleneck,
+    model_mib_per_s: Option<f64>,
+    model_requests_per_s: Option<f64>,
+    model_latency_ms: Option<f64>,
+    model_utilization: Option<f64>,
+    model_bus_utilization: Option<f64>,
+    model_bottleneck: Option<Bottleneck>,
+    /// Whether the model was validated on such a case. It has no figures at all for flash.
+    model_in_range: bool,
     /// Lee's model alone, which covers only reads of a healthy array.
     lee_mib_per_s: Option<f64>,
     lee_utilization: Option<f64>,
@@ -90,8 +92,7 @@ struct Report {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let experiment = args.experiment()?;
-    let model =
-        experiment.predict(Model::Combined).context("the model does not cover this case")?;
+    let model = experiment.predict(Model::Combined);
     let (lee, outcome) = (experiment.predict(Model::Lee), experiment.run()?);
     let report = Report {
         rig: experiment.rig.name.clone(),
@@ -108,12 +109,13 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         flush_ms: outcome.flush_latency_s.map(|seconds| seconds * 1e3),
         utilization: outcome.disk_utilization,
         bus_utilization: outcome.bus_utilization,
-        model_mib_per_s: mib(model.bytes_per_s),
-        model_requests_per_s: model.requests_per_s,
-        model_latency_ms: model.latency_s * 1e3,
-        model_utilization: model.disk_utilization,
-        model_bus_utilization: model.bus_utilization,
-        model_bottleneck: model.bottleneck,
+        model_mib_per_s: model.map(|model| mib(model.bytes_per_s)),
+        model_requests_per_s: model.map(|model| model.requests_per_s),
+        model_latency_ms: model.map(|model| model.latency_s * 1e3),
+        model_utilization: model.map(|model| model.disk_utilization),
+        model_bus_utilization: model.map(|model| model.bus_utilization),
+        model_bottleneck: model.map(|model| model.bottleneck),
+        model_in_range: experiment.is_in_range(Model::Combined),
         lee_mib_per_s: lee.map(|lee| mib(lee.bytes_per_s)),
         lee_utilization: lee.map(|lee| lee.disk_utilization),
     };
@@ -150,31 +152,40 @@ impl Args {
 
 fn text(args: &Args, experiment: &Experiment, report: &Report) -> String {
     let mut table = Table::new(["", "SIMULATED", "MODEL", "ERROR"]);
+    let percent = |share: Option<f64>| share.map(|share| 100.0 * share);
     let rows = [
-        ("MiB/s", report.mib_per_s, report.model_mib_per_s),
-        ("requests/s", report.requests_per_s, report.model_requests_per_s),
-        ("latency, ms", report.latency_ms, report.model_latency_ms),
-        ("disks busy, %", 100.0 * report.utilization, 100.0 * report.model_utilization),
-        ("bus busy, %", 100.0 * report.bus_utilization, 100.0 * report.model_bus_utilization),
+        ("MiB/s", Some(report.mib_per_s), report.model_mib_per_s),
+        ("requests/s", Some(report.requests_per_s), report.model_requests_per_s),
+        ("latency, ms", Some(report.latency_ms), report.model_latency_ms),
+        ("  median", Some(report.latency_p50_ms), None),
+        ("  90th percentile", Some(report.latency_p90_ms), None),
+        ("  99th percentile", Some(report.latency_p99_ms), None),
+        ("flush, ms", report.flush_ms, None),
+        ("disks busy, %", Some(100.0 * report.utilization), percent(report.model_utilization)),
+        (
+            "bus busy, %",
+            Some(100.0 * report.bus_utilization),
+            percent(report.model_bus_utilization),
+        ),
     ];
     for (name, simulated, model) in rows {
-        let error =
-            (simulated >= 0.005).then(|| format!("{:+.1}%", 100.0 * (model / simulated - 1.0)));
-        let [simulated, model] = [simulated, model].map(|value| format!("{value:.2}"));
-        table.row([name, &simulated, &model, &error.unwrap_or_default()]);
+        let Some(simulated) = simulated else { continue };
+        let error = model.filter(|_| simulated >= 0.005).map(|model| model / simulated - 1.0);
+        let figures =
+            [Some(simulated), model].into_iter().flatten().map(|value| format!("{value:.2}"));
+        let error = error.map(|error| format!("{:+.1}%", 100.0 * error));
+        table.row([name.to_owned()].into_iter().chain(figures).chain(error));
     }
-    let unmodelled = [
-        ("median latency, ms", Some(report.latency_p50_ms)),
-        ("90th percentile, ms", Some(report.latency_p90_ms)),
-        ("99th percentile, ms", Some(report.latency_p99_ms)),
-        ("flush, ms", report.flush_ms),
-    ];
-    for (name, ms) in unmodelled {
-        ms.into_iter().for_each(|ms| table.row([name, &format!("{ms:.2}")]));
-    }
+    let verdict = match report.model_bottleneck {
+        Some(bottleneck) if report.model_in_range => format!("predicted bottleneck: {bottleneck}"),
+        Some(bottleneck) => format!(
+            "predicted bottleneck: {bottleneck}\nThe model was not validated on such a load: go by the simulation."
+        ),
+        None => "The model covers only hard drives that are all alike.".into(),
+    };
     format!(
         "{} on {} disks of {}, chunk {}, scheduler {}\n{} {}, {} outstanding, {} measured\n\n\
-         {table}\npredicted bottleneck: {}",
+         {table}\n{verdict}",
         args.level,
         report.disks,
         report.rig,
@@ -184,6 +195,5 @@ fn text(args: &Args, experiment: &Experiment, report: &Report) -> String {
         options::describe_mix(experiment.load.read_share),
         args.concurrency,
         report.requests,
-        report.model_bottleneck,
     )
 }

@@ -148,7 +148,10 @@ impl Args {
         options.device = self.device;
         options.detail =
             if self.json && !self.summary { Detail::EachRequest } else { Detail::Summary };
-        let Some(disks) = self.disks else { return Ok((rig, options)) };
+        let Some(disks) = self.disks else {
+            rig.require_one_kind()?;
+            return Ok((rig, options));
+        };
         let (rig, geometry) = self.level.on(rig, disks, self.chunk);
         options.member_bytes = self.member_size.map(|bytes| bytes / SECTOR_BYTES * SECTOR_BYTES);
         Layout::new(geometry, options.member_bytes.unwrap_or(rig.drive.capacity_bytes()))?;

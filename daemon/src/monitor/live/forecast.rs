@@ -12,17 +12,34 @@ use super::{Figures, ratio};
 /// The models' clients never pause. Real ones that do cannot reach the predicted rates.
 const CLOSED_LOOP_BUSY_SHARE: f64 = 0.9;
 
-/// What one model expects.
+/// The twin has only disks. Shorter times are mostly the daemon's own, and it gets no score for them.
+const TWIN_RESOLUTION_SECONDS: f64 = 0.001;
+
+/// What the twin or one model expects.
 #[derive(Debug, Serialize)]
 pub struct Forecast {
     pub model: &'static str,
+    /// Empty for the twin.
     pub bottleneck: &'static str,
+    /// Whether the load is of a kind that it was validated on.
+    pub is_in_range: bool,
     pub figures: Figures,
     /// Each figure over the observed one, less 1.
     pub errors: Figures,
 }
 
 impl Forecast {
+    const TWIN: &str = "twin";
+
+    pub(super) fn of_twin(figures: Figures) -> Self {
+        let errors = Figures::default();
+        Self { model: Self::TWIN, bottleneck: "", is_in_range: true, figures, errors }
+    }
+
+    pub fn is_twin(&self) -> bool {
+        self.model == Self::TWIN
+    }
+
     pub fn is_combined(&self) -> bool {
         self.model == Model::Combined.name()
     }
@@ -32,9 +49,14 @@ impl Forecast {
             Some(ratio(figure(&self.figures)?, figure(observed)?)? - 1.0)
         };
         let rate_error = |figure| error(figure).filter(|_| busy_share >= CLOSED_LOOP_BUSY_SHARE);
+        let latency_error = |figure: fn(&Figures) -> Option<f64>| {
+            let longer_seconds = figure(&self.figures)?.max(figure(observed)?);
+            error(figure).filter(|_| !self.is_twin() || longer_seconds >= TWIN_RESOLUTION_SECONDS)
+        };
         self.errors = Figures {
-            read_latency_seconds: error(|figures| figures.read_latency_seconds),
-            write_latency_seconds: error(|figures| figures.write_latency_seconds),
+            read_latency_seconds: latency_error(|figures| figures.read_latency_seconds),
+            write_latency_seconds: latency_error(|figures| figures.write_latency_seconds),
+            flush_latency_seconds: latency_error(|figures| figures.flush_latency_seconds),
             bytes_per_second: rate_error(|figures| figures.bytes_per_second),
             disk_utilization: rate_error(|figures| figures.disk_utilization),
             bus_utilization: rate_error(|figures| figures.bus_utilization),
@@ -61,9 +83,11 @@ pub fn predict(rig: &Rig, setup: &Setup, workload: &Workload) -> Vec<Forecast> {
         Some(Forecast {
             model: model.name(),
             bottleneck: prediction.bottleneck.name(),
+            is_in_range: advice::is_in_range(model, rig, setup, workload),
             figures: Figures {
                 read_latency_seconds: prediction.read_latency_s,
                 write_latency_seconds: prediction.write_latency_s,
+                flush_latency_seconds: None,
                 bytes_per_second: Some(prediction.bytes_per_s),
                 disk_utilization: Some(prediction.disk_utilization),
                 bus_utilization: Some(prediction.bus_utilization),

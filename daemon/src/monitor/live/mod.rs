@@ -1,7 +1,7 @@
-//! The last ten seconds of each array: its workload, what was observed, and what the models expect.
+//! The last ten seconds of each array: its workload, what was observed, and what was to be expected.
 //!
-//! Predictions are made from the rig and the [`workload`] alone. Nothing in [`observed`] reaches
-//! them, so when a disk slows down, observation moves and prediction stays.
+//! The [`twin`] gets the rig and the requests, and the models get the rig and the [`workload`].
+//! Nothing in [`observed`] reaches either, so when a disk slows down, only observation moves.
 
 mod forecast;
 mod observed;
@@ -10,6 +10,7 @@ mod reading;
 mod sampler;
 #[cfg(test)]
 mod tests;
+mod twin;
 mod workload;
 
 use std::collections::VecDeque;
@@ -36,14 +37,25 @@ pub struct View {
     pub history: VecDeque<Point>,
 }
 
+impl View {
+    pub fn slow_members(&self) -> Vec<String> {
+        self.paces.iter().filter(|pace| pace.is_slow).map(|pace| pace.path.clone()).collect()
+    }
+}
+
 /// A workload, and how the array served it.
 #[derive(Debug, Serialize)]
 pub struct Load {
     pub workload: Description,
     pub observed: Figures,
+    pub observed_tails: Tails,
+    /// By the twin.
+    pub predicted_tails: Tails,
+    /// The share of the requests that the twin went through.
+    pub sampled_share: Option<f64>,
     /// The share of the emulated disks' reads that kept the order of a round.
     pub rounds_share: Option<f64>,
-    /// One for each model that covers the workload. Empty without a rig.
+    /// The twin, then each model that covers the workload. Empty without a rig.
     pub predictions: Vec<Forecast>,
     pub recommended_chunk_bytes: Option<u64>,
 }
@@ -53,9 +65,24 @@ pub struct Load {
 pub struct Figures {
     pub read_latency_seconds: Option<f64>,
     pub write_latency_seconds: Option<f64>,
+    pub flush_latency_seconds: Option<f64>,
     pub bytes_per_second: Option<f64>,
     pub disk_utilization: Option<f64>,
     pub bus_utilization: Option<f64>,
+}
+
+/// The latencies at each of [`QUANTILES`](super::requests::QUANTILES), in seconds.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Tails {
+    pub read: Option<[f64; 3]>,
+    pub write: Option<[f64; 3]>,
+    pub flush: Option<[f64; 3]>,
+}
+
+impl From<[Option<[f64; 3]>; 3]> for Tails {
+    fn from([read, write, flush]: [Option<[f64; 3]>; 3]) -> Self {
+        Self { read, write, flush }
+    }
 }
 
 /// One moment of the status page's chart.
@@ -76,8 +103,10 @@ pub fn start(arrays: Vec<Arc<Watched>>) -> io::Result<Sampling> {
     let (stop, stopped) = mpsc::channel();
     std::thread::Builder::new().name("raidd-monitor".into()).spawn(move || {
         let began = Instant::now();
-        let mut samplers: Vec<_> =
-            arrays.into_iter().map(|array| Sampler::new(array, Duration::ZERO)).collect();
+        let mut samplers: Vec<_> = arrays
+            .into_iter()
+            .map(|array| Sampler::new(array, Duration::ZERO, twin::BUDGET_SHARE))
+            .collect();
         while let Some(pause) = samplers.iter_mut().map(|one| one.tick(began.elapsed())).min()
             && stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout)
         {}

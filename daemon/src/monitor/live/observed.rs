@@ -3,7 +3,7 @@
 use emudisk::timing::BusStats;
 
 use super::reading::{Reading, Window};
-use super::{Figures, pace, ratio};
+use super::{Figures, Tails, pace, ratio};
 use crate::export::Op;
 
 pub fn figures(window: Window) -> Figures {
@@ -17,6 +17,7 @@ pub fn figures(window: Window) -> Figures {
     Figures {
         read_latency_seconds: latency(Op::Read),
         write_latency_seconds: latency(Op::Write),
+        flush_latency_seconds: latency(Op::Flush),
         bytes_per_second: ratio(bytes(Op::Read) + bytes(Op::Write), window.seconds()),
         disk_utilization: ratio(paces.iter().map(|one| one.utilization).sum(), paces.len() as f64),
         bus_utilization: ratio(
@@ -25,6 +26,11 @@ pub fn figures(window: Window) -> Figures {
         )
         .map(|share| share.min(1.0)),
     }
+}
+
+pub fn tails(window: Window) -> Tails {
+    let (now, then) = (&window.last.tally.latencies, &window.first.tally.latencies);
+    std::array::from_fn(|op| now[op].quantiles_since(&then[op])).into()
 }
 
 pub fn rounds_share(window: Window) -> Option<f64> {

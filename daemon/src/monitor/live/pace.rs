@@ -1,25 +1,33 @@
-//! How fast each member works, and which is much slower than its peers.
+//! How fast each member works, and which is much slower than it should be.
 //!
-//! Members are compared with each other and not with a model, so this needs no rig.
+//! Members get different commands, so each is first measured against its own twin. That still leaves
+//! any error of the rig, which all members share, so the results are then compared with each other.
+//! Without a twin, only members with like commands can be compared.
 
 use raidcore::array::{MemberCounters, MemberState, MemberStatus};
 use serde::Serialize;
 
 use super::reading::Window;
+use super::twin;
 
 /// Time on a shared bus counts too, so a mechanism that is three times slower shows as about two.
 const SLOW_RATIO: f64 = 1.5;
-/// Under a deep load, a slow disk collects the whole queue, and sorting it wins back half of the
-/// difference. A healthy disk with such a queue would be faster than its peers.
+/// The mean of n commands differs from another by chance: by up to this over the root of n.
+const CHANCE: f64 = 4.0;
+/// Under a deep load, a slow disk collects the whole queue, and sorting that wins back much of the
+/// difference, or all of it. Its commands then spend far longer in it than its peers' do.
 const SLOW_RATIO_WHEN_BACKLOGGED: f64 = 1.15;
+const WAIT_RATIO_WHEN_BACKLOGGED: f64 = 3.0;
 const BACKLOGGED_UTILIZATION: f64 = 0.97;
 const SLACK_UTILIZATION: f64 = 0.85;
 /// Smaller differences come from caches and the host's scheduler.
 const SLOW_EXCESS_SECONDS: f64 = 0.001;
 /// Fewer commands than this say more about their own positions than about the disk.
-const COMMANDS_MIN: u64 = 20;
+const COMMANDS_MIN: f64 = 20.0;
 /// But being busy for this long with so few is itself the evidence.
 const BUSY_SECONDS_MIN: f64 = 2.0;
+/// Commands that finish at once count no time at all.
+const INSTANT_SECONDS: f64 = 1e-6;
 
 #[derive(Debug, Serialize)]
 pub struct Pace {
@@ -28,68 +36,161 @@ pub struct Pace {
     pub utilization: f64,
     /// Busy time per command, once there is enough to go by.
     pub service_seconds: Option<f64>,
-    /// That time over the median of the other members'.
+    /// The same of its twin.
+    pub predicted_service_seconds: Option<f64>,
+    /// How many times longer it takes than the other members lead one to expect.
     pub slowness: Option<f64>,
     pub is_slow: bool,
+}
+
+/// What one disk did over a while.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Work {
+    seconds: f64,
+    reads: f64,
+    writes: f64,
+    flushes: f64,
+    bytes: f64,
+    busy_seconds: f64,
+    command_seconds: f64,
+}
+
+struct Member {
+    path: String,
+    work: Work,
+    expected: Option<Work>,
 }
 
 /// The pace of each member that was active throughout.
 pub fn measure(window: Window) -> Vec<Pace> {
     let is_active = |member: &&MemberStatus| member.state == MemberState::Active;
-    let pace = |now: &MemberStatus| {
+    let member = |now: &MemberStatus| {
         let mut earlier = window.first.status.members.iter().filter(is_active);
         let then = earlier.find(|then| then.path == now.path)?;
-        Pace::between(now.path.clone()?, &then.counters, &now.counters, window.seconds())
+        Some(Member {
+            path: now.path.clone()?,
+            work: Work::between(&then.counters, &now.counters, window.seconds())?,
+            expected: twin::work(window, now.role?.0)
+                .filter(|work| work.commands() >= COMMANDS_MIN),
+        })
     };
-    let mut paces: Vec<_> =
-        window.last.status.members.iter().filter(is_active).filter_map(pace).collect();
-    compare(&mut paces);
-    paces
+    let members = window.last.status.members.iter().filter(is_active).filter_map(member);
+    judge(&members.collect::<Vec<_>>())
 }
 
-impl Pace {
+impl Work {
     /// `None` if the member was opened anew, which starts its counters again.
-    fn between(
-        path: String,
-        then: &MemberCounters,
-        now: &MemberCounters,
-        seconds: f64,
-    ) -> Option<Self> {
-        let commands = (now.reads + now.writes).checked_sub(then.reads + then.writes)?;
-        let busy_seconds = (now.busy_seconds - then.busy_seconds).max(0.0);
-        let is_telling = commands >= COMMANDS_MIN || busy_seconds >= BUSY_SECONDS_MIN;
+    pub fn between(then: &MemberCounters, now: &MemberCounters, seconds: f64) -> Option<Self> {
+        let rise =
+            |count: fn(&MemberCounters) -> u64| Some(count(now).checked_sub(count(then))? as f64);
         Some(Self {
-            path,
-            utilization: (busy_seconds / seconds).min(1.0),
-            service_seconds: is_telling.then(|| busy_seconds / commands.max(1) as f64),
-            slowness: None,
-            is_slow: false,
+            seconds,
+            reads: rise(|counters| counters.reads)?,
+            writes: rise(|counters| counters.writes)?,
+            flushes: rise(|counters| counters.flushes)?,
+            bytes: rise(|counters| counters.read_bytes + counters.written_bytes)?,
+            busy_seconds: (now.busy_seconds - then.busy_seconds).max(0.0),
+            command_seconds: (now.command_seconds - then.command_seconds).max(0.0),
         })
     }
-}
 
-fn compare(paces: &mut [Pace]) {
-    for index in 0..paces.len() {
-        let peers = || paces[..index].iter().chain(&paces[index + 1..]);
-        let usual_seconds = median(peers().filter_map(|peer| peer.service_seconds).collect());
-        let usual_utilization = median(peers().map(|peer| peer.utilization).collect());
-        let pace = &mut paces[index];
-        let (Some(own), Some(usual)) = (pace.service_seconds, usual_seconds) else { continue };
-        let is_backlogged = pace.utilization >= BACKLOGGED_UTILIZATION
-            && usual_utilization.is_some_and(|usual| usual <= SLACK_UTILIZATION);
-        let (ratio_min, excess_seconds_min) = if is_backlogged {
-            (SLOW_RATIO_WHEN_BACKLOGGED, SLOW_EXCESS_SECONDS / 2.0)
-        } else {
-            (SLOW_RATIO, SLOW_EXCESS_SECONDS)
-        };
-        // Commands that finish at once count no busy time at all.
-        let slowness = own.max(1e-6) / usual.max(1e-6);
-        pace.slowness = Some(slowness);
-        pace.is_slow = slowness >= ratio_min && own - usual >= excess_seconds_min;
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            seconds: self.seconds + other.seconds,
+            reads: self.reads + other.reads,
+            writes: self.writes + other.writes,
+            flushes: self.flushes + other.flushes,
+            bytes: self.bytes + other.bytes,
+            busy_seconds: self.busy_seconds + other.busy_seconds,
+            command_seconds: self.command_seconds + other.command_seconds,
+        }
+    }
+
+    pub fn utilization(&self) -> f64 {
+        (self.busy_seconds / self.seconds.max(INSTANT_SECONDS)).min(1.0)
+    }
+
+    fn commands(&self) -> f64 {
+        self.reads + self.writes
+    }
+
+    fn per_command(&self, total: f64) -> f64 {
+        total / self.commands().max(1.0)
+    }
+
+    fn is_telling(&self) -> bool {
+        self.commands() >= COMMANDS_MIN || self.busy_seconds >= BUSY_SECONDS_MIN
+    }
+
+    /// Whether both had about as many commands, of about the same kinds and sizes. One that has
+    /// hardly completed any has no kind.
+    fn is_like(&self, other: &Self) -> bool {
+        let both =
+            |total: fn(&Self) -> f64| [self, other].map(|work| work.per_command(total(work)));
+        let are_near = |[a, b]: [f64; 2], most: f64| (a - b).abs() <= most;
+        let are_within = |[a, b]: [f64; 2], factor: f64| a.max(b) <= factor * a.min(b);
+        self.commands() < COMMANDS_MIN
+            || are_within([self.commands(), other.commands()], 4.0)
+                && are_near(both(|work| work.reads), 0.2)
+                && are_near(both(|work| work.flushes), 0.1)
+                && are_within(both(|work| work.bytes), 1.5)
     }
 }
 
-fn median(mut values: Vec<f64>) -> Option<f64> {
+fn judge(members: &[Member]) -> Vec<Pace> {
+    let service_seconds =
+        |work: &Work| work.is_telling().then(|| work.per_command(work.busy_seconds));
+    let pace = |(index, member): (usize, &Member)| {
+        let others = members[..index].iter().chain(&members[index + 1..]);
+        let (slowness, is_slow) = member.compare(others).unzip();
+        Pace {
+            path: member.path.clone(),
+            utilization: member.work.utilization(),
+            service_seconds: service_seconds(&member.work),
+            predicted_service_seconds: member.expected.as_ref().and_then(service_seconds),
+            slowness,
+            is_slow: is_slow.unwrap_or(false),
+        }
+    };
+    members.iter().enumerate().map(pace).collect()
+}
+
+impl Member {
+    /// Its slowness, and whether that makes it slow. `None` without enough to go by.
+    fn compare<'a>(&self, others: impl Iterator<Item = &'a Self>) -> Option<(f64, bool)> {
+        let is_peer = |other: &&Self| match self.expected {
+            Some(_) => other.expected.is_some(),
+            None => self.work.is_like(&other.work),
+        };
+        let peers: Vec<_> =
+            others.filter(|other| other.work.is_telling()).filter(is_peer).collect();
+        let over_peers = |total: fn(&Work) -> f64| {
+            let each = |work: &Work| work.per_command(total(work)).max(INSTANT_SECONDS);
+            let over_twin = |member: &Self| {
+                each(&member.work) / self.expected.and(member.expected.as_ref()).map_or(1.0, each)
+            };
+            Some(over_twin(self) / median(peers.iter().map(|peer| over_twin(peer)))?)
+        };
+        let slowness = over_peers(|work| work.busy_seconds).filter(|_| self.work.is_telling())?;
+        let excess_seconds = self.work.per_command(self.work.busy_seconds) * (1.0 - 1.0 / slowness);
+        let by_chance = 1.0 + CHANCE / self.work.commands().max(COMMANDS_MIN).sqrt();
+        let is_plainly_slow =
+            slowness >= SLOW_RATIO.max(by_chance) && excess_seconds >= SLOW_EXCESS_SECONDS;
+
+        let have_slack =
+            median(peers.iter().map(|peer| peer.work.utilization()))? <= SLACK_UTILIZATION;
+        let holds_up_peers = have_slack
+            && slowness >= SLOW_RATIO_WHEN_BACKLOGGED.max(by_chance)
+            && excess_seconds >= SLOW_EXCESS_SECONDS / 2.0;
+        let hoards_queue = slowness >= 1.0
+            && over_peers(|work| work.command_seconds)? >= WAIT_RATIO_WHEN_BACKLOGGED;
+        let is_backlogged = self.work.utilization() >= BACKLOGGED_UTILIZATION;
+        Some((slowness, is_plainly_slow || is_backlogged && (holds_up_peers || hoards_queue)))
+    }
+}
+
+fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
+    let mut values: Vec<_> = values.collect();
     values.sort_by(f64::total_cmp);
     let upper = *values.get(values.len() / 2)?;
     Some(f64::midpoint(values[(values.len() - 1) / 2], upper))
@@ -99,16 +200,19 @@ fn median(mut values: Vec<f64>) -> Option<f64> {
 mod tests {
     use super::*;
 
-    /// The positions of the slow ones among members that each did `(commands, busy_seconds)`.
-    fn slow(members: &[(u64, f64)]) -> Vec<usize> {
-        let pace = |&(commands, busy_seconds)| {
-            let mut now = MemberCounters::default();
-            (now.reads, now.busy_seconds) = (commands, busy_seconds);
-            Pace::between(String::new(), &MemberCounters::default(), &now, 10.0).unwrap()
-        };
-        let mut paces: Vec<_> = members.iter().map(pace).collect();
-        compare(&mut paces);
+    fn reads((reads, busy_seconds): (u32, f64)) -> Work {
+        Work { seconds: 10.0, reads: reads.into(), busy_seconds, ..Work::default() }
+    }
+
+    fn slow_among(members: impl IntoIterator<Item = (Work, Option<Work>)>) -> Vec<usize> {
+        let member = |(work, expected)| Member { path: String::new(), work, expected };
+        let paces = judge(&members.into_iter().map(member).collect::<Vec<_>>());
         (0..paces.len()).filter(|&index| paces[index].is_slow).collect()
+    }
+
+    /// The positions of the slow ones among members that each did `(reads, busy_seconds)`.
+    fn slow(members: &[(u32, f64)]) -> Vec<usize> {
+        slow_among(members.iter().map(|&member| (reads(member), None)))
     }
 
     #[test]
@@ -126,5 +230,14 @@ mod tests {
         assert!(slow(&[(100, 9.0), (0, 0.0)]).is_empty());
         assert!(slow(&[(100, 1.0), (100, 1.0), (2, 0.1)]).is_empty());
         assert!(slow(&[(100, 0.001), (100, 0.001), (100, 0.01)]).is_empty());
+    }
+
+    #[test]
+    fn harder_commands_are_no_slowness_and_neither_is_a_wrong_rig() {
+        let (light, heavy) = (reads((100, 1.0)), reads((100, 3.0)));
+        assert!(slow_among([(light, None), (Work { flushes: 50.0, ..heavy }, None)]).is_empty());
+        assert!(slow_among([(light, Some(light)), (heavy, Some(heavy))]).is_empty());
+        assert!(slow_among([(heavy, Some(light)), (heavy, Some(light))]).is_empty());
+        assert_eq!(slow_among([(heavy, Some(light)), (heavy, Some(heavy))]), [0]);
     }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use emudisk::timing::BusStats;
 use raidcore::array::Status;
+use raidlab::twin::Stretch;
 
 use crate::export::Op;
 use crate::monitor::Watched;
@@ -36,6 +37,8 @@ pub struct Reading {
     pub status: Status,
     /// Empty unless the disks are emulated.
     pub buses: Vec<BusStats>,
+    /// What the twin made of the requests since the reading before.
+    pub twin: Option<Stretch>,
 }
 
 impl Reading {
@@ -47,6 +50,7 @@ impl Reading {
             footprint: watched.requests.take_footprint(),
             status: watched.array.status(),
             buses: watched.emulator.iter().flat_map(|emulator| emulator.stats().buses).collect(),
+            twin: None,
         }
     }
 
@@ -71,11 +75,15 @@ impl<'a> Window<'a> {
         Some(Self { first, last: later.last()?, later })
     }
 
-    /// The time under the present load. It leaves out the interval in which the load began, part
-    /// of which was idle.
+    /// The time since the load began. Unless the load was brief, that leaves out its first interval,
+    /// part of which was idle.
     pub fn under_load(readings: &'a [Reading]) -> Option<Self> {
-        let last_idle = readings.windows(2).rposition(|pair| pair[1].was_idle_since(&pair[0]));
-        Self::over(&readings[last_idle.map_or(0, |interval| interval + 2)..])
+        let is_busy = |interval: usize| {
+            readings.get(interval + 1).is_some_and(|end| !end.was_idle_since(&readings[interval]))
+        };
+        let first = (0..readings.len()).find(|&interval| is_busy(interval))?;
+        let is_lasting = first > 0 && (first..first + 3).all(is_busy);
+        Self::over(&readings[first + usize::from(is_lasting)..])
     }
 
     pub fn seconds(self) -> f64 {

@@ -6,7 +6,8 @@ use std::time::Duration;
 use raidlab::advice;
 
 use super::reading::{Glances, Reading, Window};
-use super::{Load, Point, View, forecast, observed, pace, workload};
+use super::twin::{self, Follower};
+use super::{Forecast, Load, Point, View, forecast, observed, pace, workload};
 use crate::monitor::Watched;
 
 const READING_INTERVAL: Duration = Duration::from_secs(1);
@@ -20,12 +21,16 @@ pub struct Sampler {
     glances: Glances,
     /// Oldest first, and never empty.
     readings: Vec<Reading>,
+    follower: Option<Follower>,
 }
 
 impl Sampler {
-    pub fn new(watched: Arc<Watched>, now: Duration) -> Self {
+    /// The twin may take `budget_share` of a processor.
+    pub fn new(watched: Arc<Watched>, now: Duration, budget_share: f64) -> Self {
         let readings = vec![Reading::take(&watched, now, Glances::default())];
-        Self { watched, glances: Glances::default(), readings }
+        let rig = watched.rig.clone().filter(|rig| rig.require_time().is_ok());
+        let follower = rig.map(|rig| Follower::new(rig, budget_share));
+        Self { watched, glances: Glances::default(), readings, follower }
     }
 
     /// Does what is due, and returns how long to wait before the next call.
@@ -34,15 +39,42 @@ impl Sampler {
         self.glances.record(in_flight);
         let elapsed = now - self.latest().at;
         if elapsed >= READING_INTERVAL {
-            self.readings.push(Reading::take(&self.watched, now, self.glances));
+            let mut reading = Reading::take(&self.watched, now, self.glances);
+            reading.twin = self.follower.as_mut().and_then(|follower| {
+                let setup = forecast::setup(&self.watched.array, &reading.status);
+                follower.follow(
+                    setup,
+                    &reading.status,
+                    self.watched.requests.take_reports(),
+                    elapsed,
+                )
+            });
+            self.readings.push(reading);
             if self.readings.len() > WINDOW_INTERVALS + 1 {
                 self.readings.remove(0);
             }
             let view = self.view(elapsed);
+            self.log_changes(&view);
             *self.watched.view.lock() = Arc::new(view);
         }
         let is_idle = in_flight == 0 && self.latest().footprint.is_none();
         if is_idle { READING_INTERVAL - (now - self.latest().at) } else { GLANCE_INTERVAL }
+    }
+
+    fn log_changes(&self, view: &View) {
+        let were_slow = self.watched.view().slow_members();
+        for pace in &view.paces {
+            match (were_slow.contains(&pace.path), pace.is_slow, pace.slowness) {
+                (false, true, Some(times)) => tracing::warn!(
+                    member = ?pace.path,
+                    "the member is slow: it takes {times:.1} times as long per command as it should"
+                ),
+                (true, false, Some(_)) => {
+                    tracing::info!(member = ?pace.path, "the member keeps pace again")
+                }
+                _ => {}
+            }
+        }
     }
 
     fn latest(&self) -> &Reading {
@@ -58,7 +90,7 @@ impl Sampler {
         history.push_back(Point {
             age_seconds: 0.0,
             observed: load.as_ref().map(|load| load.observed),
-            predicted: predictions.find(|one| one.is_combined()).map(|one| one.figures),
+            predicted: predictions.find(|one| one.is_twin()).map(|one| one.figures),
         });
         let paces = Window::over(&self.readings).map(pace::measure).unwrap_or_default();
         View { load, paces, history }
@@ -66,16 +98,20 @@ impl Sampler {
 
     fn load(&self, window: Window) -> Option<Load> {
         let (description, workload) = workload::measure(window)?;
+        let outlook = twin::outlook(window);
         let mut load = Load {
             workload: description,
             observed: observed::figures(window),
             rounds_share: observed::rounds_share(window),
-            predictions: Vec::new(),
+            observed_tails: observed::tails(window),
+            predicted_tails: outlook.as_ref().map(|twin| twin.tails).unwrap_or_default(),
+            sampled_share: outlook.as_ref().map(|twin| twin.sampled_share),
+            predictions: outlook.iter().map(|twin| Forecast::of_twin(twin.figures)).collect(),
             recommended_chunk_bytes: None,
         };
         if let Some(rig) = &self.watched.rig {
             let setup = forecast::setup(&self.watched.array, &window.last.status);
-            load.predictions = forecast::predict(rig, &setup, &workload);
+            load.predictions.extend(forecast::predict(rig, &setup, &workload));
             load.recommended_chunk_bytes = advice::recommend_chunk(rig, &setup, &workload);
         }
         for forecast in &mut load.predictions {

@@ -71,7 +71,9 @@ impl Exposition {
 
     pub fn encode(self) -> prometheus::Result<String> {
         let families = self.families.into_values().filter(|family| !family.get_metric().is_empty());
-        TextEncoder::new().encode_to_string(&families.collect::<Vec<_>>())
+        let text = TextEncoder::new().encode_to_string(&families.collect::<Vec<_>>())?;
+        // Prometheus keeps the label `quantile` from gauges, and the encoder knows no untyped series.
+        Ok(text.replace("_quantile_seconds gauge\n", "_quantile_seconds untyped\n"))
     }
 
     fn series(&mut self, name: &'static str, help: &str, kind: MetricType) -> Series<'_> {

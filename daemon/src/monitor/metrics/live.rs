@@ -1,18 +1,31 @@
 //! The workload, and predictions beside observations. None of it exists without load.
 
-use raidcore::model::Bottleneck;
+use raidcore::model::{Bottleneck, Model};
 
 use super::Exposition;
-use crate::monitor::live::{Description, Figures, Forecast, Load};
+use crate::monitor::live::{Description, Figures, Forecast, Load, Tails};
+use crate::monitor::requests::QUANTILES;
 
 pub fn collect(out: &mut Exposition, load: &Load) {
     workload(out, &load.workload);
     observed(out, load);
     for forecast in &load.predictions {
         model(out, forecast);
-        if forecast.is_combined() {
-            headline(out, forecast);
+        if forecast.is_twin() {
+            twin(out, load, forecast);
+        } else if forecast.is_combined() {
+            bottleneck(out, forecast);
         }
+    }
+    // A model with no answer at all is out of its range too.
+    for model in Model::ALL.map(Model::name).into_iter().chain(["twin"]) {
+        let is_in_range = load.predictions.iter().any(|one| one.model == model && one.is_in_range);
+        out.gauge(
+            "model_in_range",
+            "1 while the load is of a kind that the model was validated on.",
+        )
+        .label("model", model)
+        .set((!load.predictions.is_empty()).then_some(is_in_range));
     }
     out.gauge("recommended_chunk_bytes", "The chunk that would suit the workload best.")
         .set(load.recommended_chunk_bytes);
@@ -36,6 +49,12 @@ fn workload(out: &mut Exposition, workload: &Description) {
 fn observed(out: &mut Exposition, load: &Load) {
     out.gauge("observed_latency_seconds", "The mean latency of late.")
         .each("op", latencies(&load.observed));
+    quantiles(
+        out,
+        "observed_latency_quantile_seconds",
+        "Percentiles of the latency of late.",
+        &load.observed_tails,
+    );
     out.gauge("observed_bytes_per_second", "The rate of reads and writes of late.")
         .set(load.observed.bytes_per_second);
     out.gauge("observed_utilization_ratio", "The mean share of the time spent busy, of late.")
@@ -44,10 +63,28 @@ fn observed(out: &mut Exposition, load: &Load) {
         .set(load.rounds_share);
 }
 
-fn headline(out: &mut Exposition, forecast: &Forecast) {
-    let resources = Bottleneck::ALL.map(Bottleneck::name);
-    out.gauge("predicted_latency_seconds", "The mean latency that the combined model expects.")
+fn twin(out: &mut Exposition, load: &Load, forecast: &Forecast) {
+    out.gauge("predicted_latency_seconds", "The mean latency of the same requests on the twin.")
         .each("op", latencies(&forecast.figures));
+    quantiles(
+        out,
+        "predicted_latency_quantile_seconds",
+        "Percentiles of the latency on the twin.",
+        &load.predicted_tails,
+    );
+    out.gauge("twin_sampled_ratio", "The share of the requests that the twin went through.")
+        .set(load.sampled_share);
+}
+
+fn quantiles(out: &mut Exposition, name: &'static str, help: &str, tails: &Tails) {
+    for (op, seconds) in [("read", tails.read), ("write", tails.write), ("flush", tails.flush)] {
+        let quantiles = QUANTILES.into_iter().zip(seconds.into_iter().flatten());
+        out.gauge(name, help).label("op", op).each("quantile", quantiles);
+    }
+}
+
+fn bottleneck(out: &mut Exposition, forecast: &Forecast) {
+    let resources = Bottleneck::ALL.map(Bottleneck::name);
     out.gauge("predicted_bottleneck", "1 for what the combined model expects to limit throughput.")
         .each("resource", resources.map(|name| (name, name == forecast.bottleneck)));
 }
@@ -65,6 +102,7 @@ fn model(out: &mut Exposition, Forecast { model, figures, errors, .. }: &Forecas
     let errors = [
         ("read_latency", errors.read_latency_seconds),
         ("write_latency", errors.write_latency_seconds),
+        ("flush_latency", errors.flush_latency_seconds),
         ("throughput", errors.bytes_per_second),
         ("disk_utilization", errors.disk_utilization),
         ("bus_utilization", errors.bus_utilization),
@@ -74,8 +112,12 @@ fn model(out: &mut Exposition, Forecast { model, figures, errors, .. }: &Forecas
         .each("quantity", errors);
 }
 
-fn latencies(figures: &Figures) -> [(&'static str, Option<f64>); 2] {
-    [("read", figures.read_latency_seconds), ("write", figures.write_latency_seconds)]
+fn latencies(figures: &Figures) -> [(&'static str, Option<f64>); 3] {
+    [
+        ("read", figures.read_latency_seconds),
+        ("write", figures.write_latency_seconds),
+        ("flush", figures.flush_latency_seconds),
+    ]
 }
 
 fn utilizations(figures: &Figures) -> [(&'static str, Option<f64>); 2] {

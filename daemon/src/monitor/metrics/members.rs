@@ -64,10 +64,16 @@ fn pace(out: &mut Exposition, path: &str, pace: Option<&Pace>) {
     out.gauge("member_service_seconds", "The member's busy time per command, of late.")
         .label("member", path)
         .set(pace.and_then(|pace| pace.service_seconds));
-    out.gauge("member_slowness_ratio", "That time over the median of the other members'.")
+    out.gauge("member_predicted_service_seconds", "The same for the member's twin.")
         .label("member", path)
-        .set(pace.and_then(|pace| pace.slowness));
-    out.gauge("member_slow", "Whether the member is much slower than its peers.")
+        .set(pace.and_then(|pace| pace.predicted_service_seconds));
+    out.gauge(
+        "member_slowness_ratio",
+        "The member's time over what its twin and its peers suggest.",
+    )
+    .label("member", path)
+    .set(pace.and_then(|pace| pace.slowness));
+    out.gauge("member_slow", "Whether the member is much slower than it should be.")
         .label("member", path)
         .set(pace.is_some_and(|pace| pace.is_slow));
 }

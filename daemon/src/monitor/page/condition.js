@@ -21,7 +21,7 @@ function notices({ status, paces }) {
   const next = status.progress?.task === "rebuild" ? "" : " Run raidd status for the next step.";
   const lost = status.lost_blocks > 0 || status.last_scrub?.unrecoverable > 0;
   const slow = (pace) =>
-    `${pace.path} takes ${pace.slowness.toFixed(1)} times as long per command as its peers.`;
+    `${pace.path} takes ${pace.slowness.toFixed(1)} times as long per command as it should. Disks often slow down before they fail.`;
   return [
     status.health === "failed" &&
       notice("bad", `More members are lost than the redundancy covers.${next}`),
@@ -67,6 +67,7 @@ export function members({ status, paces }) {
     const figures = [
       pace ? [percent(pace.utilization), html("progress", { value: pace.utilization })] : "–",
       seconds(pace?.service_seconds),
+      seconds(pace?.predicted_service_seconds),
       bytes(member.read_bytes),
       bytes(member.written_bytes),
       ...[member.read_errors, member.write_errors, member.checksum_errors, member.timeouts].map(trouble),
@@ -78,7 +79,7 @@ export function members({ status, paces }) {
       ...figures.map((figure) => (member.path == null ? "" : figure)),
     ];
   };
-  const traffic = ["Busy", "Per command", "Read", "Written"];
+  const traffic = ["Busy", "Per command", "Predicted", "Read", "Written"];
   const errors = ["Read errors", "Write errors", "Checksum errors", "Timeouts"];
   const headings = ["Role", "Member", "State", ...traffic, ...errors];
   return html("section", {}, table("members", headings, status.members.map(row)));

@@ -4,22 +4,37 @@
 //! the tallies of the open connections and of all that have closed.
 
 mod footprint;
+mod quantiles;
 mod streams;
 mod tally;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use footprint::Footprint;
 use parking_lot::Mutex;
+pub use quantiles::QUANTILES;
+use raidcore::disk::Durability;
+use raidlab::trace;
+use raidlab::twin::{Action, Listener, Report};
 use streams::Streams;
 pub use tally::{LATENCY_BOUNDS_MICROS, OpTally, Tally};
 
 use crate::export::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
 
+/// Connections that have closed keep their reports for the twin, up to this many between readings.
+const CLOSED_REPORTS_MAX: usize = 64;
+
+/// Tells the time, from any start.
+pub type Clock = Arc<dyn Fn() -> Duration + Send + Sync>;
+
 /// The requests to one array. Clones share their counts.
 #[derive(Clone, Default)]
 pub struct Requests {
     connections: Arc<Mutex<Connections>>,
+    /// Present if the requests are also listed, for a twin.
+    clock: Option<Clock>,
+    caches_writes: bool,
 }
 
 #[derive(Default)]
@@ -27,6 +42,7 @@ struct Connections {
     open: Vec<Arc<Mutex<Connection>>>,
     closed: Tally,
     closed_footprint: Option<Footprint>,
+    closed_reports: Vec<Report>,
     accepted: u64,
 }
 
@@ -38,6 +54,7 @@ struct Connection {
     streams: Streams,
     transfers_in_flight: u64,
     footprint: Option<Footprint>,
+    listener: Option<(Listener, Clock)>,
 }
 
 /// Everything counted so far.
@@ -49,8 +66,12 @@ pub struct Totals {
 
 impl RequestObserver for Requests {
     fn connect(&self) -> Box<dyn ConnectionObserver> {
-        let own = Arc::<Mutex<Connection>>::default();
         let mut connections = self.connections.lock();
+        let listener = self
+            .clock
+            .clone()
+            .map(|clock| (Listener::new(connections.accepted, self.caches_writes), clock));
+        let own = Arc::new(Mutex::new(Connection { listener, ..Connection::default() }));
         connections.open.push(own.clone());
         connections.accepted += 1;
         Box::new(Recorder { own, all: self.connections.clone() })
@@ -58,6 +79,19 @@ impl RequestObserver for Requests {
 }
 
 impl Requests {
+    /// Requests that are listed for a twin, as well as counted.
+    pub fn listed(clock: Clock, caches_writes: bool) -> Self {
+        Self { connections: Arc::default(), clock: Some(clock), caches_writes }
+    }
+
+    /// What each connection has asked for since the last call.
+    pub fn take_reports(&self) -> Vec<Report> {
+        let mut connections = self.connections.lock();
+        let mut reports = std::mem::take(&mut connections.closed_reports);
+        reports.extend(connections.open.iter().filter_map(|own| own.lock().take_report()));
+        reports
+    }
+
     pub fn totals(&self) -> Totals {
         let connections = self.connections.lock();
         let mut tally = connections.closed.clone();
@@ -88,25 +122,62 @@ struct Recorder {
     all: Arc<Mutex<Connections>>,
 }
 
+impl Connection {
+    fn take_report(&mut self) -> Option<Report> {
+        self.listener.as_mut().map(|(listener, clock)| listener.take(clock()))
+    }
+}
+
 impl ConnectionObserver for Recorder {
     fn started(&self, op: Op, offset: u64, len: u32) {
-        if !is_transfer(op) {
-            return;
-        }
-        let range = Footprint::of(offset, len.into());
-        let mut own = self.own.lock();
-        own.transfers_in_flight += 1;
-        own.footprint = Some(own.footprint.map_or(range, |so_far| so_far.union(range)));
-        let is_sequential = own.streams.continues(range.start, range.end);
-        own.tally.arrivals.record(op, len.into(), is_sequential);
+        self.began(op, offset, len, Durability::Cached);
     }
 
-    fn finished(&self, record: &RequestRecord) {
-        let was_started = is_transfer(record.op) && record.outcome != Outcome::Refused;
-        let mut own = self.own.lock();
-        own.transfers_in_flight = own.transfers_in_flight.saturating_sub(was_started.into());
-        own.tally.ops[record.op as usize].record(record.len.into(), record.elapsed, record.outcome);
+    fn began(&self, op: Op, offset: u64, len: u32, durability: Durability) -> u64 {
+        let own = &mut *self.own.lock();
+        if let Some(((listener, clock), action)) = own.listener.as_mut().zip(action(op, durability))
+        {
+            listener.started(action, offset, len, &**clock);
+        }
+        if is_transfer(op) {
+            let range = Footprint::of(offset, len.into());
+            own.transfers_in_flight += 1;
+            own.footprint = Some(own.footprint.map_or(range, |so_far| so_far.union(range)));
+            let is_sequential = own.streams.continues(range.start, range.end);
+            own.tally.arrivals.record(op, len.into(), is_sequential);
+        }
+        0
     }
+
+    fn finished(&self, &RequestRecord { op, len, elapsed, outcome }: &RequestRecord) {
+        let own = &mut *self.own.lock();
+        own.tally.ops[op as usize].record(len.into(), elapsed, outcome);
+        if outcome == Outcome::Refused {
+            return;
+        }
+        own.transfers_in_flight = own.transfers_in_flight.saturating_sub(is_transfer(op).into());
+        if let Some(latencies) = own.tally.latencies.get_mut(op as usize) {
+            latencies.record(elapsed);
+        }
+        if let Some(((listener, clock), action)) =
+            own.listener.as_mut().zip(action(op, Durability::Cached))
+        {
+            listener.finished(action, &**clock);
+        }
+    }
+}
+
+/// What the twin is to do. Hints and queries are too rare and too cheap to matter.
+fn action(op: Op, durability: Durability) -> Option<Action> {
+    Some(Action::Traced(match (op, durability) {
+        (Op::Read, _) => trace::Op::Read,
+        (Op::Write, Durability::Cached) => trace::Op::Write,
+        (Op::Write, Durability::Stable) => trace::Op::WriteStable,
+        (Op::Flush, _) => trace::Op::Flush,
+        (Op::Trim, _) => trace::Op::Trim,
+        (Op::WriteZeroes, _) => return Some(Action::Zero),
+        (Op::Cache | Op::BlockStatus, _) => return None,
+    }))
 }
 
 /// Whether it carries data, and so is part of the workload that the models describe.
@@ -119,7 +190,10 @@ impl Drop for Recorder {
     fn drop(&mut self) {
         let mut all = self.all.lock();
         all.open.retain(|other| !Arc::ptr_eq(other, &self.own));
-        let own = self.own.lock();
+        let mut own = self.own.lock();
+        if all.closed_reports.len() < CLOSED_REPORTS_MAX {
+            all.closed_reports.extend(own.take_report().filter(|report| !report.is_empty()));
+        }
         all.closed.add(&own.tally);
         all.closed_footprint =
             all.closed_footprint.into_iter().chain(own.footprint).reduce(Footprint::union);
@@ -128,8 +202,6 @@ impl Drop for Recorder {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
     fn read(connection: &dyn ConnectionObserver, offset: u64, outcome: Outcome) {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::quantiles::FineHistogram;
 use crate::export::{Op, Outcome};
 
 /// The upper bounds of the latency buckets: from the page cache to the kernel's 30 s timeout.
@@ -15,6 +16,8 @@ pub const LATENCY_BOUNDS_MICROS: [u64; 20] = [
 pub struct Tally {
     pub ops: [OpTally; Op::ALL.len()],
     pub arrivals: Arrivals,
+    /// Of the reads, writes and flushes that reached the array, each at the index `op as usize`.
+    pub latencies: [FineHistogram; 3],
 }
 
 /// Totals of the reads and writes that have arrived, whether answered or not.
@@ -55,6 +58,7 @@ impl Tally {
 
     pub fn add(&mut self, other: &Self) {
         self.ops.iter_mut().zip(&other.ops).for_each(|(own, other)| own.add(other));
+        self.latencies.iter_mut().zip(&other.latencies).for_each(|(own, other)| own.add(other));
         self.arrivals.reads.add(&other.arrivals.reads);
         self.arrivals.writes.add(&other.arrivals.writes);
         self.arrivals.sequential += other.arrivals.sequential;

@@ -80,21 +80,24 @@ impl Case<'_> {
         let next = |writes: f64| {
             (BACKLOG_S * writes / rounds.cost(writes, 0.0).elapsed_s).max(1.0).min(most)
         };
-        fitted::ROUND_SHARE * (0..4).fold(most, |writes, _| next(writes))
+        fitted::ROUND_SHARE.get() * (0..4).fold(most, |writes, _| next(writes))
     }
 
     /// The array's time for reads, when they share the disks with the rounds.
     fn hindered_s(&self, reading: &Cost, committing: &Cost) -> f64 {
-        let hindrance =
-            if self.disks.order.sorts() { fitted::HINDRANCE_SORTED } else { fitted::HINDRANCE };
+        let hindrance = if self.disks.order.sorts() {
+            fitted::HINDRANCE_SORTED.get()
+        } else {
+            fitted::HINDRANCE.get()
+        };
         let unflushed = (1.0 - self.workload.flushes_per_write).max(0.0);
         // A shared bus cannot carry both at once.
         let on_bus_s = (reading.bus_s + committing.bus_s) * self.disks.bus_share;
         let mut lost_s = (hindrance * committing.elapsed_s)
-            .max(on_bus_s / fitted::MIXED_BUS_LOAD - reading.elapsed_s);
+            .max(on_bus_s / fitted::MIXED_BUS_LOAD.get() - reading.elapsed_s);
         if self.disks.order.sorts() {
             // Each read waits out only part of a turn of bulk work, and many wait together.
-            let wait_s = fitted::ACCESSES_AHEAD * committing.busy_s / committing.accesses;
+            let wait_s = fitted::ACCESSES_AHEAD.get() * committing.busy_s / committing.accesses;
             lost_s = lost_s.min(self.workload.read_share * wait_s / self.clients);
         }
         if self.reads.is_some() { reading.elapsed_s + unflushed * lost_s } else { 0.0 }
@@ -114,6 +117,6 @@ impl Case<'_> {
     /// The time per request of the rounds, with the reads in their way.
     fn rounds_s(&self, reading: &Cost, committing: &Cost) -> f64 {
         let taken_s = (reading.busy_s / self.disks.count).max(reading.bus_s * self.disks.bus_share);
-        committing.elapsed_s + fitted::READS_EXPOSED * taken_s
+        committing.elapsed_s + fitted::READS_EXPOSED.get() * taken_s
     }
 }

@@ -5,7 +5,7 @@
 //! `network` of random requests that wait for the disks, a sequential `stream`, and the rounds of
 //! the `journal`.
 
-mod fitted;
+pub(super) mod fitted;
 mod footprint;
 mod journal;
 mod metadata;
@@ -185,7 +185,8 @@ impl Case<'_> {
         let (marking, disks) = (unmarked * (1.0 - self.workload.read_share), self.disks.count);
         if marking > 0.0 {
             // One write of the bitmap serves all who wait for it.
-            let frequency = marking / (1.0 + fitted::MARK_SHARED * marking * (self.clients - 1.0));
+            let frequency =
+                marking / (1.0 + fitted::MARK_SHARED.get() * marking * (self.clients - 1.0));
             let access = Access::plain(Kind::Write, BLOCK_BYTES as f64);
             let on_one_bus = disks * self.disks.bus_share;
             let phase =

@@ -125,11 +125,12 @@ impl Network<'_> {
             (clients + cacheable).min(clients * cycle_s / (cycle_s - hidden_s).max(1e-9));
         let waited_s = times.per_request(|step, timed, step_s| {
             let longest_s = (step_s - timed.service_s - timed.join_s).max(0.0);
-            step.phase.disks * longest_s / self.queues(&step.phase).powf(fitted::LONGEST_WAIT_POWER)
+            step.phase.disks * longest_s
+                / self.queues(&step.phase).powf(fitted::LONGEST_WAIT_POWER.get())
         });
         let utilization =
             (rate * work_s * self.busiest_share).min(1.0) * (1.0 - 1.0 / crowd.requests);
-        let unasked = fitted::NOT_YET_ASKED
+        let unasked = fitted::NOT_YET_ASKED.get()
             * utilization
             * self.reach(accesses / times.per_request(|_, _, _| 1.0));
         let idle_s = (disks.count / rate - work_s).max(0.0) / accesses;
@@ -158,18 +159,21 @@ impl Network<'_> {
 
     /// How many independent queues a phase waits for.
     fn queues(&self, phase: &Phase) -> f64 {
-        let drift = if self.disks.order.sorts() { fitted::DRIFT } else { 0.0 };
+        let drift = if self.disks.order.sorts() { fitted::DRIFT.get() } else { 0.0 };
         phase.arms + drift * (phase.disks - phase.arms).max(0.0)
     }
 
     /// The longest wait of a phase's accesses.
     fn wait_s(&self, phase: &Phase, queue: &Queue, crowd: &Crowd) -> f64 {
         let misses = 1.0 - self.reach(phase.disks);
-        let busy =
-            if self.disks.order.sorts() { fitted::FORK_BUSY_SORTED } else { fitted::FORK_BUSY };
+        let busy = if self.disks.order.sorts() {
+            fitted::FORK_BUSY_SORTED.get()
+        } else {
+            fitted::FORK_BUSY.get()
+        };
         let fork = self.queues(phase).ln()
             * misses.sqrt()
-            * (fitted::FORK_IDLE + busy * crowd.utilization);
+            * (fitted::FORK_IDLE.get() + busy * crowd.utilization);
         let done_s = queue.service_s - queue.residual_s * (1.0 + fork);
         (queue.work_s - crowd.utilization * misses * done_s).max(0.0)
     }
@@ -182,7 +186,7 @@ impl Network<'_> {
         let reach = self.reach(phase.disks);
         let forced_s = (queue.work_s - timed.service_s * (1.0 - reach)).max(0.0);
         let elsewhere = (1.0 - self.copies * reach).max(0.0) / (1.0 - reach).max(f64::MIN_POSITIVE);
-        let chance = (fitted::MIRROR_WAIT * elsewhere * phase.arms.cbrt()).min(1.0);
+        let chance = (fitted::MIRROR_WAIT.get() * elsewhere * phase.arms.cbrt()).min(1.0);
         forced_s + (wait_s - forced_s).max(0.0) * chance
     }
 
@@ -191,10 +195,10 @@ impl Network<'_> {
     fn join_s(&self, phase: &Phase, timed: &Timed, queue: &Queue) -> f64 {
         let queued = queue.work_s / queue.service_s;
         if !self.disks.order.sorts() {
-            return timed.join_s / (1.0 + fitted::SLACK_ABSORBED * queued);
+            return timed.join_s / (1.0 + fitted::SLACK_ABSORBED.get() * queued);
         }
         let apart = self.queues(phase).ln() * (1.0 - 0.8 * self.reach(phase.disks));
-        timed.join_s / (1.0 + fitted::SLACK_ABSORBED_SORTED * queued)
-            + fitted::UNFAIRNESS * queue.work_s * apart
+        timed.join_s / (1.0 + fitted::SLACK_ABSORBED_SORTED.get() * queued)
+            + fitted::UNFAIRNESS.get() * queue.work_s * apart
     }
 }

@@ -56,7 +56,7 @@ impl<'a> Arm<'a> {
 
     /// To the next of `count` waiting places in an elevator's sweep.
     pub fn elevator_s(&self, count: f64) -> f64 {
-        self.first_of_s(1.0 + fitted::ELEVATOR_CHOICE * (count - 1.0))
+        self.first_of_s(1.0 + fitted::ELEVATOR_CHOICE.get() * (count - 1.0))
     }
 
     /// The expected minimum positioning time of the bus model, for `count` disks.
@@ -73,7 +73,7 @@ impl<'a> Arm<'a> {
         let in_order_s = (gap_s * (count - 1.0) + return_s.max(self.seek_s)) / count;
         let in_order_s = in_order_s + drive.revolution_s / 2.0;
         // The choice dwindles as the batch runs out.
-        let choices = 1.0 + fitted::BATCH_CHOICE * (window.min(count) - 1.0);
+        let choices = 1.0 + fitted::BATCH_CHOICE.get() * (window.min(count) - 1.0);
         let cylinders = drive.cylinders * (window / count).min(1.0);
         if window > 1.0 { in_order_s.min(nearest_s(drive, cylinders, choices)) } else { in_order_s }
     }

@@ -33,7 +33,7 @@ impl Rounds<'_> {
         let logging = self.disks.count.min(writes * updates);
         let record = Access::plain(Kind::Write, writes * updates * update.bytes / logging + BLOCK);
         let longest = self.slowest(Kind::Write, writes, updates) * logging / (writes * updates);
-        let ragged = fitted::RAGGED_READS * self.metadata.ragged;
+        let ragged = fitted::RAGGED_READS.get() * self.metadata.ragged;
         let stages = [
             self.at_edge(&Access::plain(Kind::Write, BLOCK), self.disks.count, 1.0).times(marks),
             self.sweep(&Access::plain(Kind::Read, BLOCK), writes, ragged),
@@ -60,7 +60,7 @@ impl Rounds<'_> {
         let busiest = Demand::busiest_share(&self.demand.visits[usize::from(kind != Kind::Read)]);
         let reach = (each / self.disks.count).min(1.0);
         let deviations =
-            fitted::UNLUCKY_SHARE * expected_max(self.disks.count / each.max(1.0).sqrt());
+            fitted::UNLUCKY_SHARE.get() * expected_max(self.disks.count / each.max(1.0).sqrt());
         let unlucky = writes * reach + deviations * (writes * reach * (1.0 - reach)).sqrt();
         unlucky.max(writes * each * busiest).max((writes * each).min(1.0)).min(writes)
     }
@@ -122,7 +122,7 @@ impl Rounds<'_> {
     /// One access at the outer edge of each of `count` disks, the longest `longest` times the mean.
     fn at_edge(&self, access: &Access, count: f64, longest: f64) -> Cost {
         let disks = self.disks;
-        let positioning_s = fitted::RECORD_DETOUR * disks.arm.edge_seek_s
+        let positioning_s = fitted::RECORD_DETOUR.get() * disks.arm.edge_seek_s
             + 0.75 * disks.hardware.drive.revolution_s;
         let service_s = positioning_s + disks.overhead_s(access) + disks.media_s(access);
         let slowest_s = service_s + (longest - 1.0).max(0.0) * disks.media_s(access);

@@ -91,7 +91,7 @@ impl<'a> Disks<'a> {
             // The head jumps whole tracks, and waits out the rest.
             let turning_s = gap_s % drive.revolution_s;
             let is_missed = !is_at_hand && (from_s..until_s).contains(&(turning_s + 1e-6));
-            turning_s + drive.revolution_s * fitted::MISSED_TURN * f64::from(is_missed)
+            turning_s + drive.revolution_s * fitted::MISSED_TURN.get() * f64::from(is_missed)
         })
     }
 
@@ -119,7 +119,7 @@ impl<'a> Disks<'a> {
         let further_s = (access.commands - 1.0) * (command_s + controller.read_hit_s);
         if access.kind != Kind::Read {
             // The data arrives while the arm moves.
-            let late_s = wire_s - media_s - fitted::SEEK_COVER * self.arm.seek_s;
+            let late_s = wire_s - media_s - fitted::SEEK_COVER.get() * self.arm.seek_s;
             return command_s + bus.reconnect_s + controller.write_s + late_s.max(0.0);
         }
         let fenced_s = self.hardware.fenced_bytes(access.bytes / access.commands);
@@ -146,7 +146,8 @@ impl<'a> Disks<'a> {
     pub fn join_s(&self, phase: &Phase) -> f64 {
         let drive = &self.hardware.drive;
         let spindles = if drive.synchronized { 1.0 } else { phase.disks };
-        let seeks_s = fitted::SHARED_TARGET * self.arm.seek_deviation_s * expected_max(phase.arms);
+        let seeks_s =
+            fitted::SHARED_TARGET.get() * self.arm.seek_deviation_s * expected_max(phase.arms);
         let rotations_s = self.arm.rotation_deviation_s() * expected_max(spindles);
         // Some disks lose turns between their commands, and some do not.
         let passing_s = (phase.access.bytes + phase.access.gap_bytes) / drive.bytes_per_s();
@@ -161,7 +162,7 @@ impl<'a> Disks<'a> {
         let excess_s = (data_bytes + passed * (extent_bytes - data_bytes)) / drive.bytes_per_s();
         // The host prepares one command at a time.
         let issuing_s =
-            (phase.on_one_bus - 1.0).max(0.0) * self.hardware.bus.host_s * fitted::ISSUING;
+            (phase.on_one_bus - 1.0).max(0.0) * self.hardware.bus.host_s * fitted::ISSUING.get();
         [rotations_s, missed_s, excess_s, issuing_s].into_iter().fold(seeks_s, f64::hypot)
     }
 

@@ -52,14 +52,16 @@ impl Disks<'_> {
         if self.pipelines(access) {
             let turn_s = bus_s + bus.host_s + controller.read_hit_s + bus.prefetch_s / 2.0;
             let taken = (others * turn_s / alone_s).min(1.0);
-            return (alone_s + fitted::PIPELINE_WAITS * taken * turn_s).max(sharing.busy * turn_s);
+            return (alone_s + fitted::PIPELINE_WAITS.get() * taken * turn_s)
+                .max(sharing.busy * turn_s);
         }
         // A drive that holds further commands works on while its data waits.
         let queued = if self.order == Order::Nearest { sharing.waiting } else { 0.0 };
-        let overlap = 1.0 + fitted::OVERLAP * queued;
+        let overlap = 1.0 + fitted::OVERLAP.get() * queued;
         let hold_s = self.free_bus_s(access);
         let taken = (others * hold_s / alone_s).min(1.0);
-        let waits = if bus.forms_rounds { fitted::POLITE_WAITS } else { fitted::EAGER_WAITS };
+        let waits =
+            if bus.forms_rounds { fitted::POLITE_WAITS.get() } else { fitted::EAGER_WAITS.get() };
         // A long transfer lets go of the bus between tracks.
         let waiting_s = waits * taken * (1.0 + taken / 2.0) * hold_s.min(2.0 * drive.revolution_s);
         let idle_s = self.round_idle_s(access, sharing.arms) * others.min(1.0);
@@ -72,10 +74,10 @@ impl Disks<'_> {
         if !hardware.bus.forms_rounds {
             return 0.0;
         } else if access.kind != Kind::Read {
-            return fitted::WRITE_ROUND_IDLE * self.arm.random_s();
+            return fitted::WRITE_ROUND_IDLE.get() * self.arm.random_s();
         }
         let leading = (drive.track_bytes / 2.0 / access.bytes).min(1.0);
-        fitted::ROUND_IDLE * (hardware.overhead_s() + self.arm.first_of_s(arms))
+        fitted::ROUND_IDLE.get() * (hardware.overhead_s() + self.arm.first_of_s(arms))
             + leading * (self.free_bus_s(access) - self.bus_s(access))
             + hardware.fenced_bytes(access.bytes) / drive.head_bytes_per_s()
     }

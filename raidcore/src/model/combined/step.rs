@@ -104,15 +104,17 @@ impl Crowd {
         let writes = (1.0 - self.reads).max(0.0);
         let room = (read_slots / self.reads).min(disks.write_slots() / writes);
         let piles_up = disks.order == Order::Nearest && controller.write_segments > 1;
-        let pile = if piles_up { 1.0 + fitted::WRITE_PILE * self.reads * writes } else { 1.0 };
-        (fitted::DRIVE_CHOICE * pile * waiting).min(fitted::FULL_DRIVE_CHOICE * (room - 1.0))
+        let pile =
+            if piles_up { 1.0 + fitted::WRITE_PILE.get() * self.reads * writes } else { 1.0 };
+        (fitted::DRIVE_CHOICE.get() * pile * waiting)
+            .min(fitted::FULL_DRIVE_CHOICE.get() * (room - 1.0))
     }
 
     /// The share of its overheads that a drive cannot hide behind the arm's work on another command.
     fn exposed(&self, disks: &Disks) -> f64 {
         let queued = if disks.order == Order::Nearest { self.waiting } else { 0.0 };
         (1.0 - 0.9 * self.utilization * self.cached_writes)
-            .min(1.0 / (1.0 + fitted::OVERLAP * queued))
+            .min(1.0 / (1.0 + fitted::OVERLAP.get() * queued))
     }
 }
 
@@ -131,15 +133,15 @@ impl Step {
         let sharing =
             Sharing { busy, arms: busy * phase.arms / phase.disks, waiting: crowd.waiting };
         let service_s = disks.shared_s(access, alone_s, sharing);
-        let stretch_s = fitted::EXPOSED * (service_s - alone_s);
+        let stretch_s = fitted::EXPOSED.get() * (service_s - alone_s);
         // The drive is idle while its command waits at the adapter.
         let unsent_s = crowd.exposed(disks) * (bus.host_s + bus.command_s)
             + stretch_s.min((busy - 1.0) * bus_s / 2.0);
 
-        let acknowledged_s = overhead_s + fitted::WRITE_BUS_WAITS * busy * bus_s;
+        let acknowledged_s = overhead_s + fitted::WRITE_BUS_WAITS.get() * busy * bus_s;
         let cached = disks
             .write_slots()
-            .min(1.0 + fitted::CACHED_PER_CHOICE * crowd.choices(disks, f64::MAX));
+            .min(1.0 + fitted::CACHED_PER_CHOICE.get() * crowd.choices(disks, f64::MAX));
         let cacheable_s = (cached * service_s + join_s / 3.0 - acknowledged_s).max(0.0);
         let fits = (disks.hardware.controller.segment_bytes / access.bytes).min(1.0);
         Timed {
@@ -169,8 +171,8 @@ impl Step {
         let (phase, arm) = (&self.phase, disks.arm);
         let mean_s = match (self.purpose, disks.order) {
             (Purpose::Mark, _) => {
-                arm.random_s() * (1.0 + fitted::MARK_BEHIND_CACHE * disks.write_slots().ln())
-                    + fitted::MARK_DETOUR * (arm.edge_seek_s - arm.seek_s)
+                arm.random_s() * (1.0 + fitted::MARK_BEHIND_CACHE.get() * disks.write_slots().ln())
+                    + fitted::MARK_DETOUR.get() * (arm.edge_seek_s - arm.seek_s)
             }
             (_, Order::Elevator) => arm.elevator_s(1.0 + crowd.waiting),
             _ => arm.nearest_s(1.0 + crowd.choices(disks, crowd.waiting)),
@@ -192,8 +194,9 @@ impl Step {
             Kind::Write => (mean_s, mean_s + join_s),
             Kind::Rewrite => {
                 // Unless another request has taken the arm, it is still on the track.
-                let stayed = (1.0 - crowd.utilization * crowd.issuing).powf(fitted::STAY_POWER);
-                let all_stayed = stayed.powf(phase.arms.powf(fitted::ALL_STAY_POWER));
+                let stayed =
+                    (1.0 - crowd.utilization * crowd.issuing).powf(fitted::STAY_POWER.get());
+                let all_stayed = stayed.powf(phase.arms.powf(fitted::ALL_STAY_POWER.get()));
                 let ((turn_s, last_turn_s), last_s) = (disks.rewrite_s(phase), mean_s + join_s);
                 (mean_s + stayed * (turn_s - mean_s), last_s + all_stayed * (last_turn_s - last_s))
             }

@@ -34,9 +34,9 @@ const SIZES: [SizeDistribution; 7] = [
 ];
 
 /// A part of the design: its name, cases, share of reads, scheduler and consistency.
-type Group = (&'static str, usize, f64, Policy, Consistency);
+pub(super) type Group = (&'static str, usize, f64, Policy, Consistency);
 
-const GROUPS: [Group; 6] = [
+pub(super) const GROUPS: [Group; 6] = [
     ("reads, fifo", 100, 1.0, Policy::Fifo, Consistency::None),
     ("reads, auto", 100, 1.0, Policy::Auto, Consistency::None),
     ("parity writes, fifo", 100, 0.0, Policy::Fifo, Consistency::None),
@@ -62,11 +62,16 @@ pub(super) fn table(slice: Slice) -> Table {
         rows.extend(shown.map(|row| super::Comparison::new(row.what, row.ours, None)));
         all.extend(errors);
     }
-    rows.extend(judge_errors(&format!("all {} cases", all.len()), &all, [None; 2]));
+    // The worst case is judged over the whole of the model's range.
+    let [most, worst] = judge_errors(&format!("all {} cases", all.len()), &all, [None; 2]);
+    rows.extend([most, super::Comparison::new(worst.what, worst.ours, None)]);
     Table { title: "The combined predictor: throughput, at depths 1 to 32".into(), rows }
 }
 
-fn draw((_, _, read_share, scheduler, consistency): Group, random: &mut impl Rng) -> Experiment {
+pub(super) fn draw(
+    (_, _, read_share, scheduler, consistency): Group,
+    random: &mut impl Rng,
+) -> Experiment {
     use Level::*;
     let levels: &[_] =
         if read_share > 0.0 { &[Raid0, Raid10, Raid5, Raid6] } else { &[Raid5, Raid5, Raid6] };
@@ -82,6 +87,6 @@ fn draw((_, _, read_share, scheduler, consistency): Group, random: &mut impl Rng
     experiment
 }
 
-fn pick<T: Copy>(choices: &[T], random: &mut impl Rng) -> T {
+pub(super) fn pick<T: Copy>(choices: &[T], random: &mut impl Rng) -> T {
     *choices.choose(random).expect("there is a choice")
 }

@@ -1,4 +1,4 @@
-//! The analytic models against the emulator.
+//! The analytic models and the twin against the emulator.
 
 mod advice;
 mod bus;
@@ -6,17 +6,18 @@ mod chen;
 mod combined;
 mod lee;
 mod profile;
-
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+mod range;
+mod twin;
 
 use emudisk::rig::Rig;
+use raidcore::model::Model;
 use rand::SeedableRng;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 
 use super::{Comparison, Table};
 use crate::closed_loop::{Experiment, Outcome};
+use crate::parallel;
 use crate::profile::regression::quantile;
 
 /// Every comparison. It simulates some millions of requests, on all processors.
@@ -28,8 +29,24 @@ pub fn tables(seed: u64) -> Vec<Table> {
         chen::table(seed),
         advice::table(whole),
         combined::table(whole),
+        range::table(whole),
+        twin::table(whole),
         profile::table(whole),
     ]
+}
+
+/// Cases within the combined model's range, each with its simulated requests a second.
+#[doc(hidden)]
+pub fn cases_for_fitting(count: usize, seed: u64) -> Vec<(Experiment, f64)> {
+    let slice = Slice { seed, cases: usize::MAX };
+    let mut random = slice.random();
+    let draws = (0..).map(|number| match number % 2 {
+        0 => combined::draw(combined::pick(&combined::GROUPS, &mut random), &mut random),
+        _ => range::draw(&mut random),
+    });
+    let design: Vec<_> =
+        draws.filter(|case| case.is_in_range(Model::Combined)).take(count).collect();
+    slice.run(&design, |case| (case.clone(), slice.measure(case.clone(), 1200).requests_per_s))
 }
 
 /// A seeded part of a design.
@@ -47,18 +64,7 @@ impl Slice {
             true => design.iter().collect(),
             false => design.choose_multiple(&mut self.random(), self.cases).collect(),
         };
-        let next = AtomicUsize::new(0);
-        let worker = || {
-            let claims = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
-            claims.map_while(|index| Some((index, work(cases.get(index)?)))).collect::<Vec<_>>()
-        };
-        let threads = std::thread::available_parallelism().map_or(1, usize::from);
-        let mut results: Vec<_> = std::thread::scope(|scope| {
-            let workers: Vec<_> = (0..threads).map(|_| scope.spawn(worker)).collect();
-            workers.into_iter().flat_map(|worker| worker.join().expect("no case panics")).collect()
-        });
-        results.sort_by_key(|&(index, _)| index);
-        results.into_iter().map(|(_, result)| result).collect()
+        parallel::map(&cases, |case| work(case))
     }
 
     fn random(self) -> ChaCha8Rng {
@@ -125,6 +131,16 @@ mod tests {
     #[test]
     fn the_combined_predictor_holds() {
         assert_met(combined::table(slice(4)));
+    }
+
+    #[test]
+    fn its_range_holds() {
+        assert_met(range::table(slice(12)));
+    }
+
+    #[test]
+    fn the_twin_holds() {
+        assert_met(twin::table(slice(4)));
     }
 
     #[test]

@@ -1,12 +1,15 @@
 //! The real array on emulated disks, watched in virtual time.
 
+mod twin;
+
 use bytes::Bytes;
 use emudisk::rig::Rig;
-use emudisk::store::NullDisk;
+use emudisk::store::{MemoryDisk, NullDisk};
 use emudisk::timing::Emulator;
 use emudisk::virtual_time::Simulation;
 use futures_util::future::{join, join_all};
-use raidcore::array::OpenOptions;
+use raidcore::Disk;
+use raidcore::array::{Consistency, CreateOptions, OpenOptions};
 use raidcore::disk::Durability;
 use raidcore::layout::{Geometry, Level};
 use raidcore::{Array, ArrayOffset};
@@ -17,18 +20,28 @@ use super::*;
 use crate::export::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
 use crate::monitor::{Monitor, metrics};
 
-/// Clients that share two connections.
+/// Clients that share some connections.
 #[derive(Clone, Copy, Debug)]
 struct Job {
     clients: u64,
+    connections: usize,
     len: u64,
     read_share: f64,
     is_sequential: bool,
     think: Duration,
+    /// Whether each write is followed by a flush.
+    syncs: bool,
 }
 
-const READS: Job =
-    Job { clients: 4, len: 16 << 10, read_share: 1.0, is_sequential: false, think: Duration::ZERO };
+const READS: Job = Job {
+    clients: 4,
+    connections: 2,
+    len: 16 << 10,
+    read_share: 1.0,
+    is_sequential: false,
+    think: Duration::ZERO,
+    syncs: false,
+};
 const IDLE: Job = Job { clients: 0, ..READS };
 
 struct Scene {
@@ -48,10 +61,30 @@ impl Scene {
         let disks = (0..4).map(|role| (role < 4 - missing).then(|| disk(role))).collect();
         let geometry = Geometry::new(Level::Raid5, 4, 64 << 10);
         let array = Array::bare(geometry, disks, OpenOptions::default(), simulation.runtime());
-        let monitor = Monitor::default();
-        monitor.register("", array.unwrap(), is_modelled.then_some(rig), Some(emulator));
+        Self::of(simulation, array.unwrap(), is_modelled.then_some(rig), emulator)
+    }
+
+    /// The same with metadata, and so with real data.
+    fn created(rig: &str, consistency: Consistency) -> Self {
+        let (simulation, rig) = (Simulation::new(), Rig::load(rig).unwrap());
+        let (runtime, geometry) = (simulation.runtime(), Geometry::new(Level::Raid5, 4, 64 << 10));
+        let emulator = Arc::new(Emulator::new(&rig, runtime.clone()));
+        let blank = [0, 1, 2, 3]
+            .map(|role| Arc::new(MemoryDisk::new(role.to_string(), 1 << 30)) as Arc<dyn Disk>);
+        let mut options = CreateOptions::new(geometry, uuid::Uuid::from_u128(1));
+        options.consistency = consistency;
+        simulation.block_on(Array::create(&blank, &options, &runtime)).unwrap();
+        let disks = blank.map(|disk| emulator.attach(disk)).into();
+        let array = simulation.block_on(Array::open(disks, OpenOptions::default(), runtime));
+        Self::of(simulation, array.unwrap(), Some(rig), emulator)
+    }
+
+    fn of(simulation: Simulation, array: Array, rig: Option<Rig>, emulator: Arc<Emulator>) -> Self {
+        let (monitor, runtime) = (Monitor::default(), simulation.runtime());
+        monitor.register_timed("", array, rig, Some(emulator), Arc::new(move || runtime.now()));
         let watched = monitor.arrays().remove(0);
-        let sampler = Sampler::new(watched.clone(), Duration::ZERO);
+        // However busy the machine is, the twin takes every request.
+        let sampler = Sampler::new(watched.clone(), simulation.runtime().now(), 1000.0);
         Self { simulation, monitor, watched, sampler }
     }
 
@@ -67,7 +100,7 @@ impl Scene {
         let runtime = &self.simulation.runtime();
         let end = runtime.now() + Duration::from_secs(seconds);
         let (array, requests) = (&self.watched.array, &self.watched.requests);
-        let connections = [requests.connect(), requests.connect()];
+        let connections = Vec::from_iter((0..job.connections).map(|_| requests.connect()));
         let client = async |number: u64| {
             let mut random = ChaCha8Rng::seed_from_u64(end.as_secs() << 8 | number);
             let blocks = array.size_bytes() / job.len;
@@ -76,8 +109,11 @@ impl Scene {
                 let step = if job.is_sequential { 1 } else { random.random_range(0..blocks) };
                 block = (block + step) % blocks;
                 let op = if random.random_bool(job.read_share) { Op::Read } else { Op::Write };
-                let connection = &*connections[number as usize % 2];
+                let connection = &*connections[number as usize % job.connections];
                 request(array, runtime, connection, op, block * job.len, job.len).await;
+                if job.syncs && op == Op::Write {
+                    request(array, runtime, connection, Op::Flush, 0, 0).await;
+                }
                 runtime.sleep(job.think).await;
             }
         };
@@ -107,8 +143,10 @@ async fn request(
     connection.started(op, offset, len as u32);
     if op == Op::Read {
         array.read(ArrayOffset(offset), len as usize).await.unwrap();
+    } else if op == Op::Flush {
+        array.flush().await.unwrap();
     } else {
-        let data = Bytes::from(vec![1; len as usize]);
+        let data = Bytes::from(vec![began.subsec_micros() as u8 | 1; len as usize]);
         array.write(ArrayOffset(offset), data, Durability::Cached).await.unwrap();
     }
     let elapsed = runtime.now() - began;
@@ -182,16 +220,17 @@ fn a_slow_disk_moves_the_observation_and_not_the_prediction() {
 #[test]
 fn only_the_slow_member_is_singled_out() {
     let cases = [(1, 4, 1.0), (32, 4, 1.0), (8, 64, 0.5), (32, 64, 1.0), (32, 4, 0.0)];
-    for rig in ["cheetah-ultra1", "sata-7200"] {
+    for (rig, is_modelled) in [
+        ("cheetah-ultra1", false),
+        ("sata-7200", false),
+        ("cheetah-ultra1", true),
+        ("sata-7200", true),
+    ] {
         for (clients, kib, read_share) in cases {
             let job = Job { clients, len: kib << 10, read_share, ..READS };
-            let mut scene = Scene::new(rig, false, 0);
+            let mut scene = Scene::new(rig, is_modelled, 0);
             let view = scene.run(job, 11);
             assert!(slow_members(&view).is_empty(), "{rig} {clients} {kib}: {:?}", view.paces);
-            // A known limit: a drive that sorts this much by rotation is barely slower per command.
-            if rig == "sata-7200" && clients == 32 && read_share == 1.0 {
-                continue;
-            }
             scene.slow_down("1");
             let view = scene.run(job, 11);
             assert_eq!(slow_members(&view), ["1"], "{rig} {clients} {kib}: {:?}", view.paces);
@@ -203,7 +242,7 @@ fn only_the_slow_member_is_singled_out() {
 fn nothing_is_predicted_without_load() {
     let mut scene = Scene::cheetahs();
     for (job, is_loaded) in [(IDLE, false), (READS, true), (IDLE, false)] {
-        scene.run(job, 4);
+        scene.run(job, 12);
         assert_eq!(scene.publishes("raidd_predicted_latency_seconds{op=\"read\"}"), is_loaded);
         assert_eq!(scene.publishes("raidd_recommended_chunk_bytes"), is_loaded);
         assert!(!scene.publishes("raidd_predicted_latency_seconds{op=\"write\"}"));

@@ -6,7 +6,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 /// Bytes to write, which nothing can compress or take for a hole.
-pub(crate) fn noise(len: u64, seed: u64) -> Bytes {
+pub(super) fn noise(len: u64, seed: u64) -> Bytes {
     const PERIOD_BYTES: usize = 1 << 20;
     let mut period = vec![0; PERIOD_BYTES.min(len as usize)];
     ChaCha8Rng::seed_from_u64(seed).fill(&mut period[..]);

@@ -4,7 +4,7 @@ use uuid::Uuid;
 
 use super::Assembled;
 use crate::Role;
-use crate::consistency::journal::{Keeping, Ring};
+use crate::consistency::journal::{Keeping, LastRun, Ring};
 use crate::error::{IoError, OpenError};
 use crate::format::area::{Area, derive_id};
 use crate::format::stamp::Stamp;
@@ -97,7 +97,12 @@ impl Assembled {
             }
             editor.void_partial_parity_logs().await?;
         }
-        volume.recover_journal(is_dirty && is_journal_valid).await?;
+        let last_run = match is_dirty && is_journal_valid {
+            false => LastRun::Clean,
+            true if self.description.found_run == 0 => LastRun::UnstampedCrash,
+            true => LastRun::Crash,
+        };
+        volume.recover_journal(last_run).await?;
         volume.settle_losses().await?;
         self.start_write_log();
         Ok(())

@@ -158,3 +158,12 @@ fn a_snapshot_from_the_middle_of_a_batch_is_never_believed_either() {
         lab.verify();
     }
 }
+
+#[test]
+fn a_clean_start_leaves_no_record_that_a_rebuild_could_outdate() {
+    let mut lab = Lab::filled(Level::Raid5, 4, Consistency::Journal, 64 * KIB);
+    let has_record = |medium: &MemoryDisk| medium.peek(JOURNAL_OFFSET, 8) == b"raiddlog"[..];
+    assert!(lab.media.iter().all(|medium| has_record(medium)));
+    lab.reopen_without(&[]);
+    assert!(!lab.media.iter().any(|medium| has_record(medium)));
+}

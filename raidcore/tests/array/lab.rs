@@ -27,8 +27,9 @@ pub const MIB: usize = 1 << 20;
 pub const BLOCK: usize = 4 * KIB;
 pub const CHUNK: usize = 16 * KIB;
 pub const SUPERBLOCK_OFFSET: u64 = 4096;
+pub const JOURNAL_OFFSET: u64 = (4 << 20) + (64 << 10);
 /// Where the checksums start, after the lab's small journal.
-pub const CHECKSUMS_OFFSET: u64 = (4 << 20) + (64 << 10) + (256 << 10);
+pub const CHECKSUMS_OFFSET: u64 = JOURNAL_OFFSET + (256 << 10);
 /// What the metadata takes of each member, with the lab's small journal.
 const METADATA_BYTES: u64 = 5 << 20;
 

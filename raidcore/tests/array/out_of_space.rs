@@ -10,7 +10,6 @@ use raidcore::{ArrayOffset, Disk};
 
 use crate::lab::*;
 
-const JOURNAL_OFFSET: u64 = (4 << 20) + (64 << 10);
 const A_WHILE: Duration = Duration::from_secs(60);
 
 #[test]

@@ -11,11 +11,13 @@ use bytes::Bytes;
 
 use super::Volume;
 use super::replay::Found;
+use crate::disk::Durability;
 use crate::error::IoError;
 use crate::format::BLOCK_BYTES;
 use crate::format::checksums::{BLANK, DISPUTED, UNKNOWN, checksum};
 use crate::format::record::Kind;
-use crate::member::{Member, Roster, TableUpdate};
+use crate::member::{Member, Roster, TableUpdate, Writes};
+use crate::overlay::Change;
 use crate::ranges::{cut, relative};
 use crate::stripe::{Code, Columns, Row, Units};
 use crate::{MemberOffset, Role};
@@ -108,7 +110,7 @@ impl Volume {
                             self.read_evidence(one.member, one.member.on_disk(&block)).await?
                         }
                     };
-                    let sum = stored.map(|stored| checksum(&stored));
+                    let sum = stored.as_deref().map(checksum);
                     let has_new_entry =
                         self.entry_surely(one.member, block.start).await? == sums.new;
                     // Damage makes blanks too: a wiped page, or a zeroed block.
@@ -118,6 +120,13 @@ impl Volume {
                         || has_new_entry && sums.new != BLANK
                     {
                         return Ok(true);
+                    }
+                    if let Some(old) = stored.filter(|_| has_new_entry && sum == Some(sums.old)) {
+                        // Whichever made its entry blank, the record proves this block.
+                        let mut writes = Writes::default();
+                        writes.push_to(one.member, 0, Change::data(block.start, old));
+                        self.members().prepare(&mut writes).await?;
+                        self.members().write(&writes, Durability::Cached, TableUpdate::Now).await?;
                     }
                     // A block that is not the old one has been written, unless the other members
                     // imply the old one, which then heals it, or this one, and its entry was wrong.

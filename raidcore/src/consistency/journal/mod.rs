@@ -16,6 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 pub(crate) use cache::{Ack, Keeping, WriteCache};
+pub(crate) use replay::LastRun;
 pub(crate) use ring::Ring;
 
 use super::Volume;

@@ -19,6 +19,16 @@ use crate::options::safeguard::{Barrier, Rule};
 use crate::options::{Access, Assembly};
 use crate::overlay::Change;
 
+/// How the last run ended, as far as the journal is concerned.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum LastRun {
+    /// Cleanly, or in a way that voids the records.
+    Clean,
+    Crash,
+    /// A crash of a release that kept no stamps, and may have left records that are out of date.
+    UnstampedCrash,
+}
+
 /// What one member's journal holds.
 pub(super) struct Found<'r> {
     pub role: Role,
@@ -41,7 +51,7 @@ impl Found<'_> {
 
 impl Volume {
     /// Reads the journals before the array serves anyone. After a crash, it also replays them.
-    pub async fn recover_journal(&self, has_crashed: bool) -> Result<(), IoError> {
+    pub async fn recover_journal(&self, last_run: LastRun) -> Result<(), IoError> {
         let Some(journal) = &self.journal else { return Ok(()) };
         let mut turn = journal.turn.lock().await;
         let roster = self.stripes.members.roster();
@@ -51,11 +61,16 @@ impl Volume {
         let latest =
             found.iter().flat_map(|one| &one.record).max_by_key(|record| record.sequence).cloned();
         turn.next_sequence = latest.as_ref().map_or(0, |latest| latest.sequence + 1);
-        if !has_crashed {
-            return Ok(());
+        // A rebuild goes back to its last checkpoint, so a record may not stay its member's last word.
+        let logged = found.iter().filter(|one| one.record.is_some()).map(|one| one.member);
+        let logged: Vec<_> = logged.collect();
+        if last_run == LastRun::Clean {
+            return self.wipe_records(&turn, &logged).await;
         }
         if let Some(latest) = latest {
-            self.replay_earlier(journal, &mut found, latest.sequence).await?;
+            if last_run == LastRun::Crash {
+                self.replay_earlier(journal, &mut found, latest.sequence).await?;
+            }
             found.retain(|one| latest.members.contains(&one.member.number));
             let reads = found.iter_mut().map(|one| self.read_blocks(journal, one, latest.sequence));
             join_all(reads).await.into_iter().collect::<Result<(), _>>()?;
@@ -63,10 +78,13 @@ impl Volume {
             found.retain(|one| one.member.is_working());
             let is_whole = found.iter().all(|one| one.blocks.is_some());
             let outcome = self.replay(&roster, found, latest.sequence).await;
-            if is_whole && outcome == Err(IoError::NoSpace) {
+            let is_held = matches!(outcome, Ok(()) | Err(IoError::NoSpace))
+                && self.members().has_held_writes();
+            if is_whole && is_held && self.members().options.access == Access::ReadWrite {
                 // As in a running array: the rest is held, and the records stay until it fits.
                 turn.is_unsettled = true;
-                return Ok(());
+                let unfinished: Vec<_> = logged.into_iter().filter(|m| !m.is_complete()).collect();
+                return self.wipe_records(&turn, &unfinished).await;
             }
             outcome?;
             // Until now only the records could show a member that has lost this last batch.

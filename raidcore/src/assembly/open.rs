@@ -89,7 +89,8 @@ pub(super) async fn assemble_with(
     let candidate = |disk| Candidate::new(disk, &runtime, options.write_deadline);
     let disks: Vec<_> = disks.into_iter().map(candidate).collect();
     let probes = join_all(disks.iter().map(Candidate::probe)).await;
-    let verdict = verdict::judge(&claims(&disks, &probes))?;
+    let is_restored = |index: usize| probes[index].as_ref().is_ok_and(Probe::is_restored);
+    let verdict = verdict::judge(&claims(&disks, &probes), is_restored)?;
     let layout = layout_of(&verdict, &disks, &probes)?;
     let mut seating = Seating::new(&verdict, &layout, &disks, &probes, &options)?;
     let mut risks = seating.rescue(&layout, options.assembly);

@@ -32,13 +32,21 @@ struct Member<'a> {
     superblock: &'a Superblock,
 }
 
-pub(super) fn judge(claims: &[Claim<'_>]) -> Result<Verdict, OpenError> {
+/// `is_restored` tells, by index, the superblocks that were put back from their copies.
+pub(super) fn judge(
+    claims: &[Claim<'_>],
+    is_restored: impl Fn(usize) -> bool,
+) -> Result<Verdict, OpenError> {
     let members = members_of_one_array(claims)?;
     let agreeing = |one: &Member<'_>| {
         members.iter().filter(|m| m.superblock.roles == one.superblock.roles).count()
     };
-    let rank =
-        |m: &&Member<'_>| (m.superblock.own_role().is_some(), m.superblock.events, agreeing(m));
+    let rank = |m: &&Member<'_>| {
+        // A copy is written first, so it may be of an update that no superblock ever had.
+        let is_copy = is_restored(m.index);
+        let events = m.superblock.events.saturating_sub(is_copy.into());
+        (m.superblock.own_role().is_some(), events, !is_copy, agreeing(m))
+    };
     let reference = members.iter().rev().max_by_key(rank).expect("an array has a member");
     let array = reference.superblock;
 
@@ -184,7 +192,7 @@ mod tests {
     }
 
     fn judge_pair(a: &Superblock, b: &Superblock) -> Result<Vec<Standing>, OpenError> {
-        judge(&[("a", Ok(a)), ("b", Ok(b))]).map(|verdict| verdict.standings)
+        judge(&[("a", Ok(a)), ("b", Ok(b))], |_| false).map(|verdict| verdict.standings)
     }
 
     #[test]
@@ -198,6 +206,13 @@ mod tests {
             judge_pair(&fresh, &mirror_member(1, 7, &[0, 1])).unwrap()[1],
             Standing::Stale { .. }
         ));
+    }
+
+    #[test]
+    fn a_restored_copy_that_is_one_ahead_does_not_speak_for_the_array() {
+        let [copy, intact] = [mirror_member(0, 9, &[0, FAULTY]), mirror_member(1, 8, &[0, 1])];
+        let verdict = judge(&[("a", Ok(&copy)), ("b", Ok(&intact))], |index| index == 0).unwrap();
+        assert_eq!(verdict.standings, [0, 1].map(|role| Standing::Holder(Role(role))));
     }
 
     #[test]

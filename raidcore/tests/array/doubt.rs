@@ -283,7 +283,7 @@ fn a_wiped_checksum_page_and_a_cut_in_any_step_of_a_batch_lose_nothing() {
 
 #[test]
 fn zeroed_blocks_and_a_cut_in_any_step_of_a_batch_of_zeros_lose_nothing_that_had_not_begun() {
-    let mut lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 64 * KIB);
+    let lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 64 * KIB);
     let (damaged, offset) = lab.place(0, 1);
     (0..3).for_each(|disk| lab.slow_down(disk, Duration::from_millis(1 + 2 * disk as u64)));
     let in_place = |lab: &Lab| lab.media.iter().map(|m| m.peek(offset, CHUNK)).collect::<Vec<_>>();
@@ -302,4 +302,21 @@ fn zeroed_blocks_and_a_cut_in_any_step_of_a_batch_of_zeros_lose_nothing_that_had
         cut.open_without(&[]).unwrap();
         cut.read(CHUNK + BLOCK..cut.model.len()).unwrap();
     }
+}
+
+#[test]
+fn writes_keep_their_order_when_a_stopped_cache_goes_on() {
+    let (mut lab, neighbour, _) = resting_on_a_neighbour(Consistency::Journal);
+    lab.quirks[neighbour].lock().failing_reads = 0..u64::MAX;
+    assert!(lab.write(0..CHUNK).and_then(|()| lab.flush()).is_err());
+    lab.quirks[neighbour].lock().failing_reads = 0..0;
+    let [first, second] = [(); 2].map(|()| lab.fresh_bytes(0..BLOCK));
+    let write = |data| lab.array().write(ArrayOffset(0), data, Durability::Cached);
+    // The second is sent the moment that the cache goes on, before the first has been woken.
+    let later = async {
+        lab.array().sync().await.unwrap();
+        write(second).await
+    };
+    assert_eq!(lab.run(futures_util::future::join(later, write(first))), (Ok(()), Ok(())));
+    lab.verify();
 }

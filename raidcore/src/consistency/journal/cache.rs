@@ -11,15 +11,17 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
 use event_listener::Event;
+use futures_util::future::join;
 use parking_lot::Mutex;
 
 use super::group::{Ending, Group, Outcome};
+use super::keeping::{Keeping, charge_bytes};
 use super::ring::Ring;
 use crate::Runtime;
 use crate::consistency::Losses;
 use crate::error::IoError;
-use crate::format::BLOCK_BYTES;
-use crate::overlay::{Change, Fill, Overlay};
+use crate::fair_mutex::FairMutex;
+use crate::overlay::{Change, Overlay};
 
 /// How long a write waits for company when nobody waits for it.
 const GATHER_TIME: Duration = Duration::from_millis(50);
@@ -41,39 +43,6 @@ pub(crate) enum Ack {
     AfterCommit,
 }
 
-/// Where a write is kept between an early acknowledgement and its commit.
-#[derive(Default)]
-pub(crate) enum Keeping {
-    /// In our own memory, which the caller has accepted.
-    #[default]
-    Process,
-    /// In a log, once a commit has recorded its name on the members.
-    Log {
-        ring: Ring,
-        is_named: bool,
-        /// A longer write does better to wait for its commit.
-        longest_bytes: u64,
-    },
-    /// Nowhere that would do, so none is acknowledged early.
-    Nowhere,
-}
-
-impl Keeping {
-    fn keep(&mut self, change: &Change) -> bool {
-        match self {
-            Self::Process => true,
-            Self::Log { ring, is_named, longest_bytes } => {
-                *is_named && charge_bytes(change) <= *longest_bytes && ring.append(change)
-            }
-            Self::Nowhere => false,
-        }
-    }
-
-    fn ring(&mut self) -> Option<&mut Ring> {
-        if let Self::Log { ring, .. } = self { Some(ring) } else { None }
-    }
-}
-
 #[derive(Default)]
 struct State {
     changes: Overlay,
@@ -91,6 +60,8 @@ struct State {
     limit_bytes: u64,
     /// The error that kept the last group from being committed. It is tried again.
     stoppage: Option<IoError>,
+    /// Writes that wait for that try to end. Later ones must not pass them.
+    retrying: usize,
     is_awaited: bool,
     is_closed: bool,
 }
@@ -118,6 +89,7 @@ pub(crate) struct WriteCache {
     state: Mutex<State>,
     /// Lets readers of an array that nobody writes skip the lock.
     has_changes: AtomicBool,
+    retry_turn: FairMutex<()>,
     work_arrived: Event,
     work_done: Event,
     most_bytes: u64,
@@ -131,6 +103,7 @@ impl WriteCache {
         Self {
             state: Mutex::new(State { limit_bytes, ..State::default() }),
             has_changes: AtomicBool::new(false),
+            retry_turn: FairMutex::new(()),
             work_arrived: Event::new(),
             work_done: Event::new(),
             most_bytes,
@@ -160,8 +133,11 @@ impl WriteCache {
         let admission = match self.admit(change, ack, &is_short_of_room) {
             Admission::Acknowledged => return Ok(()),
             Admission::NotTaken(change) => {
-                Box::pin(self.drain()).await?;
-                self.admit(change, ack, &is_short_of_room)
+                let (_turn, retried) = Box::pin(join(self.retry_turn.lock(), self.drain())).await;
+                let state = &mut self.state.lock();
+                state.retrying -= 1;
+                retried?;
+                self.take(state, change, ack, &is_short_of_room)
             }
             admission => admission,
         };
@@ -179,7 +155,22 @@ impl WriteCache {
     }
 
     fn admit(&self, change: Change, ack: Ack, is_short_of_room: impl Fn() -> bool) -> Admission {
-        let mut state = self.state.lock();
+        let state = &mut self.state.lock();
+        let admission = match state.retrying {
+            0 => self.take(state, change, ack, is_short_of_room),
+            _ => Admission::NotTaken(change),
+        };
+        state.retrying += usize::from(matches!(admission, Admission::NotTaken(_)));
+        admission
+    }
+
+    fn take(
+        &self,
+        state: &mut State,
+        change: Change,
+        ack: Ack,
+        is_short_of_room: impl Fn() -> bool,
+    ) -> Admission {
         if state.is_closed || state.stoppage.is_some() {
             return Admission::NotTaken(change);
         }
@@ -192,7 +183,7 @@ impl WriteCache {
             state.promised.push(change.range());
         }
         state.is_awaited |= !is_early;
-        self.insert(&mut state, change);
+        self.insert(state, change);
         if was_idle || state.is_urgent() && !was_urgent {
             self.work_arrived.notify(usize::MAX);
         }
@@ -378,13 +369,5 @@ fn begin_group(state: &mut State, now: Duration) -> Group {
         started: now,
         stamp: None,
         outcome: Outcome::default(),
-    }
-}
-
-/// The memory that a change keeps alive. No buffer is smaller than a block.
-fn charge_bytes(change: &Change) -> u64 {
-    match change.fill {
-        Fill::Data(_) => change.len().max(BLOCK_BYTES),
-        Fill::Zeros { .. } => BLOCK_BYTES,
     }
 }

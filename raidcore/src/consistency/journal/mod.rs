@@ -9,13 +9,15 @@ mod cache;
 mod commit;
 mod group;
 mod incomplete;
+mod keeping;
 mod replay;
 mod ring;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-pub(crate) use cache::{Ack, Keeping, WriteCache};
+pub(crate) use cache::{Ack, WriteCache};
+pub(crate) use keeping::Keeping;
 pub(crate) use replay::LastRun;
 pub(crate) use ring::Ring;
 

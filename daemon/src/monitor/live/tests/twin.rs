@@ -52,7 +52,10 @@ fn it_follows_a_failure_and_a_rebuild() {
     assert_predicted(&scene.run(READS, 12), "degraded");
     let new = emulator.attach(Arc::new(NullDisk::new("new", 1 << 30)));
     scene.simulation.block_on(array.add(new, Existing::Overwrite)).unwrap();
-    assert_predicted(&scene.run(READS, 12), "rebuilding");
+    // It rebuilds from its own position, so its tail is not held to the aim: see docs/monitoring.md.
+    let view = scene.run(READS, 12);
+    assert_near(twin(&view).errors.read_latency_seconds.unwrap(), 0.0, 0.1);
+    assert!(slow_members(&view).is_empty());
     assert!(array.status().progress.is_some());
 }
 

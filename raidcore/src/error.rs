@@ -27,12 +27,12 @@ pub enum IoError {
     /// More members have failed than redundancy covers, and the array is suspended.
     #[error("too many members have failed; the array goes on when they are back")]
     Failed,
-    /// Members that failed together may have lost writes that had not been flushed.
-    #[error("writes since the last flush may have been lost; check what the array holds")]
-    WritesLost,
     /// The array has been closed.
     #[error("the array is closed")]
     Closed,
+    /// Members that failed together may have lost writes that had not been flushed.
+    #[error("writes since the last flush may have been lost; check what the array holds")]
+    WritesLost,
 }
 
 /// Why a disk cannot become a member.

@@ -66,6 +66,15 @@ struct State {
     is_closed: bool,
 }
 
+/// A write that `State::retrying` counts, until it is taken, refused or abandoned.
+struct Retrying<'a>(&'a Mutex<State>);
+
+impl Drop for Retrying<'_> {
+    fn drop(&mut self) {
+        self.0.lock().retrying -= 1;
+    }
+}
+
 impl State {
     fn is_full(&self) -> bool {
         self.waiting_bytes + self.running_bytes > self.limit_bytes
@@ -133,11 +142,13 @@ impl WriteCache {
         let admission = match self.admit(change, ack, &is_short_of_room) {
             Admission::Acknowledged => return Ok(()),
             Admission::NotTaken(change) => {
-                let (_turn, retried) = Box::pin(join(self.retry_turn.lock(), self.drain())).await;
-                let state = &mut self.state.lock();
-                state.retrying -= 1;
+                let _place = Retrying(&self.state);
+                let is_stopped = self.state.lock().stoppage.is_some();
+                let retry = async { if is_stopped { self.drain().await } else { Ok(()) } };
+                let (_turn, retried) = Box::pin(join(self.retry_turn.lock(), retry)).await;
                 retried?;
-                self.take(state, change, ack, &is_short_of_room)
+                let mut state = self.state.lock();
+                self.take(&mut state, change, ack, &is_short_of_room)
             }
             admission => admission,
         };

@@ -16,13 +16,14 @@ impl Editor<'_> {
     pub async fn apply(&mut self, edit: Edit<'_>) -> Result<(), IoError> {
         let members = self.members;
         let mut draft = Draft::new(self.stored(), members, edit)?;
-        // A dropped member must end up two behind, or it would still be accepted.
-        let mut owed_updates = if self.state.has_unlisted_vacancy { 2 } else { 1 };
+        // A dropped member must end up two behind, or it would still be accepted. One that has been
+        // absent since the start may be one ahead.
+        let mut owed_updates = if self.state.has_unlisted_vacancy { 3 } else { 1 };
         let mut is_first = true;
         while owed_updates > 0 || draft.roster.has_unrecorded_loss() {
             let listed = draft.listed_roster();
             if listed.seated().count() < draft.roster.seated().count() {
-                owed_updates = 2;
+                owed_updates = owed_updates.max(2);
             }
             self.check_survival(&draft.stored, &listed)?;
             if members.options.access == Access::ReadOnly {

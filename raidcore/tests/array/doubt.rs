@@ -320,3 +320,22 @@ fn writes_keep_their_order_when_a_stopped_cache_goes_on() {
     assert_eq!(lab.run(futures_util::future::join(later, write(first))), (Ok(()), Ok(())));
     lab.verify();
 }
+
+#[test]
+fn a_restored_mirror_half_outranks_an_absent_one_that_was_an_update_ahead() {
+    for consistency in [Consistency::Journal, Consistency::Bitmap] {
+        let mut lab = Lab::filled(Level::Raid1, 2, consistency, 64 * KIB);
+        lab.close();
+        // The low byte of `events`, as after a power cut in the middle of an update.
+        lab.edit_superblock(1, |block| block[200] += 1);
+        lab.open_without(&[1]).unwrap();
+        let data = lab.fresh_bytes(0..BLOCK);
+        lab.run(lab.array().write(ArrayOffset(0), data, Durability::Stable)).unwrap();
+        lab.crash();
+        drop(lab.media[0].zero(0, 5 * BLOCK as u64, Provision::Release));
+        assert!(lab.run(Array::restore_superblock(&lab.all_disks()[0])).unwrap());
+        lab.open_without(&[]).unwrap();
+        lab.verify();
+        assert_eq!(lab.member(1).state, MemberState::Stale, "{consistency:?}");
+    }
+}

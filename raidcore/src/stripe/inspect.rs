@@ -76,9 +76,19 @@ impl Stripes {
             let is_settled = verdict.is_proven && verdict.right.units().covers(band.wanted);
             !is_settled && !row.unreadable.is_empty()
         };
-        let rows = self.inspect(roster, band.stripe, &band.rows).await;
-        let mut blocks: Vec<_> =
-            rows.into_iter().map(|row| self.judged(roster, row, purpose)).collect();
+        let awaits_silent = |(_, verdict): &(Row, Verdict)| {
+            purpose == Purpose::Read && !(verdict.withheld & band.wanted).is_empty()
+        };
+        let mut patience = self.members.patience();
+        let mut blocks = loop {
+            let rows = self.inspect(roster, band.stripe, &band.rows).await;
+            let blocks: Vec<_> =
+                rows.into_iter().map(|row| self.judged(roster, row, purpose)).collect();
+            // The silent member answers or is dropped, and either decides the matter.
+            if !blocks.iter().any(awaits_silent) || patience.pause().await.is_err() {
+                break blocks;
+            }
+        };
         let needs_proof = purpose != Purpose::Read || self.trust.may_lag();
         for pause in self.members.proof_pauses().filter(|_| needs_proof) {
             if !blocks.iter().any(is_unproven) {

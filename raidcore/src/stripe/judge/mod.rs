@@ -86,6 +86,8 @@ pub(crate) struct Verdict {
     pub is_unexplained: bool,
     /// Units that may well be good, and were not relied on. While there are any, nothing is lost.
     pub in_doubt: Columns,
+    /// Units that would have the benefit of the doubt if no silent member could yet answer.
+    pub withheld: Units,
 }
 
 impl Row {
@@ -165,7 +167,9 @@ pub(super) fn judge(code: &Code<'_>, row: &Row, terms: Terms) -> Verdict {
     }
     // The benefit of the doubt is a last resort, and a silent member may yet answer.
     if !verdict.is_proven && !row.silent.is_empty() {
-        verdict.right = row.sound.only(row.sound.units() - terms.lagging);
+        let certain = row.sound.units() - terms.lagging;
+        verdict.withheld = verdict.right.units() - certain;
+        verdict.right = row.sound.only(certain);
     }
     let questioned = row.questioned();
     verdict.in_doubt = questioned.only(questioned.units() - verdict.right.units());

@@ -19,6 +19,9 @@ use crate::options::safeguard::{Barrier, Rule};
 use crate::options::{Access, Assembly};
 use crate::overlay::Change;
 
+/// Records below it are of a release that left them lying when they went out of date.
+const FIRST_TRUSTED_SEQUENCE: u64 = 1 << 48;
+
 /// How the last run ended, as far as the journal is concerned.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum LastRun {
@@ -60,7 +63,8 @@ impl Volume {
         let mut found = join_all(reads).await.into_iter().collect::<Result<Vec<_>, _>>()?;
         let latest =
             found.iter().flat_map(|one| &one.record).max_by_key(|record| record.sequence).cloned();
-        turn.next_sequence = latest.as_ref().map_or(0, |latest| latest.sequence + 1);
+        let next_sequence = latest.as_ref().map_or(0, |latest| latest.sequence + 1);
+        turn.next_sequence = next_sequence.max(FIRST_TRUSTED_SEQUENCE);
         // A rebuild goes back to its last checkpoint, so a record may not stay its member's last word.
         let logged = found.iter().filter(|one| one.record.is_some()).map(|one| one.member);
         let logged: Vec<_> = logged.collect();
@@ -107,7 +111,10 @@ impl Volume {
     ) -> Result<(), IoError> {
         for one in found {
             let sequence = one.record.as_ref().map(|record| record.sequence);
-            let Some(sequence) = sequence.filter(|&sequence| sequence < latest) else { continue };
+            let earlier = FIRST_TRUSTED_SEQUENCE..latest;
+            let Some(sequence) = sequence.filter(|sequence| earlier.contains(sequence)) else {
+                continue;
+            };
             self.read_blocks(journal, one, sequence).await?;
             if one.blocks.is_some() {
                 match self.write_in_place(std::slice::from_ref(one)).await {

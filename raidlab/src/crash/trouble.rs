@@ -247,11 +247,13 @@ impl Operator<'_> {
         Err(Violation::NotHealed(format!("the array does not take its members back{reason}")))
     }
 
+    /// A victim ends up as a spare if another spare took its role before it came back.
     fn is_in_use(&self, name: &str) -> bool {
+        use MemberState::{Active, Rebuilding, Spare};
         let mut members = self.array.status().members.into_iter();
         members.any(|member| {
             member.path.as_deref() == Some(name)
-                && matches!(member.state, MemberState::Active | MemberState::Rebuilding)
+                && matches!(member.state, Active | Rebuilding | Spare)
         })
     }
 

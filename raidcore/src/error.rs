@@ -125,6 +125,11 @@ pub enum OpenError {
     /// Recovery could not be written.
     #[error("recovery failed: {0}")]
     Io(#[from] IoError),
+    /// The last process has left a write log that cannot be opened.
+    #[error(
+        "the write log cannot be opened: {0}; mend that, or delete the log to give up the unflushed writes in it"
+    )]
+    WriteLog(String),
 }
 
 /// Why a management request was refused.

@@ -5,6 +5,7 @@
 //! takes them over. Like the page cache, this memory need not survive the machine.
 
 use std::fmt::Debug;
+use std::io;
 use std::panic::RefUnwindSafe;
 
 use uuid::Uuid;
@@ -12,7 +13,8 @@ use uuid::Uuid;
 /// Keeps logs by name. Every run of an array has a name of its own, which its members record.
 pub trait LogStore: Debug + Send + Sync + RefUnwindSafe + 'static {
     /// The log that an earlier process left under `name`, unless another is using it.
-    fn open(&self, name: Uuid) -> Option<Box<dyn LogMemory>>;
+    /// An error means that there is one, which cannot be had.
+    fn open(&self, name: Uuid) -> io::Result<Option<Box<dyn LogMemory>>>;
 
     /// A new log that reads as zeros. With `None`, each write waits until it is committed.
     fn create(&self, name: Uuid, size_bytes: usize) -> Option<Box<dyn LogMemory>>;

@@ -31,10 +31,10 @@ impl Probe {
     }
 }
 
-/// The most that any of the array's `current` members vouches for each role. One that someone else
-/// has updated since vouches for nothing: they may have rebuilt a member and left its stamp.
-pub(super) fn vouched<'p>(current: impl Iterator<Item = &'p Probe>) -> Vouched {
-    let mut all = [0; _];
+/// For each role, the most that is `known` or that a `current` member vouches for. One that someone
+/// else has updated since vouches for nothing: they may have rebuilt a member and left its stamp.
+pub(super) fn vouched<'p>(known: Vouched, current: impl Iterator<Item = &'p Probe>) -> Vouched {
+    let mut all = known;
     for probe in current {
         let stamp = probe.current_stamp();
         for (all, &one) in all.iter_mut().zip(stamp.iter().flat_map(|stamp| &stamp.vouched)) {

@@ -22,7 +22,7 @@ use crate::format::BLOCK_BYTES;
 use crate::format::area::{self, Area};
 use crate::format::bitmap::{Bitmap, Bits};
 use crate::format::space::has_room_for_area;
-use crate::format::stamp::Stamp;
+use crate::format::stamp::{Stamp, Vouched};
 use crate::format::superblock::{CLEAN, Superblock, feature, timestamp};
 use crate::layout::{Geometry, Layout, LayoutError, Level};
 use crate::member::{ALL_STRIPES, Member, Members, Roster};
@@ -61,6 +61,8 @@ pub(super) struct Inheritance {
     pub cache: Option<Arc<WriteCache>>,
     pub losses: Arc<Losses>,
     pub run: u64,
+    /// What the members had reached, even if all that come back have forgotten it.
+    pub vouched: Vouched,
     pub outsiders: Vec<MemberStatus>,
     pub dropped: Vec<Weak<Member>>,
 }
@@ -92,7 +94,8 @@ pub(super) async fn assemble_with(
     let is_restored = |index: usize| probes[index].as_ref().is_ok_and(Probe::is_restored);
     let verdict = verdict::judge(&claims(&disks, &probes), is_restored)?;
     let layout = layout_of(&verdict, &disks, &probes)?;
-    let mut seating = Seating::new(&verdict, &layout, &disks, &probes, &options)?;
+    let vouched = inheritance.as_ref().map_or([0; _], |old| old.vouched);
+    let mut seating = Seating::new(&verdict, &layout, &disks, &probes, vouched, &options)?;
     let mut risks = seating.rescue(&layout, options.assembly);
     let has_rescued = options.assembly == Assembly::Forced && !risks.is_empty();
     let (mut stored, mut recovery) = read_stored(&seating, &layout, has_rescued, &runtime).await?;
@@ -108,7 +111,7 @@ pub(super) async fn assemble_with(
     let factory = MemberFactory::new(&layout, &stored, &options, &scheduler, &runtime);
     let (mut roster, labels) = seating.roster(&factory);
     stored.labels = labels;
-    distrust_unproven(&mut stored, &roster, &seating, &trust);
+    recovery.needs_levelling |= distrust_unproven(&mut stored, &roster, &seating, &trust);
     risks.extend(crash_risks(&roster, &trust));
     if options.assembly == Assembly::Forced && !risks.is_empty() {
         trust = trust.forced();
@@ -122,7 +125,7 @@ pub(super) async fn assemble_with(
         stamp.run = old.run;
         roster.inherit(&old.outsiders, &old.dropped);
     } else if let Some(area) = &journal_area {
-        let inherited = inherited_log(&options, area, &found);
+        let inherited = inherited_log(&options, area, &found)?;
         stamp.run = if inherited.is_some() { found.run } else { stamp.run };
         recovery.write_log =
             inherited.map_or(WriteLog::New(log_name(area, &stamp)), WriteLog::Inherited);
@@ -206,8 +209,14 @@ async fn read_stored(
     ))
 }
 
-/// Has members filled again whose contents nothing can check.
-fn distrust_unproven(stored: &mut Stored, roster: &Roster, seating: &Seating<'_>, trust: &Trust) {
+/// Has members filled again whose contents nothing can check. Returns whether there are any:
+/// their superblocks must say so before any other forgets the crash.
+fn distrust_unproven(
+    stored: &mut Stored,
+    roster: &Roster,
+    seating: &Seating<'_>,
+    trust: &Trust,
+) -> bool {
     // Whatever destroyed a superblock may have destroyed data too.
     let is_restored = |member: &Arc<Member>| {
         seating
@@ -223,6 +232,7 @@ fn distrust_unproven(stored: &mut Stored, roster: &Roster, seating: &Seating<'_>
             "a restored member cannot be rebuilt, and may be damaged; run `raidd scrub`"
         );
     }
+    let mut has_any = false;
     for (role, member) in roster.seated() {
         // A crash may have left a replacement unlike the member that it copies, and a resync reads
         // only that member.
@@ -233,8 +243,10 @@ fn distrust_unproven(stored: &mut Stored, roster: &Roster, seating: &Seating<'_>
             let label = stored.label_mut(member);
             label.set_filled(&roster.layout, role, 0);
             label.superblock.set(feature::REBUILD_FROM_BITMAP, false);
+            has_any = true;
         }
     }
+    has_any
 }
 
 /// What a crash and a missing member together put at risk.

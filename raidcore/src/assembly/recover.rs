@@ -46,8 +46,15 @@ pub(super) fn log_name(area: &Area, stamp: &Stamp) -> Uuid {
 }
 
 /// The log of the run that left `latest`, if it holds anything.
-pub(super) fn inherited_log(options: &OpenOptions, area: &Area, latest: &Stamp) -> Option<Ring> {
-    Ring::take_over(store(options)?.open(log_name(area, latest))?, latest.number)
+pub(super) fn inherited_log(
+    options: &OpenOptions,
+    area: &Area,
+    latest: &Stamp,
+) -> Result<Option<Ring>, OpenError> {
+    let Some(store) = store(options) else { return Ok(None) };
+    let memory = store.open(log_name(area, latest));
+    let memory = memory.map_err(|error| OpenError::WriteLog(error.to_string()))?;
+    Ok(memory.and_then(|memory| Ring::take_over(memory, latest.number)))
 }
 
 impl Assembled {

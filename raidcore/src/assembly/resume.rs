@@ -11,6 +11,7 @@ use crate::error::{IoError, OpenError};
 use crate::member::{Failure, Member};
 use crate::options::safeguard::Rule;
 use crate::options::{Assembly, OpenOptions};
+use crate::status::Risk;
 
 /// What a suspended array has gathered for its next assembly.
 #[derive(Default)]
@@ -60,9 +61,8 @@ impl Succession {
         for disk in std::mem::take(&mut self.offered) {
             let candidate = Candidate::new(disk, &members.runtime, members.options.write_deadline);
             let Ok(probe) = candidate.probe().await else { continue };
-            let is_same = |member: &Member| {
-                member.name() == candidate.name() || member.uuid == probe.superblock.device_uuid
-            };
+            let uuid = Some(probe.superblock.device_uuid);
+            let is_same = |member: &Member| member.is_disk(candidate.name(), uuid);
             if roster.everyone().any(|member| is_same(member)) {
                 continue;
             }
@@ -76,12 +76,17 @@ impl Succession {
             cache: old.journal.as_ref().map(|journal| journal.cache.clone()),
             losses: old.losses.clone(),
             run: description.run,
+            vouched: old.metadata.as_ref().map_or([0; _], |metadata| metadata.stamps.vouched()),
             outsiders: roster.outsiders.clone(),
             dropped,
         };
         let options = OpenOptions { assembly: Assembly::Safe, ..members.options.clone() };
         let mut new =
             assemble_with(disks, options, members.runtime.clone(), Some(inheritance)).await?;
+        let has_gone_back = |risk: &Risk| matches!(risk, Risk::RolledBackMember { .. });
+        if new.description.risks.iter().any(has_gone_back) {
+            return Err(OpenError::Changed);
+        }
         new.check()?;
         if !follows(&new, old, description) {
             return Err(OpenError::Changed);
@@ -101,19 +106,16 @@ impl Succession {
     }
 }
 
-/// Whether the disks have all that `old` stored, and nobody else has run them since.
+/// Whether the disks have the metadata that `old` stored, and nobody else has run them since.
 fn follows(new: &Assembled, old: &Volume, before: &Description) -> bool {
     let (now, roster) = (&new.description, old.members().roster());
     let epoch = |volume: &Volume| {
         volume.journal.as_ref().and(volume.metadata.as_ref()?.summary().area).map(|area| area.epoch)
     };
     let events = |volume: &Volume| volume.metadata.as_ref().map_or(0, |m| m.summary().events);
-    let least_stamp =
-        old.metadata.as_ref().map_or(0, |metadata| metadata.stamps.least_vouched(&roster));
     now.uuid == before.uuid
         && epoch(&new.volume) == epoch(old)
         && events(&new.volume) + 1 >= events(old)
         && new.volume.members().roster().layout.size_bytes() >= roster.layout.size_bytes()
-        && now.found_stamp >= least_stamp
         && (now.found_stamp <= before.found_stamp || now.found_run == before.run)
 }

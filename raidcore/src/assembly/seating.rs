@@ -114,11 +114,12 @@ impl<'a> Seating<'a> {
         layout: &Layout,
         disks: &'a [Candidate],
         probes: &'a Probes,
+        vouched: Vouched,
         options: &OpenOptions,
     ) -> Result<Self, OpenError> {
         let mut seating = Self {
             reference: reference(verdict, probes),
-            vouched: [0; _],
+            vouched,
             found: Vec::new(),
             outsiders: Vec::new(),
         };
@@ -169,7 +170,8 @@ impl<'a> Seating<'a> {
     }
 
     fn unseat_rolled_back(&mut self) {
-        self.vouched = freshness::vouched(self.seated().iter().map(|one| one.probe));
+        let current = self.seated().into_iter().map(|one| one.probe);
+        self.vouched = freshness::vouched(self.vouched, current);
         for one in &mut self.found {
             let role = one
                 .role()

@@ -3,10 +3,17 @@
 use super::Volume;
 use crate::error::IoError;
 use crate::member::{Places, Writes};
-use crate::metadata::Edit;
+use crate::metadata::{Edit, Overflow};
 use crate::options::safeguard::Barrier;
 
 impl Volume {
+    /// Redundancy that a crash has left in doubt cannot stand in for a member.
+    fn overflow(&self) -> Overflow {
+        let trust = &self.stripes.trust;
+        let is_exposed = trust.exposed_bytes(&self.members().roster().layout) > 0;
+        if is_exposed || trust.may_lag() { Overflow::Refuse } else { Overflow::Drop }
+    }
+
     /// Durably lists locked `places` as bad.
     pub async fn list_as_bad(&self, places: &Places<'_>) -> Result<(), IoError> {
         let Some(mut editor) = self.edit_metadata().await else {
@@ -15,7 +22,7 @@ impl Volume {
                 .for_each(|(m, range)| m.edit_bad_blocks(|list| list.insert(m.on_disk(range))));
             return Ok(());
         };
-        editor.apply(Edit::ListAsBad(places)).await
+        editor.apply(Edit::ListAsBad(places, self.overflow())).await
     }
 
     /// Unlists whatever finished `writes` have covered.
@@ -35,6 +42,6 @@ impl Volume {
                 .for_each(|(m, range)| m.edit_bad_blocks(|list| list.remove(&m.on_disk(range))));
             return Ok(());
         };
-        editor.apply(Edit::Unlist(places)).await
+        editor.apply(Edit::Unlist(places, self.overflow())).await
     }
 }

@@ -2,9 +2,11 @@
 
 use std::ops::Range;
 
-use bytes::{Buf, BufMut};
+use bytes::{Buf, BufMut, Bytes};
+use twox_hash::XxHash3_64;
 
 use super::{BLOCK_BYTES, take};
+use crate::buffer::is_hollow;
 use crate::disk::Provision;
 
 const MAGIC: [u8; 8] = *b"raiddlog";
@@ -17,6 +19,15 @@ const BYTES_PER_BLOCK: u64 = 20 + 8;
 pub(crate) fn capacity_bytes(journal_bytes: u64) -> u64 {
     // One block for the fixed fields and the members, one for rounding up.
     (journal_bytes - 2 * BLOCK_BYTES) / (BLOCK_BYTES + BYTES_PER_BLOCK) * BLOCK_BYTES
+}
+
+/// Tells a record's blocks from those of the record before. Their checksums cannot: all blocks that
+/// end in their own CRC have the same one.
+pub(crate) fn digest<'b>(segments: impl IntoIterator<Item = &'b Bytes>) -> u64 {
+    const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
+    let real = segments.into_iter().filter(|segment| !is_hollow(segment));
+    let blocks = real.flat_map(|segment| segment.chunks(BLOCK_BYTES as usize));
+    blocks.fold(0, |all: u64, block| all.wrapping_mul(ODD) ^ XxHash3_64::oneshot(block))
 }
 
 /// The checksums of one block, before and after the batch.
@@ -49,6 +60,8 @@ pub(crate) struct Record {
     pub entries: Vec<Entry>,
     /// One for each block of data.
     pub sums: Vec<Sums>,
+    /// The [`digest`] of its blocks. raidd 0.1 left it 0.
+    pub digest: u64,
 }
 
 impl Record {
@@ -75,6 +88,7 @@ impl Record {
             bytes.put_u32_le(sums.old);
             bytes.put_u32_le(sums.new);
         }
+        bytes.put_u64_le(self.digest);
         bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES as usize), 0);
         let len = bytes.len() as u32;
         bytes[CHECKED_FROM..][..4].copy_from_slice(&len.to_le_bytes());
@@ -122,7 +136,15 @@ impl Record {
         let mut next_sums =
             || Some(Sums { old: rest.try_get_u32_le().ok()?, new: rest.try_get_u32_le().ok()? });
         let sums = (0..data_blocks).map(|_| next_sums()).collect::<Option<_>>()?;
-        (sequence < u64::MAX / 2).then_some(Self { epoch, sequence, members, entries, sums })
+        let digest = rest.try_get_u64_le().unwrap_or(0);
+        (sequence < u64::MAX / 2).then_some(Self {
+            epoch,
+            sequence,
+            members,
+            entries,
+            sums,
+            digest,
+        })
     }
 }
 
@@ -140,6 +162,7 @@ mod tests {
             members: (0..128).collect(),
             entries: (0..blocks).map(entry).collect(),
             sums: (0..blocks as u32).map(|i| Sums { old: i, new: !i }).collect(),
+            digest: 11,
         }
     }
 

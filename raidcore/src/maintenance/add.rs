@@ -27,10 +27,8 @@ impl Maintenance {
         let array_uuid = metadata.lock(members).await.stored().superblock.array_uuid;
         let mut former =
             disk.probe().await.ok().filter(|probe| probe.superblock.array_uuid == array_uuid);
-        let is_same = |member: &Member| {
-            member.name() == disk.name()
-                || former.iter().any(|probe| probe.superblock.device_uuid == member.uuid)
-        };
+        let uuid = former.as_ref().map(|probe| probe.superblock.device_uuid);
+        let is_same = |member: &Member| member.is_disk(disk.name(), uuid);
         self.wait_for_late_writes(&disk, &is_same).await?;
         if former.is_none() && !members.roster().everyone().any(|member| is_same(member)) {
             disk.check_unused(existing).await?;
@@ -56,7 +54,7 @@ impl Maintenance {
             &members.runtime,
         );
         let is_fresh = Rule::Freshness.is_kept(&members.options);
-        let vouched = |role| if is_fresh { metadata.stamps.vouched(role) } else { 0 };
+        let vouched = |role: Role| if is_fresh { metadata.stamps.vouched()[role.0] } else { 0 };
         let role =
             former.as_ref().and_then(|probe| catch_up_role(&disk, probe, stored, vouched, &roster));
         let former = former.filter(|_| role.is_some());

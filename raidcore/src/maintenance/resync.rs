@@ -70,6 +70,9 @@ impl Job for Resync<'_> {
                 || self.stripes.trust.may_decode(&roster.layout, row.stripe);
             if !row.silent.is_empty() || !can_tell && !self.maintenance.can_resync() {
                 return Err(IoError::Stalled);
+            } else if !verdict.withheld.is_empty() {
+                // Once the resync had passed, the copy that may be old would be believed.
+                return Err(IoError::Unrecoverable);
             }
             right.push(row.with(verdict.right.only(code.all() - verdict.amiss)));
             // Their old checksums would prove them bad once the resync has passed.

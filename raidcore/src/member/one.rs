@@ -86,6 +86,11 @@ impl Member {
         &self.disk.info().name
     }
 
+    /// Whether it is the disk of that name, or the one whose superblock has that identity.
+    pub fn is_disk(&self, name: &str, uuid: Option<Uuid>) -> bool {
+        self.name() == name || uuid == Some(self.uuid)
+    }
+
     pub fn disk(&self) -> &dyn Disk {
         &*self.disk
     }

@@ -22,6 +22,15 @@ pub(crate) enum Filling {
     MarkedRegions,
 }
 
+/// What becomes of a member whose bad block list cannot take an edit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Overflow {
+    /// It is dropped, as in md, unless the array needs it.
+    Drop,
+    /// It stays, and the edit is refused.
+    Refuse,
+}
+
 /// Every edit also drops the members that are absent or have failed.
 pub(crate) enum Edit<'a> {
     /// Nothing more.
@@ -43,9 +52,9 @@ pub(crate) enum Edit<'a> {
         stripes: u64,
     },
     /// Locked places hold no valid data.
-    ListAsBad(&'a Places<'a>),
+    ListAsBad(&'a Places<'a>, Overflow),
     /// Locked places have been durably rewritten.
-    Unlist(&'a Places<'a>),
+    Unlist(&'a Places<'a>, Overflow),
     /// Each member offers all the room that it has.
     OfferCapacity,
     /// The array extends over room that has been zeroed.
@@ -85,9 +94,11 @@ impl Draft {
             }
             Edit::Seat { spare, role, filling } => draft.seat(members, spare, role, filling),
             Edit::Filled { member, stripes } => draft.fill(member, stripes),
-            Edit::ListAsBad(places) => draft.edit_lists(members, places, BadBlocks::insert)?,
-            Edit::Unlist(places) => {
-                draft.edit_lists(members, places, |list, range| list.remove(&range))?;
+            Edit::ListAsBad(places, overflow) => {
+                draft.edit_lists(members, places, overflow, BadBlocks::insert)?;
+            }
+            Edit::Unlist(places, overflow) => {
+                draft.edit_lists(members, places, overflow, |list, range| list.remove(&range))?;
             }
             Edit::OfferCapacity => roster.working().for_each(|m| stored.offer_capacity(m)),
             Edit::Grow { layout, bitmap } => {
@@ -132,11 +143,11 @@ impl Draft {
         }
     }
 
-    /// A member whose list overflows is dropped, as in md, unless the array needs it.
     fn edit_lists(
         &mut self,
         members: &Members,
         places: &Places<'_>,
+        overflow: Overflow,
         edit: fn(&mut BadBlocks, std::ops::Range<u64>),
     ) -> Result<(), IoError> {
         let places = || places.iter().filter(|(member, _)| member.is_working());
@@ -149,7 +160,9 @@ impl Draft {
             let is_checked = checked.replace(member).is_some_and(|last| Arc::ptr_eq(last, member));
             if is_checked || self.stored.label(member).can_store_bad_blocks() {
                 continue;
-            } else if !self.roster.survives(|other| !Arc::ptr_eq(other, member)) {
+            } else if overflow == Overflow::Refuse
+                || !self.roster.survives(|other| !Arc::ptr_eq(other, member))
+            {
                 return Err(IoError::Unrecoverable);
             }
             members.fail(member, Failure::TooManyBadBlocks);

@@ -15,7 +15,7 @@ mod update;
 
 use std::collections::BTreeMap;
 
-pub(crate) use edit::{Edit, Filling};
+pub(crate) use edit::{Edit, Filling, Overflow};
 pub(crate) use label::Label;
 use parking_lot::Mutex;
 pub(crate) use restore::restoration;

@@ -9,13 +9,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::Role;
 use crate::buffer::Buffer;
 use crate::disk::{Durability, Medium};
 use crate::fair_mutex::{FairGuard, FairMutex};
 use crate::format::area::STAMP_OFFSET;
-use crate::format::stamp::Stamp;
-use crate::member::{Member, Members, RawWrites, Roster};
+use crate::format::stamp::{Stamp, Vouched};
+use crate::member::{Member, Members, RawWrites};
 use crate::overlay::Change;
 
 /// Without a journal a stamp costs writes of its own, so clients' flushes get only so many.
@@ -47,15 +46,9 @@ impl Stamps {
         Self { latest: Mutex::new(latest), turn: FairMutex::new(()), spent_until: Mutex::default() }
     }
 
-    /// The least stamp of a member that has missed nothing of `role` up to its leaving.
-    pub fn vouched(&self, role: Role) -> u64 {
-        self.latest.lock().vouched[role.0]
-    }
-
-    /// A stamp that every member of `roster`, present or not, has reached.
-    pub fn least_vouched(&self, roster: &Roster) -> u64 {
-        let vouched = self.latest.lock().vouched;
-        vouched[..roster.seats.len()].iter().copied().min().unwrap_or(0)
+    /// For each role, the least stamp of a member that has missed nothing up to its leaving.
+    pub fn vouched(&self) -> Vouched {
+        self.latest.lock().vouched
     }
 
     pub async fn next(&self, members: &Members) -> Stamping<'_> {

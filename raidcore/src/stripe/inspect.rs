@@ -76,14 +76,18 @@ impl Stripes {
             let is_settled = verdict.is_proven && verdict.right.units().covers(band.wanted);
             !is_settled && !row.unreadable.is_empty()
         };
-        let awaits_silent = |(_, verdict): &(Row, Verdict)| {
-            purpose == Purpose::Read && !(verdict.withheld & band.wanted).is_empty()
+        let awaits_silent = |(row, verdict): &(Row, Verdict)| {
+            purpose == Purpose::Read
+                && !row.silent.is_empty()
+                && !(verdict.withheld & band.wanted).is_empty()
+        };
+        let look = || async {
+            let rows = self.inspect(roster, band.stripe, &band.rows).await;
+            rows.into_iter().map(|row| self.judged(roster, row, purpose)).collect::<Vec<_>>()
         };
         let mut patience = self.members.patience();
         let mut blocks = loop {
-            let rows = self.inspect(roster, band.stripe, &band.rows).await;
-            let blocks: Vec<_> =
-                rows.into_iter().map(|row| self.judged(roster, row, purpose)).collect();
+            let blocks = look().await;
             // The silent member answers or is dropped, and either decides the matter.
             if !blocks.iter().any(awaits_silent) || patience.pause().await.is_err() {
                 break blocks;
@@ -95,9 +99,9 @@ impl Stripes {
                 break;
             }
             self.members.runtime.sleep(pause).await;
-            let again = self.inspect(roster, band.stripe, &band.rows).await;
-            for (block, row) in blocks.iter_mut().zip(again).filter(|(b, _)| is_unproven(b)) {
-                *block = self.judged(roster, row, purpose);
+            let again = look().await;
+            for (block, again) in blocks.iter_mut().zip(again).filter(|(b, _)| is_unproven(b)) {
+                *block = again;
             }
         }
         blocks
@@ -124,6 +128,8 @@ impl Stripes {
             trusts_data,
             has_outdated_sums,
             lagging: if code.is_mirror() { code.all().filter(is_lagging) } else { Units::NONE },
+            refuses_lagging: trust.may_lag(),
+            has_current_sums: trust.checks_sums(stripe),
         };
         let verdict = judge(&code, &row, terms);
         (row, verdict)

@@ -256,6 +256,37 @@ fn a_write_behind_copy_is_not_believed_when_the_other_drops_out_of_the_resync() 
 }
 
 #[test]
+fn a_write_behind_copy_does_not_stand_in_for_an_unreadable_block() {
+    let mut lab = Lab::filled(Level::Raid1, 2, Consistency::Bitmap, 64 * KIB);
+    let (lagging, primary) = (lab.place(0, 0), lab.place(0, 1));
+    lab.crash();
+    lab.rot(lagging);
+    lab.edit_superblock(0, |block| block[184] = 1);
+    lab.media.iter().for_each(|medium| medium.poke(2 * SUPERBLOCK_OFFSET + 60, &[1]));
+    lab.make_unreadable(primary);
+    lab.open_without(&[]).unwrap();
+    lab.sleep(A_WHILE);
+    assert_eq!(lab.read(0..BLOCK), Err(IoError::Unrecoverable));
+    lab.write_and_flush(0..BLOCK);
+    lab.verify_redundancy();
+}
+
+#[test]
+fn a_resync_drops_no_member_for_want_of_a_bad_block_list() {
+    let mut lab = Lab::filled(Level::Raid6, 4, Consistency::Bitmap, 64 * KIB);
+    let place = lab.place(0, 0);
+    lab.crash();
+    (0..4).for_each(|disk| lab.edit_superblock(disk, |block| block[186..192].fill(0)));
+    lab.make_unreadable(place);
+    lab.open_without(&[]).unwrap();
+    lab.sleep(A_WHILE);
+    assert_eq!(lab.status().health, Health::Healthy);
+    lab.read(BLOCK..lab.model.len()).unwrap();
+    lab.write_and_flush(0..BLOCK);
+    lab.verify_redundancy();
+}
+
+#[test]
 fn a_wiped_checksum_page_and_a_cut_in_any_step_of_a_batch_lose_nothing() {
     for (wiped, rewrites_same_bytes) in (0..5).flat_map(|disk| [(disk, false), (disk, true)]) {
         let mut lab = Lab::filled(Level::Raid5, 5, Consistency::Journal, 64 * KIB);

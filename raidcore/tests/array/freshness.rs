@@ -167,3 +167,42 @@ fn a_clean_start_leaves_no_record_that_a_rebuild_could_outdate() {
     lab.reopen_without(&[]);
     assert!(!lab.media.iter().any(|medium| has_record(medium)));
 }
+
+/// A mirror whose first member is being replaced, slowly, and is past a checkpoint.
+fn half_replaced(consistency: Consistency) -> (Lab, usize) {
+    let mut lab = Lab::filled(Level::Raid1, 2, consistency, 32 * MIB);
+    let spare = lab.new_spare();
+    lab.add(spare).unwrap();
+    lab.slow_down(spare, Duration::from_millis(200));
+    lab.run(lab.array().replace(&name(0), &name(spare))).unwrap();
+    while rebuilt_sectors(&lab, spare) == 0 {
+        lab.sleep(Duration::from_millis(50));
+    }
+    (lab, spare)
+}
+
+fn rebuilt_sectors(lab: &Lab, disk: usize) -> u64 {
+    lab.media[disk].peek(SUPERBLOCK_OFFSET + 152, 8).get_u64_le()
+}
+
+#[test]
+fn a_member_that_is_being_replaced_is_vouched_for_like_any_other() {
+    let (mut lab, spare) = half_replaced(Consistency::Journal);
+    let (snapshot, end) = (lab.media[0].snapshot(), lab.model.len());
+    (1..3).for_each(|block| lab.write_and_flush(end - block * BLOCK..end - (block - 1) * BLOCK));
+    assert_eq!(lab.member(spare).state, MemberState::Replacing);
+    let mut lab = rolled_back(&lab, 0, &snapshot);
+    lab.open_without(&[]).unwrap();
+    assert_eq!(lab.member(0).cause, Some(Cause::RolledBack));
+    lab.verify();
+}
+
+#[test]
+fn a_replacement_that_must_start_again_says_so_before_the_array_serves() {
+    let (mut lab, spare) = half_replaced(Consistency::Bitmap);
+    lab.write_and_flush(0..BLOCK);
+    lab.crash();
+    assert_ne!(rebuilt_sectors(&lab, spare), 0);
+    lab.open_without(&[]).unwrap();
+    assert_eq!(rebuilt_sectors(&lab, spare), 0);
+}

@@ -15,5 +15,6 @@ mod out_of_space;
 mod quirks;
 mod random_io;
 mod rebuild;
+mod records;
 mod suspension;
 mod write_methods;

@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use emudisk::faults::Fault;
+use futures_util::FutureExt;
+use futures_util::future::join;
 use raidcore::array::{Consistency, Health, IoError, MemberState};
-use raidcore::disk::{Provision, Room};
+use raidcore::disk::{Durability, Provision, Room};
 use raidcore::layout::{Geometry, Level};
 use raidcore::{ArrayOffset, Disk};
 
@@ -213,4 +215,25 @@ fn an_overwrite_is_logged_in_pieces_where_the_journal_has_little_room() {
     lab.disks[spare].inject(Fault::NoSpace);
     lab.write_and_flush(0..lab.model.len());
     lab.verify_redundancy();
+}
+
+#[test]
+fn a_write_does_not_pass_an_earlier_one_that_waits_for_a_retry() {
+    let options =
+        Lab::create_options(Geometry::new(Level::Raid1, 2, CHUNK as u64), Consistency::Journal);
+    let mut lab = Lab::blank(&options, MIB, 1);
+    lab.write_and_flush(0..BLOCK);
+    lab.fill_unannounced(0);
+    assert_eq!(lab.write(CHUNK..CHUNK + BLOCK).and_then(|()| lab.flush()), Err(IoError::NoSpace));
+    lab.disks[0].inject(Fault::Clear);
+
+    let [first, second] = [(); 2].map(|()| lab.fresh_bytes(0..BLOCK));
+    let write = |data| Box::pin(lab.array().write(ArrayOffset(0), data, Durability::Cached));
+    let (mut first, mut second) = (write(first), write(second));
+    assert!(first.as_mut().now_or_never().is_none());
+    // The retry succeeds while the first write is not looking.
+    lab.sleep(Duration::from_secs(5));
+    assert!(second.as_mut().now_or_never().is_none());
+    assert_eq!(lab.run(join(first, second)), (Ok(()), Ok(())));
+    lab.verify();
 }

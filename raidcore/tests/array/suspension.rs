@@ -102,3 +102,22 @@ fn a_survivor_that_has_gone_meanwhile_gives_way_to_its_reopened_disk() {
     lab.write_and_flush(0..CHUNK);
     assert_eq!(lab.status().health, Health::Healthy);
 }
+
+#[test]
+fn older_selves_are_refused_also_when_some_role_has_had_no_writes() {
+    for consistency in CONSISTENCIES {
+        for (level, members, absent) in [(Level::Raid5, 3, &[][..]), (Level::Raid1, 2, &[1])] {
+            let mut lab = Lab::filled(level, members, consistency, 64 * KIB);
+            lab.reopen_without(absent);
+            lab.write_and_flush(0..BLOCK);
+            let older = lab.copy();
+            (0..3).for_each(|_| lab.write_and_flush(0..BLOCK));
+            for disk in (0..members).filter(|disk| !absent.contains(disk)) {
+                lab.run(lab.array().report_lost(&name(disk))).unwrap();
+            }
+            let snapshots = older.media[..members - absent.len()].iter();
+            let outcome = lab.run(lab.array().resume(snapshots.map(|m| m.clone() as _).collect()));
+            assert!(matches!(outcome, Err(OpenError::Changed)), "{outcome:?}");
+        }
+    }
+}

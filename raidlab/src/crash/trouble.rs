@@ -260,6 +260,10 @@ impl Operator<'_> {
     /// Finds out which of the shaken members the array has kept.
     pub fn take_stock(&self) {
         if !self.machine.facts().shaken.is_empty() {
+            // A spare may have taken the role of a victim.
+            for (role, name) in active_members(self.array.status()) {
+                self.machine.retag(&name, |tag| tag.role = Some(role));
+            }
             let active = self.active_roles();
             let kept =
                 self.machine.facts().sound.without(self.machine.facts().shaken.without(active));

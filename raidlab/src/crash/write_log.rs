@@ -86,9 +86,9 @@ impl std::fmt::Debug for Store {
 }
 
 impl LogStore for Store {
-    fn open(&self, name: Uuid) -> Option<Box<dyn LogMemory>> {
+    fn open(&self, name: Uuid) -> std::io::Result<Option<Box<dyn LogMemory>>> {
         let exists = self.state().logs.0.contains_key(&name);
-        exists.then(|| Box::new(Memory { store: self.clone(), name }) as _)
+        Ok(exists.then(|| Box::new(Memory { store: self.clone(), name }) as _))
     }
 
     fn create(&self, name: Uuid, size_bytes: usize) -> Option<Box<dyn LogMemory>> {

@@ -117,21 +117,25 @@ impl LogDirectory {
 }
 
 impl LogStore for LogDirectory {
-    fn open(&self, name: Uuid) -> Option<Box<dyn LogMemory>> {
+    fn open(&self, name: Uuid) -> io::Result<Option<Box<dyn LogMemory>>> {
         // A killed process may let go of its members a moment before its log.
-        let deadline = Instant::now() + PATIENCE;
+        let (deadline, path) = (Instant::now() + PATIENCE, self.path_of(name));
+        let is_ours = |log: fs::Metadata| log.is_file() && log.uid() == geteuid().as_raw();
         loop {
             match self.try_open(name) {
-                Ok(log) => return Some(Box::new(log)),
-                Err(error) if error.kind() == ErrorKind::NotFound => return None,
-                Err(error)
-                    if error.kind() == ErrorKind::WouldBlock && Instant::now() < deadline =>
-                {
-                    std::thread::sleep(RETRY_INTERVAL);
+                Ok(log) => return Ok(Some(Box::new(log))),
+                Err(error) if error.kind() != ErrorKind::WouldBlock => {
+                    let error = io::Error::other(format!("{}: {error}", path.display()));
+                    return if path.symlink_metadata().is_ok_and(is_ours) {
+                        Err(error)
+                    } else {
+                        Ok(None)
+                    };
                 }
-                Err(error) => {
-                    tracing::warn!(log = ?self.path_of(name), "cannot open the write log: {error}");
-                    return None;
+                Err(_) if Instant::now() < deadline => std::thread::sleep(RETRY_INTERVAL),
+                Err(_) => {
+                    tracing::warn!(log = ?path, "another process has the write log, so these members are a copy");
+                    return Ok(None);
                 }
             }
         }
@@ -218,13 +222,13 @@ mod tests {
         assert!(store.try_open(name).is_err_and(|error| error.kind() == ErrorKind::WouldBlock));
         drop(log);
 
-        let (mut log, mut found) = (store.open(name).unwrap(), [1; 5]);
+        let (mut log, mut found) = (store.open(name).unwrap().unwrap(), [1; 5]);
         log.read((5 << 20) - 3, &mut found);
         assert_eq!((&found, log.size_bytes(), taken_mib()), (b"end\0\0", SIZE_BYTES, 5));
         log.release(2 << 20);
         assert_eq!(taken_mib(), 2);
         log.remove();
-        assert!(store.open(name).is_none());
+        assert!(store.open(name).unwrap().is_none());
     }
 
     #[test]
@@ -250,7 +254,8 @@ mod tests {
         drop(create(&store, 1, 7));
         fs::set_permissions(&store.path, fs::Permissions::from_mode(0o777)).unwrap();
         assert!(store.prepare().unwrap_err().to_string().contains("other users"));
-        assert!(store.open(Uuid::from_u128(1)).is_none());
+        assert!(store.open(Uuid::from_u128(1)).is_err(), "its writes must not be passed over");
+        assert!(store.open(Uuid::from_u128(2)).unwrap().is_none());
     }
 
     #[test]

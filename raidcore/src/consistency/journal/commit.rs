@@ -16,7 +16,7 @@ use crate::error::IoError;
 use crate::format::record::{self, Entry, Kind, Record, Sums};
 use crate::format::{BLOCK_BYTES, area};
 use crate::layout::Piece;
-use crate::member::{Fit, Member, RawWrites, Roster, TableUpdate, Write, Writes};
+use crate::member::{Fit, Member, RawWrites, Roster, Seat, TableUpdate, Write, Writes};
 use crate::metadata::{Stamps, confirm};
 use crate::options::safeguard::Barrier;
 use crate::overlay::{Change, Fill};
@@ -139,13 +139,15 @@ impl Volume {
         // The plan leaves out members that have failed, so no replay may find one still counted.
         self.settle_losses().await?;
         let touched = update.writes.members();
+        let stamped = to_stamp(&roster, &touched);
 
         turn.is_unsettled = true;
         turn.next_sequence += 1;
-        let stamp = self.log(journal, &turn, &update.writes).await?;
+        let stamp = self.log(journal, &turn, &update.writes, &touched, &stamped).await?;
 
         let writing = members.write(&update.writes, Durability::Cached, TableUpdate::Now);
-        let fit = join(writing, self.vouch_for(&touched)).await.0?;
+        // The members say that they all have the batch. Its records do too, until the next one.
+        let fit = join(writing, self.stamps().publish(members, &stamped)).await.0?;
         // A list that is full may have no room to split an entry. Those blocks then stay on it.
         let mut lost = update.unstorable.clone();
         match self.unlist_rewritten(&update.writes).await {
@@ -163,13 +165,6 @@ impl Volume {
         Ok(Committed { refused: refused.collect(), stamp })
     }
 
-    /// Has the members of a logged batch say that they all have it. Its records say so too, but
-    /// the next batch overwrites those.
-    async fn vouch_for(&self, touched: &[&Arc<Member>]) {
-        let stamped: Vec<_> = touched.iter().copied().filter(|m| m.stamp() > 0).collect();
-        self.stamps().publish(self.members(), &stamped).await;
-    }
-
     fn stamps(&self) -> &Stamps {
         &self.metadata.as_ref().expect("a journal has metadata").stamps
     }
@@ -177,35 +172,50 @@ impl Volume {
     /// Makes a batch's records durable, each behind a new stamp. If one does not fit they are all
     /// taken back: a rebuild may go on to copy the old contents of their rows, which a replay would
     /// then contradict.
-    async fn log(
+    async fn log<'m>(
         &self,
         journal: &Journal,
         turn: &Paused<'_>,
-        writes: &Writes<'_>,
+        writes: &Writes<'m>,
+        touched: &[&'m Arc<Member>],
+        stamped: &[&'m Arc<Member>],
     ) -> Result<Option<u64>, Uncommitted> {
-        let (members, touched) = (self.members(), writes.members());
-        // A member that has never taken a stamp may have no room for one.
-        let stamped: Vec<_> = touched.iter().copied().filter(|m| m.stamp() > 0).collect();
+        let members = self.members();
         let stamping = self.stamps().next(members).await;
-        let stamp_for = |member: &Arc<Member>| {
-            stamped.iter().any(|other| Arc::ptr_eq(other, member)).then(|| stamping.block.clone())
-        };
-        let records = records(writes, journal.epoch, turn.next_sequence - 1, stamp_for);
+        let stamp_for =
+            |member: &Arc<Member>| is_among(stamped, member).then(|| stamping.block.clone());
+        let mut records = records(writes, journal.epoch, turn.next_sequence - 1, stamp_for);
+        let bystanders = stamped.iter().filter(|member| !is_among(touched, member));
+        let stamp = || Change::data(area::STAMP_OFFSET, stamping.block.clone());
+        records.extend(bystanders.map(|&member| (member, stamp())));
+        let written: Vec<_> = records.iter().map(|&(member, _)| member).collect();
         let results = members.try_write(&records, Durability::Cached).await?;
         let number = stamping.end();
         let logged = match results.iter().any(|result| matches!(result, Err(DiskError::NoSpace))) {
             true => Err(IoError::NoSpace),
-            false => self.flush_only(&touched, Barrier::Logged).await,
+            false => self.flush_only(&written, Barrier::Logged).await,
         };
         if logged == Err(IoError::NoSpace) {
-            self.wipe_records(turn, &touched).await?;
+            self.wipe_records(turn, touched).await?;
             self.settle_losses().await?;
             return Err(Uncommitted::TooLong);
         }
         logged?;
-        confirm(&stamped, number);
-        Ok((!touched.is_empty() && stamped.len() == touched.len()).then_some(number))
+        confirm(stamped, number);
+        let is_on_all = touched.iter().all(|member| is_among(stamped, member));
+        Ok((!touched.is_empty() && is_on_all).then_some(number))
     }
+}
+
+fn is_among(members: &[&Arc<Member>], member: &Arc<Member>) -> bool {
+    members.iter().any(|other| Arc::ptr_eq(other, member))
+}
+
+/// Everyone in the seats of the `touched` members, since a role is vouched for only as far as its
+/// replacement has come too. A member that has never taken a stamp may have no room for one.
+fn to_stamp<'r>(roster: &'r Roster, touched: &[&Arc<Member>]) -> Vec<&'r Arc<Member>> {
+    let seats = roster.seats.iter().filter(|seat| seat.members().any(|m| is_among(touched, m)));
+    seats.flat_map(Seat::members).filter(|member| member.stamp() > 0).collect()
 }
 
 /// The parts of `changes` that are listed as bad, or rest on redundancy that is.
@@ -238,6 +248,7 @@ fn records<'m>(
             members: members.clone(),
             entries: Vec::new(),
             sums: Vec::new(),
+            digest: 0,
         };
         let mut blocks = Vec::new();
         for Write { change, sums, pins, .. } in writes {
@@ -253,6 +264,7 @@ fn records<'m>(
             };
             record.entries.push(Entry { range: change.range(), kind });
         }
+        record.digest = record::digest(blocks.iter().copied());
         let mut stored: Payload = stamp_for(writes[0].member).into_iter().collect();
         let offset = area::JOURNAL_OFFSET - stored.len() as u64;
         stored.push(Buffer::copy_of(&record.encode()).freeze());

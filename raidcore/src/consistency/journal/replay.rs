@@ -12,7 +12,7 @@ use crate::Role;
 use crate::disk::Durability;
 use crate::error::IoError;
 use crate::format::checksums::checksums;
-use crate::format::record::{Entry, Kind, Record};
+use crate::format::record::{Entry, Kind, Record, digest};
 use crate::format::{BLOCK_BYTES, area};
 use crate::member::{Failure, Member, Roster, TableUpdate, Unread, Writes};
 use crate::options::safeguard::{Barrier, Rule};
@@ -242,8 +242,10 @@ impl Volume {
         };
         let range = found.header_bytes..found.header_bytes + record.sums.len() as u64 * BLOCK_BYTES;
         let blocks = self.read_journal(journal, found.member, range).await?;
-        found.blocks =
-            blocks.filter(|blocks| checksums(blocks).eq(record.sums.iter().map(|sums| sums.new)));
+        found.blocks = blocks.filter(|blocks| {
+            checksums(blocks).eq(record.sums.iter().map(|sums| sums.new))
+                && (record.digest == 0 || record.digest == digest([blocks]))
+        });
         Ok(())
     }
 }

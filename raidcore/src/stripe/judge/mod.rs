@@ -7,6 +7,7 @@ use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::{Band, Code, Columns, Units};
+use crate::buffer::is_zero;
 use crate::format::checksums::checksum;
 
 /// What was found of one unit.
@@ -72,6 +73,10 @@ pub(super) struct Terms {
     pub has_outdated_sums: bool,
     /// Copies that give way to the others in a tie.
     pub lagging: Units,
+    /// Whether those may lack flushed writes, so that alone they say nothing.
+    pub refuses_lagging: bool,
+    /// Whether a sound unit matches a checksum that is up to date.
+    pub has_current_sums: bool,
 }
 
 #[derive(Debug, Default)]
@@ -86,7 +91,8 @@ pub(crate) struct Verdict {
     pub is_unexplained: bool,
     /// Units that may well be good, and were not relied on. While there are any, nothing is lost.
     pub in_doubt: Columns,
-    /// Units that would have the benefit of the doubt if no silent member could yet answer.
+    /// Units that would have the benefit of the doubt if no silent member could yet answer, and
+    /// no copy could be old.
     pub withheld: Units,
 }
 
@@ -166,7 +172,8 @@ pub(super) fn judge(code: &Code<'_>, row: &Row, terms: Terms) -> Verdict {
         }
     }
     // The benefit of the doubt is a last resort, and a silent member may yet answer.
-    if !verdict.is_proven && !row.silent.is_empty() {
+    let may_be_old = terms.refuses_lagging && terms.tie == Tie::Data;
+    if !verdict.is_proven && (!row.silent.is_empty() || may_be_old) {
         let certain = row.sound.units() - terms.lagging;
         verdict.withheld = verdict.right.units() - certain;
         verdict.right = row.sound.only(certain);
@@ -230,7 +237,14 @@ fn settle(code: &Code<'_>, believed: &Columns, terms: Terms) -> Settled {
     if differing.is_empty() || terms.tie == Tie::Data {
         return Settled::Right(implied);
     }
-    match code.find_culprit(&basis) {
+    // A write over a block that had silently become zeros leaves P and Q wrong in the same way.
+    let is_vouched_for = |unit| {
+        terms.has_current_sums
+            && !code.is_mirror()
+            && code.data.contains(unit)
+            && basis.get(unit).is_some_and(|content| !is_zero(content))
+    };
+    match code.find_culprit(&basis).filter(|&(culprit, _)| !is_vouched_for(culprit)) {
         Some((_, voted)) => Settled::Right(voted),
         None if terms.tie == Tie::VoteOrData => Settled::Right(implied),
         None => Settled::Tied,

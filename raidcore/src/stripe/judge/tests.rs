@@ -9,6 +9,8 @@ const PLAIN: Terms = Terms {
     trusts_data: false,
     has_outdated_sums: false,
     lagging: Units::NONE,
+    refuses_lagging: false,
+    has_current_sums: false,
 };
 const TRUSTING: Terms =
     Terms { tie: Tie::VoteOrData, believes_disputed: true, trusts_data: true, ..PLAIN };
@@ -113,4 +115,26 @@ fn suspect_parity_counts_where_it_gives_what_a_checksum_remembers() {
         verdict(Level::Raid5, [disputed(9), Sound(byte(2)), Sound(byte(parity))], terms).1[0]
     };
     assert_eq!([data(0x75), data(0x33)], [Some(0x77), Some(9)]);
+}
+
+#[test]
+fn a_copy_that_may_lack_flushed_writes_is_not_believed_alone() {
+    let terms = Terms { tie: Tie::Data, lagging: Units::one(0), refuses_lagging: true, ..PLAIN };
+    let (verdict, right) =
+        verdict(Level::Raid1, [Sound(byte(5)), Unreadable { proven_sum: None }], terms);
+    assert_eq!((right, verdict.withheld.len()), ([None; 2], 2));
+}
+
+#[test]
+fn p_and_q_do_not_outvote_data_that_matches_its_checksum() {
+    // The checks are those of zeros.
+    let findings = || [7, 0, 0, 0].map(|value| Sound(byte(value)));
+    let data = |terms| verdict(Level::Raid6, findings(), terms).1[0];
+    assert_eq!(data(PLAIN), Some(0));
+    assert_eq!(data(Terms { has_current_sums: true, ..PLAIN }), Some(7));
+    assert!(
+        verdict(Level::Raid6, findings(), Terms { has_current_sums: true, ..PLAIN })
+            .0
+            .is_unexplained
+    );
 }

@@ -169,6 +169,15 @@ pub enum ManageError {
     /// The array cannot be written.
     #[error(transparent)]
     Io(#[from] IoError),
+    /// No scrub is running, paused or interrupted.
+    #[error("no scrub is under way; `raidd scrub` starts one")]
+    NoScrub,
+    /// The scrub that was awaited has been paused.
+    #[error("the scrub has been paused; `raidd scrub --resume` goes on with it")]
+    ScrubPaused,
+    /// The scrub that was awaited has been cancelled.
+    #[error("the scrub has been cancelled")]
+    ScrubCancelled,
 }
 
 fn list<T: ToString>(items: &[T], separator: &str) -> String {

@@ -100,6 +100,7 @@ impl Lifecycle {
         let new = Arc::new(Instance::new(new.volume, new.description));
         old.give_way();
         join_all(self.tasks.drain(..)).await;
+        new.maintenance.inherit(&old.maintenance);
         self.start(&new);
         current.store(new);
         tracing::info!("enough members are back; the array goes on");

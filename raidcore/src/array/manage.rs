@@ -1,6 +1,7 @@
 //! The operator's requests. Each runs as a task of its own, so that a caller who goes away leaves
 //! no metadata update half done.
 
+use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -10,7 +11,7 @@ use super::{
     Array, Existing, IoError, ManageError, MemberStatus, OpenError, ScrubMode, ScrubReport,
 };
 use crate::Disk;
-use crate::maintenance::Maintenance;
+use crate::maintenance::{Halt, Maintenance};
 
 impl Array {
     async fn detached<T, E, F>(&self, request: impl FnOnce(Arc<Maintenance>) -> F) -> Result<T, E>
@@ -91,9 +92,37 @@ impl Array {
             .await
     }
 
-    /// Compares all data with its redundancy, after any resync or rebuild has ended.
+    /// Compares all data with its redundancy, after any resync or rebuild has ended. A scrub that
+    /// was unfinished is forgotten.
     pub async fn scrub(&self, mode: ScrubMode) -> Result<ScrubReport, ManageError> {
         self.detached(|maintenance| async move { maintenance.scrub(mode).await }).await
+    }
+
+    /// Goes on with the [unfinished scrub](super::Status::unfinished_scrub). The array never does
+    /// that by itself.
+    pub async fn resume_scrub(&self) -> Result<ScrubReport, ManageError> {
+        self.detached(|maintenance| async move { maintenance.resume_scrub(true).await }).await
+    }
+
+    /// The same, unless it has been paused.
+    pub async fn resume_interrupted_scrub(&self) -> Result<ScrubReport, ManageError> {
+        self.detached(|maintenance| async move { maintenance.resume_scrub(false).await }).await
+    }
+
+    /// Stops the scrub, and keeps its place.
+    pub async fn pause_scrub(&self) -> Result<(), ManageError> {
+        self.detached(|maintenance| async move { maintenance.halt_scrub(Halt::Pause).await }).await
+    }
+
+    /// Stops the scrub, and forgets its place.
+    pub async fn cancel_scrub(&self) -> Result<(), ManageError> {
+        self.detached(|maintenance| async move { maintenance.halt_scrub(Halt::Cancel).await }).await
+    }
+
+    /// Changes [`sync_bytes_per_second`](super::OpenOptions::sync_bytes_per_second), also for work
+    /// under way.
+    pub fn set_sync_rate(&self, bytes_per_second: Option<NonZero<u64>>) {
+        self.instance().maintenance.set_sync_rate(bytes_per_second);
     }
 
     /// Extends the array over the room that all members have. Returns the new size.

@@ -25,8 +25,8 @@ pub use crate::options::{
 };
 use crate::sched::Scheduler;
 pub use crate::status::{
-    ArrayCounters, Cause, Health, MemberCounters, MemberState, MemberStatus, Progress, Risk,
-    ScrubReport, Status, Task,
+    ArrayCounters, Cause, Damage, DamageList, DamagedPart, Health, MemberCounters, MemberState,
+    MemberStatus, Newcomer, Progress, Remedy, Risk, ScrubReport, Status, Task, UnfinishedScrub,
 };
 use crate::{Disk, Runtime, assembly};
 

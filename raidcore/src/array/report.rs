@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Access, Array, ArrayCounters, Health, Instance, Risk, Status};
+use super::{Access, Array, ArrayCounters, DamageList, Health, Instance, Risk, Status};
 use crate::format::superblock::CLEAN;
 use crate::layout::Level;
 
@@ -10,6 +10,11 @@ impl Array {
     /// Its condition and counters. Never waits for a disk.
     pub fn status(&self) -> Status {
         self.instance().status()
+    }
+
+    /// What the latest scrub has found, up to its end or its latest checkpoint.
+    pub fn damage(&self) -> DamageList {
+        self.instance().maintenance.damage()
     }
 }
 
@@ -29,6 +34,7 @@ impl Instance {
             uuid: description.uuid,
             health,
             suspended: volume.members().is_suspended(),
+            created_unix_seconds: description.created_unix_seconds,
             format: description.format,
             level: geometry.level,
             layout: matches!(geometry.level, Level::Raid5 | Level::Raid6)
@@ -49,7 +55,15 @@ impl Instance {
                 .as_ref()
                 .map_or(0, |journal| journal.cache.cached_bytes()),
             progress: *maintenance.progress.lock(),
-            last_scrub: *maintenance.last_scrub.lock(),
+            last_scrub: maintenance.last_scrub(),
+            unfinished_scrub: maintenance.unfinished_scrub(),
+            lost_blocks_since_scrub: maintenance.lost_blocks_since_scrub(),
+            sync_bytes_per_second: maintenance.sync_rate().map(u64::from),
+            newcomers: volume
+                .metadata
+                .iter()
+                .flat_map(|it| it.found_notes.newcomers.clone())
+                .collect(),
             risks,
             members: roster.statuses(),
             counters: self.counters(),

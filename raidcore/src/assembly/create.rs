@@ -224,5 +224,12 @@ fn first_stored(
         last_scrub: None,
     };
     let is_sealed = plan.journal_bytes > 0;
-    Ok(Stored { superblock, bitmap, area: Some(area), is_sealed, labels: BTreeMap::new() })
+    Ok(Stored {
+        superblock,
+        bitmap,
+        area: Some(area),
+        notes: Default::default(),
+        is_sealed,
+        labels: BTreeMap::new(),
+    })
 }

@@ -7,6 +7,8 @@ use crate::format::bitmap::{Bitmap, Header, stored_bytes};
 use crate::format::space::bitmap_room_bytes;
 use crate::format::superblock::{Superblock, feature};
 
+const LOCKLESS_VERSION: u32 = 6;
+
 /// The union of the members' bitmaps, with every bit set if none is up to date. `None` if the
 /// array has no usable bitmap. The freshest member comes first.
 pub(super) async fn load_bitmap(
@@ -60,10 +62,15 @@ async fn read_one(
         return Ok(None);
     };
     if !header.is_supported() {
-        let reason = format!(
-            "its bitmap has version {}; remove it with `mdadm --grow --bitmap=none` first",
-            header.version
-        );
+        let advice = match header.version {
+            LOCKLESS_VERSION => {
+                "it is lockless, and the redundancy of regions that were never written means \
+                 nothing. In Linux, remove it with `mdadm --grow --bitmap=none`, and then let \
+                 `mdadm --action=repair` run to its end"
+            }
+            _ => "remove it with `mdadm --grow --bitmap=none` first",
+        };
+        let reason = format!("its bitmap has version {}; {advice}", header.version);
         return Err(OpenError::Unsupported { path: disk.name().to_owned(), reason });
     }
     let len = stored_bytes(covered_bytes.div_ceil(header.region_bytes.into()));

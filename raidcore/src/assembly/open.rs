@@ -23,7 +23,7 @@ use crate::format::area::{self, Area};
 use crate::format::bitmap::{Bitmap, Bits};
 use crate::format::space::has_room_for_area;
 use crate::format::stamp::{Stamp, Vouched};
-use crate::format::superblock::{CLEAN, Superblock, feature, timestamp};
+use crate::format::superblock::{CLEAN, SECONDS_BITS, Superblock, feature, timestamp};
 use crate::layout::{Geometry, Layout, LayoutError, Level};
 use crate::member::{ALL_STRIPES, Member, Members, Roster};
 use crate::metadata::{Metadata, Stamps, Stored};
@@ -45,6 +45,7 @@ pub(crate) struct Description {
     pub name: String,
     pub uuid: Uuid,
     pub consistency: Consistency,
+    pub created_unix_seconds: u64,
     pub format: Option<u32>,
     /// What forced assembly risks, or would.
     pub risks: Vec<Risk>,
@@ -145,6 +146,7 @@ pub(super) async fn assemble_with(
             () if stored.bitmap.is_some() => Consistency::Bitmap,
             () => Consistency::Resync,
         },
+        created_unix_seconds: stored.superblock.created % (1 << SECONDS_BITS),
         format: stored.area.map(|area| area.plan.version),
         risks,
         run: stamp.run,
@@ -203,8 +205,10 @@ async fn read_stored(
         is_journal_valid,
         write_log: WriteLog::Unneeded,
     };
+    let header = seated.iter().find_map(|one| one.probe.header.as_ref());
+    let notes = header.map(|header| header.notes.clone()).unwrap_or_default();
     Ok((
-        Stored { superblock, bitmap, area, is_sealed: has_journal, labels: BTreeMap::new() },
+        Stored { superblock, bitmap, area, notes, is_sealed: has_journal, labels: BTreeMap::new() },
         recovery,
     ))
 }
@@ -330,6 +334,7 @@ pub(crate) fn bare(
         name: String::new(),
         uuid: Uuid::nil(),
         consistency: Consistency::None,
+        created_unix_seconds: 0,
         format: None,
         risks: Vec::new(),
         run: 0,

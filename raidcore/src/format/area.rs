@@ -6,9 +6,10 @@ use bytes::{Buf, BufMut};
 use uuid::Uuid;
 
 use super::checksums::PageFormat;
+use super::scrub::ScrubRecord;
 use super::superblock::Superblock;
-use super::{BLOCK_BYTES, take};
-use crate::status::ScrubReport;
+use super::{BLOCK_BYTES, newcomers, take};
+use crate::status::{Newcomer, ScrubReport};
 
 const MAGIC: [u8; 8] = *b"raiddhdr";
 pub(crate) const VERSION: u32 = 2;
@@ -129,6 +130,14 @@ pub(crate) struct Area {
     pub last_scrub: Option<ScrubReport>,
 }
 
+/// What is kept for the operator. No data depends on it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Notes {
+    pub scrub: ScrubRecord,
+    /// The latest first.
+    pub newcomers: Vec<Newcomer>,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Header {
     /// The higher of a member's two headers counts.
@@ -136,6 +145,7 @@ pub(crate) struct Header {
     pub area: Area,
     /// Whether the member has been given a stamp, so that a blank one is damage.
     pub is_stamped: bool,
+    pub notes: Notes,
     /// A copy, to restore a destroyed one from.
     pub superblock: Superblock,
 }
@@ -182,7 +192,10 @@ impl Header {
         block.put_u64_le(plan.log_bytes);
         block.resize(SUPERBLOCK_AT, 0);
         block.put_slice(&self.superblock.encode());
+        let free_from = block.len();
         block.resize(BLOCK_BYTES as usize, 0);
+        self.notes.scrub.encode(&mut block, free_from);
+        newcomers::encode(&self.notes.newcomers, &mut block, free_from);
         let crc = crc32fast::hash(&block[CHECKED_FROM..]);
         block[MAGIC.len()..CHECKED_FROM].copy_from_slice(&crc.to_le_bytes());
         block
@@ -220,7 +233,9 @@ impl Header {
         let is_stamped = flags & flag::STAMPED != 0;
         match Superblock::decode(&block[SUPERBLOCK_AT..]) {
             Ok(superblock) if is_intact && generation < u64::MAX / 2 && area.plan.is_sane() => {
-                Ok(Self { generation, area, is_stamped, superblock })
+                let newcomers = newcomers::decode(block, SUPERBLOCK_AT + superblock.encode().len());
+                let notes = Notes { scrub: ScrubRecord::decode(block), newcomers };
+                Ok(Self { generation, area, is_stamped, notes, superblock })
             }
             _ => Err(DecodeError::Invalid),
         }

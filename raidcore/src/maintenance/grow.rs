@@ -56,7 +56,7 @@ impl Maintenance {
     /// Returns the new size.
     pub async fn grow(&self) -> Result<u64, ManageError> {
         let metadata = self.manageable()?;
-        if self.has_repairs_due() || self.is_scrubbing.load(SeqCst) {
+        if self.has_repairs_due() || self.scrubs.is_sweeping.load(SeqCst) {
             return Err(NOT_READY);
         }
         let _turn = self.turn.lock().await;

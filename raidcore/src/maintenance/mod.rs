@@ -1,13 +1,17 @@
 //! Work beside the clients': resync, rebuild, scrub, and changes of membership and size.
 
 mod add;
+mod findings;
 mod grow;
 mod membership;
 mod rebuild;
 mod resync;
 mod scrub;
+mod scrub_control;
 mod sweep;
+mod throttle;
 
+use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -15,6 +19,8 @@ use std::time::Duration;
 
 use event_listener::Event;
 use parking_lot::Mutex;
+pub(crate) use scrub_control::Halt;
+use scrub_control::Scrubs;
 
 use crate::consistency::{Idle, Volume};
 use crate::error::{IoError, ManageError};
@@ -22,7 +28,7 @@ use crate::fair_mutex::{FairGuard, FairMutex};
 use crate::member::Members;
 use crate::metadata::Metadata;
 use crate::options::Access;
-use crate::status::{Health, Progress, ScrubReport};
+use crate::status::{Health, Progress};
 
 /// How long a region must be idle before its bit is cleared: between one and two of these.
 const INTENT_SWEEP_PERIOD: Duration = Duration::from_secs(5);
@@ -33,10 +39,10 @@ const RETRY_PERIOD: Duration = Duration::from_secs(1);
 pub(crate) struct Maintenance {
     pub volume: Volume,
     pub progress: Mutex<Option<Progress>>,
-    pub last_scrub: Mutex<Option<ScrubReport>>,
+    scrubs: Scrubs,
+    sync_rate: Mutex<Option<NonZero<u64>>>,
     /// Held by whichever sweep runs.
     turn: FairMutex<()>,
-    is_scrubbing: AtomicBool,
     is_stopping: AtomicBool,
     has_clients: AtomicBool,
     /// Fires when a resync or rebuild ends.
@@ -46,17 +52,21 @@ pub(crate) struct Maintenance {
 impl Maintenance {
     pub fn new(volume: Volume) -> Self {
         Self {
-            last_scrub: Mutex::new(
-                volume.metadata.as_ref().and_then(|m| m.summary().area?.last_scrub),
-            ),
+            scrubs: Scrubs::stored_on(&volume),
+            sync_rate: Mutex::new(volume.members().options.sync_bytes_per_second),
             volume,
             progress: Mutex::new(None),
             turn: FairMutex::new(()),
-            is_scrubbing: AtomicBool::new(false),
             is_stopping: AtomicBool::new(false),
             has_clients: AtomicBool::new(false),
             work_ended: Event::new(),
         }
+    }
+
+    /// Takes over from the work on a suspended array.
+    pub fn inherit(&self, old: &Self) {
+        self.set_sync_rate(old.sync_rate());
+        self.scrubs.inherit(&old.scrubs);
     }
 
     pub fn members(&self) -> &Members {
@@ -176,11 +186,14 @@ impl Maintenance {
 
     /// Completes when no resync or rebuild is running or can start.
     pub async fn settled(&self) {
+        self.settled_or(|| false).await;
+    }
+
+    async fn settled_or(&self, gives_up: impl Fn() -> bool) {
         loop {
             let ended = self.work_ended.listen();
-            if !self.has_repairs_due()
-                && (self.is_scrubbing.load(SeqCst) || self.turn.try_lock().is_some())
-            {
+            let is_idle = || self.scrubs.is_sweeping.load(SeqCst) || self.turn.try_lock().is_some();
+            if gives_up() || !self.has_repairs_due() && is_idle() {
                 return;
             }
             self.members().runtime.timeout(RETRY_PERIOD, ended).await;

@@ -1,83 +1,63 @@
 //! Comparing all data with its checksums and redundancy, and repairing what can be told.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::Maintenance;
 use super::sweep::Job;
-use crate::error::{IoError, ManageError};
-use crate::format::superblock::timestamp;
+use super::{Maintenance, findings};
+use crate::error::IoError;
+use crate::format::scrub::{Finding, ScrubPlace, ScrubRecord};
+use crate::layout::Layout;
 use crate::member::{Roster, TableUpdate};
-use crate::metadata::Edit;
 use crate::options::ScrubMode;
 use crate::options::safeguard::Barrier;
-use crate::status::{Health, ScrubReport, Task};
-use crate::stripe::{Bands, Columns, Mode, Purpose, Verdict};
+use crate::status::{Remedy, ScrubReport, Task};
+use crate::stripe::{Bands, Columns, Mode, Purpose, Row, Verdict};
 
 struct Scrub<'a> {
     maintenance: &'a Maintenance,
     mode: ScrubMode,
-    report: Mutex<ScrubReport>,
+    counts: Mutex<ScrubReport>,
+    record: Mutex<ScrubRecord>,
 }
 
 impl Maintenance {
-    pub async fn scrub(&self, mode: ScrubMode) -> Result<ScrubReport, ManageError> {
-        if mode != ScrubMode::Check {
-            self.check_writable()?;
-        }
-        if self.members().roster().layout.geometry().level == crate::layout::Level::Raid0 {
-            return Err(ManageError::NoRedundancy);
-        }
-        self.settled().await;
-        if self.is_scrubbing.swap(true, SeqCst) {
-            return Err(ManageError::Busy("a scrub is already running"));
-        }
-        let outcome = self.run_scrub(mode).await;
-        self.is_scrubbing.store(false, SeqCst);
-        self.work_ended.notify(usize::MAX);
-        outcome
-    }
-
-    async fn run_scrub(&self, mode: ScrubMode) -> Result<ScrubReport, ManageError> {
-        let _turn = self.turn.lock().await;
-        let job = Scrub { maintenance: self, mode, report: Mutex::default() };
-        tracing::info!(?mode, "scrubbing");
-        if !self.sweep(&job, 0).await? {
-            let closed = self.is_stopping().then_some(IoError::Closed.into());
-            return Err(closed.unwrap_or(ManageError::Busy("the scrub gave way to a rebuild")));
-        }
-        let finished_unix_seconds = timestamp(self.members().runtime.wall_time()).max(1);
-        let report = ScrubReport { finished_unix_seconds, ..job.report.into_inner() };
-        tracing::info!(
-            report.mismatches,
-            report.repaired,
-            report.unrecoverable,
-            "the scrub is complete"
-        );
-        *self.last_scrub.lock() = Some(report);
-        self.volume.flush_members(Barrier::Client).await?;
-        // Not worth making an absent member stale for.
-        if let Some(mut editor) = self.volume.edit_metadata().await
-            && editor.stored().area.is_some()
-            && self.members().roster().health() == Health::Healthy
-        {
-            editor.apply(Edit::Scrubbed(report)).await?;
-        }
-        Ok(report)
+    /// Goes on from `place`. Returns all that was found, if it reaches the end.
+    pub(super) async fn sweep_for_damage(
+        &self,
+        place: ScrubPlace,
+        record: ScrubRecord,
+    ) -> Result<Option<(ScrubReport, ScrubRecord)>, IoError> {
+        let (mode, counts, record) = (place.mode, place.counts.into(), record.into());
+        let job = Scrub { maintenance: self, mode, counts, record };
+        let is_finished = self.sweep(&job, place.stripe).await?;
+        Ok(is_finished.then(|| (job.counts.into_inner(), job.record.into_inner())))
     }
 }
 
 impl Scrub<'_> {
-    /// Counts what is wrong with one block of a stripe. Returns the units to rewrite.
-    fn count(&self, verdict: &Verdict) -> Columns {
+    /// Counts and locates what is wrong with one block of a stripe. Returns the units to rewrite.
+    fn count(
+        &self,
+        layout: &Layout,
+        (row, verdict): (&Row, &Verdict),
+        found: &mut Vec<Finding>,
+    ) -> Columns {
         let may_cure = verdict.is_proven || self.mode == ScrubMode::TrustData;
         let cure = if may_cure { verdict.right.only(verdict.amiss) } else { Columns::default() };
-        let unexplained = u64::from(verdict.is_unexplained);
-        let mut report = self.report.lock();
-        report.mismatches += verdict.amiss.len() as u64 + unexplained;
-        report.unrecoverable += (verdict.amiss - cure.units()).len() as u64 + unexplained;
+        let mut counts = self.counts.lock();
+        for unit in verdict.amiss.iter().map(Some).chain(verdict.is_unexplained.then_some(None)) {
+            let remedy = match unit.and_then(|unit| cure.get(unit)) {
+                None => Remedy::Unrecoverable,
+                Some(_) if self.mode == ScrubMode::Check => Remedy::Repairable,
+                Some(_) => Remedy::Repaired,
+            };
+            counts.mismatches += 1;
+            counts.unrecoverable += u64::from(remedy == Remedy::Unrecoverable);
+            found.extend(findings::locate(layout, row, unit, remedy));
+        }
         cure
     }
 }
@@ -87,7 +67,7 @@ impl Job for Scrub<'_> {
     const MODE: Mode = Mode::Exclusive;
 
     fn is_wanted(&self) -> bool {
-        !self.maintenance.has_repairs_due()
+        !self.maintenance.scrubs.is_halted() && !self.maintenance.has_repairs_due()
     }
 
     async fn pass_holes(&self, _: &Roster, stripes: Range<u64>) -> Result<u64, IoError> {
@@ -96,7 +76,7 @@ impl Job for Scrub<'_> {
 
     async fn process(&self, roster: &Roster, bands: Bands) -> Result<(), IoError> {
         let volume = &self.maintenance.volume;
-        let (mut cures, mut listed) = (Vec::new(), Vec::new());
+        let (mut cures, mut listed, mut found) = (Vec::new(), Vec::new(), Vec::new());
         let purpose =
             if self.mode == ScrubMode::TrustData { Purpose::TrustData } else { Purpose::Read };
         let mut patience = volume.members().patience();
@@ -108,7 +88,7 @@ impl Job for Scrub<'_> {
             patience.pause().await?;
         };
         for (row, verdict) in rows {
-            let cure = self.count(&verdict);
+            let cure = self.count(&roster.layout, (&row, &verdict), &mut found);
             for unit in (cure.units() & row.listed).iter() {
                 let (role, range) = roster.place(row.stripe, unit, &row.rows);
                 listed
@@ -116,6 +96,7 @@ impl Job for Scrub<'_> {
             }
             cures.push(row.with(cure));
         }
+        self.record.lock().note(found);
         let repaired: u64 = cures.iter().map(|cure| cure.columns.units().len() as u64).sum();
         if self.mode == ScrubMode::Check || repaired == 0 {
             return Ok(());
@@ -124,14 +105,20 @@ impl Job for Scrub<'_> {
         if !listed.is_empty() {
             volume.unlist(&listed).await?;
         }
-        self.report.lock().repaired += repaired;
+        self.counts.lock().repaired += repaired;
         volume.stripes.counters.healed_blocks.fetch_add(repaired, Relaxed);
         Ok(())
     }
 
     fn advance(&self, _: u64) {}
 
-    async fn checkpoint(&self, _: u64) -> Result<(), IoError> {
-        Ok(())
+    async fn checkpoint(&self, stripe: u64) -> Result<(), IoError> {
+        let (mode, counts) = (self.mode, *self.counts.lock());
+        if counts.repaired > 0 {
+            self.maintenance.volume.flush_members(Barrier::Client).await?;
+        }
+        let unfinished = Some(ScrubPlace { mode, is_paused: false, stripe, counts });
+        let record = ScrubRecord { unfinished, ..self.record.lock().clone() };
+        self.maintenance.keep_scrub(record, None).await
     }
 }

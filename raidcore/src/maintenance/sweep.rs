@@ -50,6 +50,11 @@ fn window_member_bytes(layout: &Layout) -> u64 {
     WINDOW_MEMBER_BYTES.min(WINDOW_BYTES / layout.units().next_power_of_two() as u64)
 }
 
+/// How much of a member the first `stripes` take.
+pub(super) fn member_bytes_below(layout: &Layout, stripes: u64) -> u64 {
+    (layout.member_bytes() as f64 * stripes as f64 / layout.stripes() as f64) as u64
+}
+
 impl Maintenance {
     /// Runs `job` from `stripe` on. Returns whether it reached the end.
     pub(super) async fn sweep<J: Job>(&self, job: &J, stripe: u64) -> Result<bool, IoError> {
@@ -73,8 +78,7 @@ impl Maintenance {
                 job.checkpoint(stripe).await?;
                 saved = (stripe, runtime.now());
             }
-            let bytes =
-                |stripes: u64| (layout.member_bytes() as f64 * stripes as f64 / end as f64) as u64;
+            let bytes = |stripes: u64| member_bytes_below(&layout, stripes);
             let elapsed_seconds = (runtime.now() - started).as_secs_f64();
             *self.progress.lock() = Some(Progress {
                 task: J::TASK,
@@ -133,14 +137,18 @@ impl Maintenance {
     }
 
     /// Processes windows from the start of `stripes` while no client wants the disks. When one
-    /// does, it then rests for as long as it has worked.
+    /// does, it then rests for as long as it has worked, and anyway as long as the cap demands.
     async fn burst<J: Job>(&self, job: &J, stripes: Range<u64>) -> Result<u64, IoError> {
         let runtime = &self.members().runtime;
         let layout = self.members().roster().layout.clone();
         let window_stripes = (window_member_bytes(&layout) / layout.geometry().chunk_bytes).max(1);
+        let slice = self.begin_slice();
+        let most_stripes = slice.member_bytes() / member_bytes_below(&layout, 1).max(1);
+        let stripes =
+            stripes.start..stripes.end.min(stripes.start.saturating_add(most_stripes.max(1)));
         let windows = cut(stripes.clone(), window_stripes).take(BURST_WINDOWS).enumerate();
         let may_begin = |index: usize| {
-            let is_wanted = || !self.is_stopping() && job.is_wanted();
+            let is_wanted = || !slice.is_over() && job.is_wanted();
             index == 0 || is_wanted() && (index == 1 || !self.has_clients.load(Relaxed))
         };
         let windows =
@@ -161,6 +169,7 @@ impl Maintenance {
         if self.has_clients.swap(false, Relaxed) && !worked.is_zero() && !self.is_stopping() {
             runtime.sleep(worked.min(CHECKPOINT_PERIOD)).await;
         }
+        slice.rest(member_bytes_below(&layout, reached - stripes.start), || job.is_wanted()).await;
         Ok(reached)
     }
 

@@ -204,6 +204,8 @@ impl Member {
             rebuilt_bytes: None,
             data_offset_bytes: Some(self.data_offset),
             bad_block_bytes: self.bad_blocks.read().total_bytes(),
+            stalled: self.is_stalled(),
+            slow: false,
             counters: self.meter.counters(),
         }
     }

@@ -7,11 +7,12 @@ use crate::error::IoError;
 use crate::format::area::Unsynced;
 use crate::format::bad_blocks::BadBlocks;
 use crate::format::bitmap::Bitmap;
+use crate::format::scrub::ScrubRecord;
 use crate::format::superblock::feature;
 use crate::layout::Layout;
 use crate::member::{ALL_STRIPES, Failure, Member, Members, Places, Roster};
 use crate::options::safeguard::Rule;
-use crate::status::ScrubReport;
+use crate::status::{Newcomer, ScrubReport};
 use crate::{Role, SECTOR_BYTES};
 
 /// What a member that is given a role has to be filled with.
@@ -39,18 +40,12 @@ pub(crate) enum Edit<'a> {
     ResyncSector(u64),
     /// Redundancy and checksums are right below this stripe, in ours.
     SyncedStripes(u64),
-    Scrubbed(ScrubReport),
+    /// How far a scrub has come and, if it has just `finished`, with what result.
+    Scrub { record: &'a ScrubRecord, finished: Option<ScrubReport> },
     /// A spare takes `role`, or starts to replace its holder.
-    Seat {
-        spare: &'a Arc<Member>,
-        role: Role,
-        filling: Filling,
-    },
+    Seat { spare: &'a Arc<Member>, role: Role, filling: Filling },
     /// A member durably holds the stripes below this. With all, it displaces any other holder.
-    Filled {
-        member: &'a Arc<Member>,
-        stripes: u64,
-    },
+    Filled { member: &'a Arc<Member>, stripes: u64 },
     /// Locked places hold no valid data.
     ListAsBad(&'a Places<'a>, Overflow),
     /// Locked places have been durably rewritten.
@@ -58,10 +53,7 @@ pub(crate) enum Edit<'a> {
     /// Each member offers all the room that it has.
     OfferCapacity,
     /// The array extends over room that has been zeroed.
-    Grow {
-        layout: Layout,
-        bitmap: Option<Bitmap>,
-    },
+    Grow { layout: Layout, bitmap: Option<Bitmap> },
 }
 
 /// What things will be once an edit is stored.
@@ -89,8 +81,9 @@ impl Draft {
                     (area.has_suspect_parity, area.unsynced) = (false, Unsynced::Unknown);
                 }
             }
-            Edit::Scrubbed(report) => {
-                stored.area.iter_mut().for_each(|area| area.last_scrub = Some(report));
+            Edit::Scrub { record, finished } => {
+                stored.notes.scrub = record.clone();
+                stored.area.iter_mut().for_each(|it| it.last_scrub = finished.or(it.last_scrub));
             }
             Edit::Seat { spare, role, filling } => draft.seat(members, spare, role, filling),
             Edit::Filled { member, stripes } => draft.fill(member, stripes),
@@ -118,6 +111,9 @@ impl Draft {
         let seat = &mut self.roster.seats[role.0];
         let place = if seat.holder.is_none() { &mut seat.holder } else { &mut seat.replacement };
         assert!(place.replace(spare.clone()).is_none(), "role {role} is being replaced already");
+        let newcomers = &mut self.stored.notes.newcomers;
+        newcomers.retain(|other| other.role != role && other.path != spare.name());
+        newcomers.insert(0, Newcomer { role, path: spare.name().to_owned() });
         // The array may have grown since the spare's superblock was written.
         if Rule::StoreFirst.is_kept(&members.options) {
             self.stored.offer_capacity(spare);

@@ -83,8 +83,8 @@ impl Label {
             }
             let first = self.header_generation.map_or(0, |generation| generation + 1);
             for generation in first..=first.max(1) {
-                let superblock = self.superblock.clone();
-                let header = area::Header { generation, area, is_stamped, superblock };
+                let (notes, superblock) = (stored.notes.clone(), self.superblock.clone());
+                let header = area::Header { generation, area, is_stamped, notes, superblock };
                 supports.push(at(area::HEADER_OFFSETS[generation as usize % 2], header.encode()));
                 self.header_generation = Some(generation);
             }

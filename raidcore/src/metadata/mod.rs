@@ -23,7 +23,7 @@ pub(crate) use spares::free_number;
 pub(crate) use stamps::{Stamps, confirm};
 
 use crate::fair_mutex::{FairGuard, FairMutex};
-use crate::format::area::Area;
+use crate::format::area::{Area, Notes};
 use crate::format::bitmap::Bitmap;
 use crate::format::superblock::Superblock;
 use crate::member::{Member, Members, RosterKey};
@@ -35,6 +35,7 @@ pub(crate) struct Stored {
     pub superblock: Superblock,
     pub bitmap: Option<Bitmap>,
     pub area: Option<Area>,
+    pub notes: Notes,
     /// Whether the journal runs. If not, an unsealed superblock voids any that the area has.
     pub is_sealed: bool,
     /// By member number.
@@ -75,6 +76,8 @@ struct State {
 
 pub(crate) struct Metadata {
     pub stamps: Stamps,
+    /// As they were at assembly.
+    pub found_notes: Notes,
     state: FairMutex<State>,
     summary: Mutex<Summary>,
 }
@@ -88,6 +91,7 @@ impl Metadata {
             || stored.superblock.roles.iter().filter(is_role).count() > roster.seated().count();
         Self {
             stamps,
+            found_notes: stored.notes.clone(),
             summary: Mutex::new(stored.summary()),
             state: FairMutex::new(State {
                 stored,

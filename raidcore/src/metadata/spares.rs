@@ -40,6 +40,7 @@ impl Editor<'_> {
 
     /// Lets go of the spare or outsider called `name`.
     pub fn forget(&mut self, name: &str) {
+        self.state.stored.notes.newcomers.retain(|newcomer| newcomer.path != name);
         self.edit_roster(|roster| roster.forget(name));
     }
 

@@ -3,6 +3,7 @@
 pub(crate) mod safeguard;
 
 use std::fmt;
+use std::num::NonZero;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -145,6 +146,8 @@ pub struct OpenOptions {
     /// Where acknowledged writes outlive the process until they are committed. With none, they
     /// are in its own memory alone, which suits callers that end with it.
     pub write_log: Option<Arc<dyn LogStore>>,
+    /// The most that a resync, rebuild or scrub does on each member.
+    pub sync_bytes_per_second: Option<NonZero<u64>>,
     /// The flush to leave out.
     #[cfg(feature = "sabotage")]
     pub omit_barrier: Option<Barrier>,
@@ -164,6 +167,7 @@ impl Default for OpenOptions {
             write_cache_bytes: 32 << 20,
             checksum_cache_bytes: 128 << 20,
             write_log: None,
+            sync_bytes_per_second: None,
             #[cfg(feature = "sabotage")]
             omit_barrier: None,
             #[cfg(feature = "sabotage")]
@@ -190,7 +194,8 @@ pub(crate) fn bounded_deadline(deadline: Duration) -> Duration {
 }
 
 /// What a scrub does about a mismatch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum ScrubMode {
     /// Count it.
     Check,

@@ -16,5 +16,6 @@ mod quirks;
 mod random_io;
 mod rebuild;
 mod records;
+mod scrubbing;
 mod suspension;
 mod write_methods;

@@ -26,7 +26,7 @@ const FIXED_BYTES: usize = 256;
 pub(crate) const MAX_TABLE_ENTRIES: usize = 1920;
 const CHECKSUM_AT: Range<usize> = 216..220;
 const NEAR_2: u32 = 0x102;
-const SECONDS_BITS: u32 = 40;
+pub(crate) const SECONDS_BITS: u32 = 40;
 /// A tombstone's mark, above the former role in `rebuilt_sectors`. md reads that field only on a
 /// member that is partly rebuilt.
 const RETIRED: u64 = u64::from_be_bytes(*b"retire\0\0");

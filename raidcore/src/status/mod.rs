@@ -1,7 +1,10 @@
 //! An array's condition and counters, as plain values.
 
+mod scrub;
+
 use std::time::Duration;
 
+pub use scrub::{Damage, DamageList, DamagedPart, Remedy, ScrubReport, UnfinishedScrub};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -95,6 +98,12 @@ pub struct MemberStatus {
     pub data_offset_bytes: Option<u64>,
     /// Bytes on its bad block list.
     pub bad_block_bytes: u64,
+    /// Whether a command is still out past its deadline.
+    #[serde(default)]
+    pub stalled: bool,
+    /// Whether it is much slower than it should be. The array leaves that for a monitor to set.
+    #[serde(default)]
+    pub slow: bool,
     /// Its traffic and errors since it was opened.
     #[serde(flatten)]
     pub counters: MemberCounters,
@@ -118,9 +127,21 @@ impl MemberStatus {
             rebuilt_bytes: None,
             data_offset_bytes: None,
             bad_block_bytes: 0,
+            stalled: false,
+            slow: false,
             counters,
         }
     }
+}
+
+/// A disk that was given a role after the array was made.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Newcomer {
+    /// The role.
+    pub role: Role,
+    /// Its name at that time.
+    pub path: String,
 }
 
 /// One member's traffic and errors.
@@ -176,20 +197,6 @@ pub struct Progress {
     pub total_bytes: u64,
     /// The mean rate since it started or resumed.
     pub bytes_per_second: f64,
-}
-
-/// What a scrub found, in blocks of 4 KiB.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct ScrubReport {
-    /// Blocks that were unreadable, or disagreed with their checksum or redundancy.
-    pub mismatches: u64,
-    /// Those that were rewritten.
-    pub repaired: u64,
-    /// Those whose right content cannot be told.
-    pub unrecoverable: u64,
-    /// When it ended, in seconds since 1970.
-    pub finished_unix_seconds: u64,
 }
 
 /// The array's own counters, since it was opened.
@@ -271,6 +278,9 @@ pub struct Status {
     /// Whether it has lost too many members while running, and waits for them to return.
     #[serde(default)]
     pub suspended: bool,
+    /// When it was made, in seconds since 1970.
+    #[serde(default)]
+    pub created_unix_seconds: u64,
     /// The version of raidd's on-disk format. Arrays that Linux made have none.
     #[serde(default)]
     pub format: Option<u32>,
@@ -300,6 +310,18 @@ pub struct Status {
     pub progress: Option<Progress>,
     /// The last scrub that ran to its end.
     pub last_scrub: Option<ScrubReport>,
+    /// The scrub that is running, paused or interrupted, as of its latest checkpoint.
+    #[serde(default)]
+    pub unfinished_scrub: Option<UnfinishedScrub>,
+    /// How many of the `lost_blocks` came after the start of the last scrub that found none.
+    #[serde(default)]
+    pub lost_blocks_since_scrub: u64,
+    /// The most that background work does on each member.
+    #[serde(default)]
+    pub sync_bytes_per_second: Option<u64>,
+    /// The disks that earlier runs gave a role to, whether or not they are present.
+    #[serde(default)]
+    pub newcomers: Vec<Newcomer>,
     /// What forced assembly would risk, or did. Empty when none is needed.
     pub risks: Vec<Risk>,
     /// Every role in order, then the disks that hold none.

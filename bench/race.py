@@ -23,7 +23,8 @@ JOBS = {
     "write-4k-qd32": "--rw=randwrite --bs=4k --iodepth=32",
     "read-1m-qd8": "--rw=read --bs=1m --iodepth=8",
     "write-768k-qd8": "--rw=write --bs=768k --iodepth=8",
-    "write-4k-fsync32": "--rw=randwrite --bs=4k --iodepth=32 --fsync=32",
+    "sync-4k-qd1": "--rw=randwrite --bs=4k --iodepth=1 --fsync=1",
+    "sync-4k-qd32": "--rw=randwrite --bs=4k --iodepth=32 --fsync=32",
 }
 FILL = "--rw=write --bs=768k --iodepth=4"
 PEERS = {
@@ -31,7 +32,17 @@ PEERS = {
     "qemu-nbd": "qemu-nbd -k {socket} -f raw -t -e 0 {file}",
     "nbd-server": "nbd-server -C {config} -p {pidfile}",
 }
+FILES = ("file", "file2", "file3")
+# Peers that keep redundancy too. They are shown beside the others, and are nobody's baseline.
+MIRRORS = {
+    "quorum": "qemu-nbd -k {socket} -t -e 0 --image-opts driver=quorum,vote-threshold=2"
+    + "".join(
+        f",children.{n}.driver=raw,children.{n}.file.filename={{{file}}}"
+        for n, file in enumerate(FILES)
+    ),
+}
 START_LIMIT_SECONDS = 60
+SETTLE_LIMIT_SECONDS = 10
 
 
 class Failure(Exception):
@@ -50,9 +61,37 @@ class Server:
         # The clock id that clock_getcpuclockid(3) returns. It counts nanoseconds, not ticks.
         return time.clock_gettime(~self.pid << 3 | 2) + children
 
+    def settle(self) -> None:
+        """Waits for work that was put off, which would otherwise slow the next server's turn."""
+        deadline, before = time.monotonic() + SETTLE_LIMIT_SECONDS, -math.inf
+        # The first pause also lets nbd-server reap its child, which counts only then.
+        while (now := self.cpu_seconds()) > before + 0.001 and time.monotonic() < deadline:
+            before = now
+            time.sleep(0.05)
+
     def resident_bytes(self) -> int:
         pages = int(Path(f"/proc/{self.pid}/statm").read_text().split()[1])
         return pages * os.sysconf("SC_PAGE_SIZE")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one fio job moved, and how long that took with its final flush."""
+
+    requests: int
+    bytes: int
+    seconds: float
+
+    @staticmethod
+    def parse(report: str) -> "Outcome":
+        job = json.loads(report[report.index("{") :])["jobs"][0]
+        sides = job["read"], job["write"]
+        requests, moved = (sum(side[key] for side in sides) for key in ("total_ios", "io_bytes"))
+        return Outcome(requests, moved, max(1, *(side["runtime"] for side in sides)) / 1000)
+
+    @property
+    def mb_s(self) -> float:
+        return self.bytes / self.seconds / 1e6
 
 
 @dataclass(frozen=True)
@@ -83,23 +122,25 @@ def run(command: list[str]) -> str:
     return done.stdout
 
 
-def fio(uri: str, job: str) -> tuple[int, float]:
-    """Runs one job to a final flush. Returns its request count and MB/s."""
+def fio_command(job: str) -> list[str]:
+    """Runs one job to a final flush, once it is given a --uri."""
     common = f"fio --name=race --ioengine=nbd --size={SIZE_BYTES} --end_fsync=1 --group_reporting"
-    text = run([*f"{common} --output-format=json {job}".split(), f"--uri={uri}"])
-    result = json.loads(text[text.index("{") :])["jobs"][0]
-    sides = result["read"], result["write"]
-    return sum(side["total_ios"] for side in sides), sum(side["bw_bytes"] for side in sides) / 1e6
+    return f"{common} --output-format=json {job}".split()
+
+
+def fio(uri: str, job: str) -> Outcome:
+    return Outcome.parse(run([*fio_command(job), f"--uri={uri}"]))
 
 
 @contextlib.contextmanager
 def serving(name: str, command: str, folder: Path, fill: str = FILL) -> Iterator[Server]:
-    """Starts a server and fills its export. Its {file} is made in `folder`."""
+    """Starts a server and fills its export. Its {file}, {file2} and {file3} are made in `folder`."""
     with tempfile.TemporaryDirectory(dir="/tmp") as private:
         paths = {key: Path(private, key) for key in ("socket", "config", "pidfile", "log")}
-        paths["file"] = folder / f"{name}.img"
-        with paths["file"].open("wb") as file:
-            file.truncate(SIZE_BYTES)
+        for key in FILES:
+            paths[key] = folder / f"{name}.{key}"
+            with paths[key].open("wb") as file:
+                file.truncate(SIZE_BYTES)
         paths["config"].write_text(
             f"[generic]\nunixsock={paths['socket']}\n[race]\nexportname={paths['file']}\nflush=true\n"
         )
@@ -150,9 +191,9 @@ def has_exited(pid: int) -> bool:
 
 def measure(server: Server, job: str, seconds: float) -> Sample:
     before = server.cpu_seconds()
-    requests, mb_s = fio(server.uri, f"{job} --time_based --runtime={math.ceil(seconds * 1000)}ms")
-    time.sleep(0.05)  # nbd-server's child counts once it is reaped.
-    return Sample(mb_s, (server.cpu_seconds() - before) / max(requests, 1) * 1e6)
+    outcome = fio(server.uri, f"{job} --time_based --runtime={math.ceil(seconds * 1000)}ms")
+    server.settle()
+    return Sample(outcome.mb_s, (server.cpu_seconds() - before) / max(outcome.requests, 1) * 1e6)
 
 
 def race(

@@ -21,7 +21,7 @@ use crate::layout::{Geometry, Layout, LayoutError};
 #[cfg(feature = "sabotage")]
 pub use crate::options::safeguard::{Barrier, Rule};
 pub use crate::options::{
-    Access, Assembly, Consistency, CreateOptions, Existing, OpenOptions, ScrubMode,
+    Access, Assembly, Commit, Consistency, CreateOptions, Existing, OpenOptions, ScrubMode,
 };
 use crate::sched::Scheduler;
 pub use crate::status::{

@@ -125,6 +125,36 @@ pub enum Assembly {
     Forced,
 }
 
+/// When a `journal` array answers a flush, or a write with FUA.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Commit {
+    /// Once the data is durable in place, so that Linux can take over after any crash.
+    #[default]
+    InPlace,
+    /// Once it is durable in a log. After a crash Linux is kept out until raidd has started.
+    Log,
+}
+
+impl fmt::Display for Commit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::InPlace => "in-place",
+            Self::Log => "log",
+        })
+    }
+}
+
+impl FromStr for Commit {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let commit = [Self::InPlace, Self::Log].into_iter().find(|one| one.to_string() == text);
+        commit.ok_or("use in-place or log")
+    }
+}
+
 /// How an array is run.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -143,6 +173,10 @@ pub struct OpenOptions {
     pub write_cache_bytes: usize,
     /// The most memory for cached checksums, over all members.
     pub checksum_cache_bytes: usize,
+    /// Whether the checksums of rotating members are read ahead of need, while they are idle.
+    pub warms_checksums: bool,
+    /// When a flush is answered. It has no effect on an array with no journal.
+    pub commit: Commit,
     /// Where acknowledged writes outlive the process until they are committed. With none, they
     /// are in its own memory alone, which suits callers that end with it.
     pub write_log: Option<Arc<dyn LogStore>>,
@@ -166,6 +200,8 @@ impl Default for OpenOptions {
             write_deadline: Duration::from_secs(10),
             write_cache_bytes: 32 << 20,
             checksum_cache_bytes: 128 << 20,
+            warms_checksums: false,
+            commit: Commit::default(),
             write_log: None,
             sync_bytes_per_second: None,
             #[cfg(feature = "sabotage")]

@@ -95,7 +95,7 @@ impl LogStore for Store {
         let Allowance::Bytes(_) = self.allowance else { return None };
         let bytes = MemoryDisk::new("", size_bytes as u64);
         self.state().logs.0.insert(name, Log { bytes, size_bytes, reserved_bytes: 0 });
-        self.open(name)
+        Some(Box::new(Memory { store: self.clone(), name }))
     }
 }
 

@@ -47,6 +47,8 @@ pub(crate) mod feature {
     pub const PARTIAL_PARITY_LOG: u32 = 0x400 | 0x800;
     pub const RAID0_LAYOUT: u32 = 0x1000;
     pub const KNOWN: u32 = 0x1fff;
+    /// Ours. Linux refuses a member with a bit that it does not know.
+    pub(super) const COMMIT_LOG: u32 = 1 << 31;
     /// The bits that describe one member and not the array.
     pub const OWN: u32 = PARTLY_REBUILT | BAD_BLOCKS | REPLACEMENT | REBUILD_FROM_BITMAP;
 }
@@ -90,6 +92,8 @@ pub(crate) struct Superblock {
     /// Redundancy is right below this sector.
     pub resync_sector: u64,
     pub logical_block_bytes: u32,
+    /// The first lap of the commit log, while that may hold data which is not in place.
+    pub log_lap: Option<u64>,
     pub roles: Vec<u16>,
     /// Whether bytes that must be zero are not: a later format.
     pub has_unknown_fields: bool,
@@ -128,7 +132,7 @@ impl Superblock {
         }
         let (features, padding) = (rest.get_u32_le(), rest.get_u32_le());
         let mut superblock = Self {
-            features,
+            features: features & !feature::COMMIT_LOG,
             array_uuid: Uuid::from_bytes(take(&mut rest)),
             name: take(&mut rest),
             created: rest.get_u64_le(),
@@ -159,7 +163,10 @@ impl Superblock {
         };
         let (stored_checksum, entries) = (rest.get_u32_le(), rest.get_u32_le() as usize);
         superblock.logical_block_bytes = rest.get_u32_le();
-        superblock.has_unknown_fields = take::<28>(&mut rest) != [0; 28] || padding != 0;
+        let (unused, lap) = (take::<20>(&mut rest), rest.get_u64_le());
+        superblock.log_lap = (features & feature::COMMIT_LOG != 0).then_some(lap);
+        superblock.has_unknown_fields =
+            unused != [0; 20] || padding != 0 || superblock.log_lap.unwrap_or(0) != lap;
         if entries > MAX_TABLE_ENTRIES
             || bytes.get(..FIXED_BYTES + 2 * entries).map(checksum) != Some(stored_checksum)
         {
@@ -184,7 +191,8 @@ impl Superblock {
             return stored.encode();
         }
         let mut bytes = Vec::with_capacity(SECTOR_BYTES as usize);
-        for word in [MAGIC, 1, self.features, 0] {
+        let ours = self.log_lap.map_or(0, |_| feature::COMMIT_LOG);
+        for word in [MAGIC, 1, self.features | ours, 0] {
             bytes.put_u32_le(word);
         }
         bytes.put_slice(self.array_uuid.as_bytes());
@@ -212,7 +220,8 @@ impl Superblock {
         for word in [0, self.roles.len() as u32, self.logical_block_bytes] {
             bytes.put_u32_le(word);
         }
-        bytes.resize(FIXED_BYTES, 0);
+        bytes.put_bytes(0, 20);
+        bytes.put_u64_le(self.log_lap.unwrap_or(0));
         bytes.resize(FIXED_BYTES + 2 * self.roles.len(), 0);
         for (entry, role) in bytes[FIXED_BYTES..].as_chunks_mut().0.iter_mut().zip(&self.roles) {
             *entry = role.to_le_bytes();
@@ -269,6 +278,7 @@ impl Superblock {
             updated: array.updated,
             events: array.events,
             resync_sector: array.resync_sector,
+            log_lap: array.log_lap,
             roles: array.roles.clone(),
             is_retired: false,
             ..self.clone()

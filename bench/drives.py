@@ -31,8 +31,7 @@ WHOLE_STRIPES = (
     f"--disks={MEMBERS} --level=5 --chunk=64K --member-size=1G --op=write --size=768K"
     " --sequential=100 --concurrency=8 --requests=2000"
 )
-# A host that falls behind the emulator can only slow a copy down, so the faster try counts.
-COPY_TRIES = 2
+COPY_MIB = 2048
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Load:
 
 COPY = Load(
     "first copy, 1 MiB",
-    "--rw=write --bs=1m --iodepth=8 --size=2g",
+    f"--rw=write --bs=1m --iodepth=8 --size={COPY_MIB}m",
     {"bitmap": 0.85, "journal": 0.85, "log": 0.85},
 )
 COLD_READS = Load("random reads, cold", "{reads} --iodepth=8", {}, "{writes}", counts_stop=False)
@@ -95,8 +94,7 @@ class Drives:
         rates = {"whole stripes": Rates(ceiling, ceiling)}
         # One at a time, because each keeps a core busy.
         for entrant in self.args.entrants:
-            tries = (self.measure(entrant, COPY) for _ in range(COPY_TRIES))
-            rates[entrant.name] = max(tries, key=lambda each: each.settled)
+            rates[entrant.name] = self.measure(entrant, COPY)
         return self.rows(COPY, rates, "whole stripes", ("MB/s", 1e6))
 
     def small_requests(self, load: Load) -> Iterator[Row]:
@@ -110,12 +108,22 @@ class Drives:
     def measure(self, entrant: Entrant, load: Load) -> Rates:
         with Stage(self.args) as stage:
             array = stage.create_on(entrant, MEMBERS, self.member_bytes)
+            if load is COPY:
+                self.allocate_for_copy(array[-MEMBERS:])
             if load.fill:
                 self.serve(array, load.fill, 0)
             idle_seconds = 2 * self.seconds if load.idles else 0
             outcome, stop = self.serve([f"--emulate={self.rig}", *array], load.job, idle_seconds)
         seconds = outcome.seconds + (stop if load.counts_stop else 0)
         return Rates(outcome.bytes / outcome.seconds, outcome.bytes / seconds)
+
+    def allocate_for_copy(self, members: list[str]) -> None:
+        """Fresh pages can be slower than the drives. The emulator hides holes in any case."""
+        status = json.loads(race.run([self.args.raidd, "status", "--json", *members]))
+        for member in status["members"]:
+            with open(member["path"], "r+b") as file:
+                file.seek(member["data_offset_bytes"])
+                file.writelines([bytes(1 << 20)] * (COPY_MIB // (MEMBERS - 1) + 1))
 
     def serve(self, array: list[str], job: str, idle_seconds: float) -> tuple[race.Outcome, float]:
         """Runs a daemon for one job. Returns what fio did, and the seconds of the stop."""

@@ -11,7 +11,7 @@ const CRATES: [&str; 4] = ["daemon", "emudisk", "raidcore", "raidlab"];
 /// Each module may use those in its own row and in the rows before it.
 const DAEMON_LAYERS: &[&[&str]] = &[
     &["text", "clock"],
-    &["disks"],
+    &["disks", "images"],
     &["export"],
     &["nbd"],
     &["names", "config"],

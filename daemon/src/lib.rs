@@ -6,6 +6,7 @@
 //! |---|---|
 //! | `text`, `clock` | values as people type and read them; the time that deadlines count |
 //! | `disks` | files and block devices as members, and write logs |
+//! | `images` | partitions, map files, overlays, and arrays as disks |
 //! | `export` | what any front end needs of an array |
 //! | `nbd` | the server, and the client for remote members |
 //! | `names` | members' names, and when two mean one disk |
@@ -26,6 +27,7 @@ pub mod control;
 mod daemon;
 pub mod disks;
 mod export;
+pub mod images;
 pub mod monitor;
 mod names;
 pub mod nbd;

@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 
+use crate::images::PARTITION_MARK;
 use crate::nbd::client::{Uri, is_uri};
+use crate::text::{name_of, path_of};
 
 /// Among members, mdadm's word for an empty role. A file of that name is `./missing`.
 pub const EMPTY_ROLE: &str = "missing";
@@ -31,8 +33,18 @@ pub fn absolute(name: &str) -> anyhow::Result<String> {
          write ./missing"
     );
     let path = std::path::absolute(name).with_context(|| format!("{name:?} is not a path"))?;
-    let name = path.into_os_string().into_string().ok();
-    name.context("the current directory's name is not UTF-8; give absolute paths")
+    Ok(name_of(path))
+}
+
+/// The disk and the partition of `disk.img#2`. A file that is really called so comes first.
+pub fn split_partition(name: &str) -> (&str, Option<u32>) {
+    let is_there = |name: &str| path_of(name).symlink_metadata().is_ok();
+    match name.rsplit_once(PARTITION_MARK).map(|(disk, number)| (disk, number.parse())) {
+        Some((disk, Ok(number))) if is_uri(disk) || !is_there(name) && is_there(disk) => {
+            (disk, Some(number))
+        }
+        _ => (name, None),
+    }
 }
 
 /// Whether two names lead to one disk, or would if it existed.
@@ -60,19 +72,29 @@ pub enum Identity {
     Remote(String),
     Device(u64),
     File { device: u64, inode: u64 },
+    Partition(Box<Self>, u32),
     Absent(PathBuf),
 }
 
 impl Identity {
     pub fn of(name: &str) -> Self {
-        if is_uri(name) {
+        if let (disk, Some(number)) = split_partition(name) {
+            return Self::Partition(Box::new(Self::of(disk)), number);
+        } else if is_uri(name) {
             let canonical = name.parse::<Uri>().map(|uri| uri.canonical());
             return Self::Remote(canonical.unwrap_or_else(|_| name.to_owned()));
         }
-        match fs::metadata(name) {
+        match fs::metadata(path_of(name)) {
             Ok(node) if node.file_type().is_block_device() => Self::Device(node.rdev()),
             Ok(node) => Self::File { device: node.dev(), inode: node.ino() },
-            Err(_) => Self::Absent(resolve_absent(Path::new(name))),
+            Err(_) => Self::Absent(resolve_absent(&path_of(name))),
+        }
+    }
+
+    pub fn is_remote(&self) -> bool {
+        match self {
+            Self::Partition(disk, _) => disk.is_remote(),
+            _ => matches!(self, Self::Remote(_)),
         }
     }
 }

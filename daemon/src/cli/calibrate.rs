@@ -26,6 +26,7 @@ use crate::service::{member, runtime};
   raidd advise --rig my-disk.toml --disks 8")]
 pub struct Args {
     /// A path, or an nbd://, nbds:// or nbd+unix:// URI
+    #[arg(value_name = "TARGET")]
     target: String,
     /// Write the rig here [default: to standard output]
     #[arg(short, long, value_name = "FILE")]

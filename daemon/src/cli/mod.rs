@@ -11,6 +11,7 @@ mod generate;
 mod grow;
 mod log;
 mod manage;
+mod member_names;
 mod new_files;
 mod offline;
 mod profile;
@@ -26,7 +27,7 @@ mod target;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
+use clap::{CommandFactory, FromArgMatches, Parser};
 
 pub use crate::text::parse;
 
@@ -115,7 +116,8 @@ impl Command {
 
 /// Runs the process's command line.
 pub fn main() -> ExitCode {
-    let Cli { command, log_level } = match Cli::try_parse() {
+    let matches = member_names::accept_any_path(Cli::command()).try_get_matches();
+    let Cli { command, log_level } = match matches.and_then(|it| Cli::from_arg_matches(&it)) {
         Ok(cli) => cli,
         Err(error) => return refuse(&error),
     };

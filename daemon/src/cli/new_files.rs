@@ -2,11 +2,12 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
 
 use anyhow::Context;
 
+use crate::names::split_partition;
 use crate::nbd::client::is_uri;
+use crate::text::path_of;
 
 /// Files that are removed again on drop, unless they are kept.
 pub struct NewFiles {
@@ -17,10 +18,12 @@ impl NewFiles {
     /// Makes each of `members` that does not exist. Those that do are left as they are.
     pub fn make(members: &[String], size_bytes: Option<u64>) -> anyhow::Result<Self> {
         let mut files = Self { made: Vec::new() };
-        let is_missing = |name: &&String| !is_uri(name) && matches!(fs::exists(name), Ok(false));
+        let is_missing = |name: &&String| {
+            !is_uri(name) && matches!(fs::exists(path_of(split_partition(name).0)), Ok(false))
+        };
         for name in members.iter().filter(is_missing) {
             // A mistyped device must not become a file in memory.
-            let directory = Path::new(name).parent().and_then(|path| path.canonicalize().ok());
+            let directory = path_of(name).parent().and_then(|path| path.canonicalize().ok());
             let is_device = directory.is_some_and(|directory| {
                 directory.starts_with("/dev") && !directory.starts_with("/dev/shm")
             });
@@ -34,12 +37,12 @@ impl NewFiles {
     }
 
     fn make_one(&mut self, name: &str, size_bytes: u64) -> std::io::Result<()> {
-        let file = File::options().write(true).create_new(true).mode(0o600).open(name)?;
+        let file = File::options().write(true).create_new(true).mode(0o600).open(path_of(name))?;
         self.made.push(name.to_owned());
         file.set_len(size_bytes)?;
         file.sync_all()?;
         // The member's own flushes do not make its name durable.
-        File::open(std::path::absolute(name)?.with_file_name("."))?.sync_all()
+        File::open(std::path::absolute(path_of(name))?.with_file_name("."))?.sync_all()
     }
 
     pub fn keep(self) {
@@ -55,7 +58,7 @@ impl Drop for NewFiles {
     fn drop(&mut self) {
         for name in &self.made {
             // The error that led here matters more than an empty file.
-            let _ = fs::remove_file(name);
+            let _ = fs::remove_file(path_of(name));
         }
     }
 }

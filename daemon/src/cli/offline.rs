@@ -38,7 +38,7 @@ pub async fn with_array<T>(
 
 /// Reads the members' superblocks, taking no lock.
 pub async fn examine(members: &[String]) -> anyhow::Result<Status> {
-    let disks = member::open_all(members, disks::Access::Observe).await?;
+    let disks = member::find_all(members, disks::Access::Observe).await?;
     Ok(Array::examine(&disks, &runtime::current()).await?)
 }
 
@@ -49,7 +49,7 @@ pub async fn lock(members: &[String], access: Access) -> anyhow::Result<Vec<Arc<
         Access::ReadOnly => disks::Access::ReadOnly,
         Access::ReadWrite => disks::Access::ReadWrite,
     };
-    let disks = member::open_all(members, disk_access).await?;
+    let disks = member::find_all(members, disk_access).await?;
     let health = Array::examine(&disks, &runtime::current()).await?.health;
     if access == Access::ReadWrite && health != Health::Healthy {
         bail!("these members are not a complete array; `raidd status` on them says what to do");

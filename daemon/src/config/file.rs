@@ -25,7 +25,7 @@ impl Config {
 
     fn anchor(&mut self, directory: &Path) {
         let anchor = |path: &mut PathBuf| *path = directory.join(&*path);
-        let anchor_name = |name: &mut String| *name = directory.join(&*name).display().to_string();
+        let anchor_name = |name: &mut String| *name = crate::text::name_of(directory.join(&*name));
         self.unix.iter_mut().chain(&mut self.control).for_each(anchor);
         if let Some(tls) = &mut self.tls {
             [&mut tls.certificate, &mut tls.key]
@@ -34,12 +34,14 @@ impl Config {
                 .for_each(anchor);
         }
         for array in &mut self.arrays {
-            let disks = array.members.iter_mut().chain(&mut array.spares);
+            array.mapfiles.iter_mut().map(|map| &mut map.file).for_each(anchor);
+            let mapped = array.mapfiles.iter_mut().map(|map| &mut map.member);
+            let disks = array.members.iter_mut().chain(&mut array.spares).chain(mapped);
             // A file that worked before `missing` had a meaning must not lose a member.
             let is_role = |name: &str| name == EMPTY_ROLE && !directory.join(name).exists();
             let paths = disks.filter(|name| !name.is_empty() && !is_uri(name) && !is_role(name));
             paths.for_each(anchor_name);
-            array.write_log.iter_mut().for_each(anchor);
+            array.write_log.iter_mut().chain(&mut array.overlay).for_each(anchor);
             for rigs in array.rig.iter_mut().chain(&mut array.emulate) {
                 *rigs = anchor_rigs(rigs, directory);
             }

@@ -1,6 +1,7 @@
 //! What the daemon serves, and where. A file and `serve`'s options fill in the same values.
 
 mod file;
+mod rescue;
 mod values;
 
 use std::collections::HashSet;
@@ -14,11 +15,14 @@ use anyhow::{Context, ensure};
 use emudisk::rig::Rig;
 use raidcore::array::{Access, OpenOptions};
 use raidcore::sched::Policy;
+pub use rescue::MapFile;
+pub(crate) use rescue::RescueMaps;
 use serde::Deserialize;
 use uuid::Uuid;
 
 use crate::disks::{self, Caching, Engine, LogDirectory};
 use crate::export::WriteCache;
+use crate::images::StatedGeometry;
 use crate::names;
 use crate::nbd::client::{Uri, is_uri};
 use crate::nbd::{Limits, ServerTls, kernel};
@@ -64,6 +68,13 @@ pub struct ArrayConfig {
     pub uuid: Option<Uuid>,
     pub spares: Vec<String>,
     pub read_only: bool,
+    /// The file that takes every write in the members' place.
+    pub overlay: Option<PathBuf>,
+    #[serde(alias = "mapfile")]
+    pub mapfiles: Vec<MapFile>,
+    /// With it, the members are in role order and their superblocks are ignored.
+    #[serde(deserialize_with = "values::geometry")]
+    pub geometry: Option<StatedGeometry>,
     /// The rig that describes the real disks, for predictions.
     pub rig: Option<String>,
     /// The rig whose timing the members are given.
@@ -161,7 +172,7 @@ impl ArrayConfig {
             "a member's path is empty"
         );
         for uri in self.members.iter().chain(&self.spares).filter(|name| is_uri(name)) {
-            uri.parse::<Uri>()?;
+            names::split_partition(uri).0.parse::<Uri>()?;
         }
         ensure!(
             self.rig.is_none() || self.emulate.is_none(),
@@ -180,7 +191,7 @@ impl ArrayConfig {
             "a sector has 512, 1024, 2048 or 4096 bytes"
         );
         ensure!(!(self.scrub_repair && self.read_only), "a read-only array cannot be repaired");
-        Ok(())
+        self.check_rescue()
     }
 
     /// Says which array an error is about, if it has a name.
@@ -195,7 +206,7 @@ impl ArrayConfig {
 
     pub fn open_options(&self) -> OpenOptions {
         let mut options = OpenOptions::default();
-        options.access = if self.read_only { Access::ReadOnly } else { Access::ReadWrite };
+        options.access = if self.protects_members() { Access::ReadOnly } else { Access::ReadWrite };
         options.scheduler = self.scheduler;
         options.read_deadline = self.read_deadline.unwrap_or(options.read_deadline);
         options.write_deadline = self.write_deadline.unwrap_or(options.write_deadline);
@@ -207,8 +218,11 @@ impl ArrayConfig {
     }
 
     pub fn disk_options(&self) -> disks::Options {
-        let access =
-            if self.read_only { disks::Access::ReadOnly } else { disks::Access::ReadWrite };
+        let access = if self.protects_members() {
+            disks::Access::ReadOnly
+        } else {
+            disks::Access::ReadWrite
+        };
         disks::Options { access, engine: self.io_engine, caching: self.caching }
     }
 }

@@ -9,6 +9,7 @@ use toml::Value;
 use uuid::Uuid;
 
 use crate::export::WriteCache;
+use crate::images::StatedGeometry;
 use crate::text::parse;
 
 pub fn size<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error> {
@@ -25,6 +26,10 @@ pub fn address<'de, D: Deserializer<'de>>(value: D) -> Result<Option<SocketAddr>
 
 pub fn uuid<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Uuid>, D::Error> {
     parsed(value, parse::uuid)
+}
+
+pub fn geometry<'de, D: Deserializer<'de>>(value: D) -> Result<Option<StatedGeometry>, D::Error> {
+    parsed(value, str::parse)
 }
 
 /// TOML's own `true` and `false` do as well as the option's words.

@@ -220,7 +220,14 @@ fn start_chores(volume: &Arc<Volume>, config: &ArrayConfig, stopping: &Cancellat
 async fn close(volumes: &[Arc<Volume>]) -> anyhow::Result<()> {
     let close = async |volume: &Arc<Volume>| {
         let uuid = volume.array.status().uuid;
-        volume.array.close().await.with_context(|| format!("array {uuid} was not stopped cleanly"))
+        let overlay =
+            if volume.array.status().read_only { volume.front.close().await } else { Ok(()) };
+        volume
+            .array
+            .close()
+            .await
+            .and(overlay)
+            .with_context(|| format!("array {uuid} was not stopped cleanly"))
     };
     join_all(volumes.iter().map(close)).await.into_iter().collect()
 }
@@ -229,9 +236,10 @@ fn export(volume: &Volume, config: &ArrayConfig, monitor: &Monitor) -> Export {
     let Volume { name, array, rig, .. } = volume;
     let status = array.status();
     let observer = monitor.register(name, array.clone(), rig.clone(), volume.emulator());
-    let mut export = Export::new(name, array.clone());
+    let mut export = Export::new(name, volume.front.clone());
     export.description = format!("{}, {}", status.level, status.uuid);
-    export.access = if status.read_only { Access::ReadOnly } else { Access::ReadWrite };
+    export.access =
+        if volume.front.status().read_only { Access::ReadOnly } else { Access::ReadWrite };
     export.write_cache = config.write_cache;
     export.sector_bytes = config.sector_size.map(|bytes| bytes as u32);
     export.clients = volume.clients.clone();

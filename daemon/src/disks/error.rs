@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 /// A path that could not be opened, with the cause and the next step.
 #[derive(Debug, thiserror::Error)]
-#[error("cannot open {}: {cause}", path.display())]
+#[error("cannot open {}: {cause}", crate::text::name_of(path))]
 pub struct OpenError {
     path: PathBuf,
     cause: Cause,

@@ -93,7 +93,7 @@ impl Facts {
         if options.caching == Caching::Direct && transport == Transport::Buffered {
             tracing::warn!(member = ?path, "direct I/O is not available; using the page cache");
         }
-        let mut info = DiskInfo::in_memory(path.display().to_string(), size_bytes);
+        let mut info = DiskInfo::in_memory(crate::text::name_of(path), size_bytes);
         info.wants_slack = kind == Kind::Device;
         info.zeroes_fast = match kind {
             Kind::File => writable && punches_holes(file, end),

@@ -1,11 +1,14 @@
 //! Text from and for people: values as they type them, and names that are safe to show.
 
+mod file_names;
 pub mod parse;
 pub mod stderr;
 mod units;
 
 use std::path::Path;
 
+use file_names::{bytes_of, raw_byte};
+pub use file_names::{name_of, path_of};
 use serde::Serialize;
 pub use stderr::note;
 pub use units::{bytes, size_argument};
@@ -21,8 +24,8 @@ pub fn quote(word: &str) -> String {
         '\'' => r"'\''".to_owned(),
         // A substitution would drop it. To a shell without this notation it is still only text.
         '\n' => r"'$'\n''".to_owned(),
-        _ if c.is_control() => {
-            let octal: String = c.to_string().bytes().map(|byte| format!("\\{byte:03o}")).collect();
+        _ if c.is_control() || raw_byte(c).is_some() => {
+            let octal: String = bytes_of(c).iter().map(|byte| format!("\\{byte:03o}")).collect();
             format!(r#"'"$(printf '{octal}')"'"#)
         }
         _ => c.to_string(),
@@ -32,7 +35,7 @@ pub fn quote(word: &str) -> String {
 
 /// As [`quote`], for a path, which must not be taken for an option.
 pub fn quote_path(path: impl AsRef<Path>) -> String {
-    let path = path.as_ref().to_string_lossy();
+    let path = name_of(path.as_ref());
     if path.starts_with('-') { quote(&format!("./{path}")) } else { quote(&path) }
 }
 
@@ -44,7 +47,11 @@ pub fn word(variant: impl Serialize) -> String {
 
 /// `text` with its control characters spelled out, so that it cannot act on a terminal.
 pub fn printable(text: &str) -> String {
-    let spell = |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };
+    let spell = |c: char| match raw_byte(c) {
+        Some(byte) => format!("\\x{byte:02x}"),
+        None if c.is_control() => c.escape_default().collect(),
+        None => c.to_string(),
+    };
     text.chars().map(spell).collect()
 }
 

@@ -1,6 +1,7 @@
 //! `raidd serve`.
 
 mod options;
+mod rescue;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -44,6 +45,8 @@ pub struct Args {
     force: bool,
     #[command(flatten)]
     options: Options,
+    #[command(flatten)]
+    rescue: rescue::Options,
 }
 
 const EXAMPLES: &str = "Examples:
@@ -57,6 +60,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         None => Config { arrays: vec![args.array()], ..Config::default() },
     };
     args.options.apply(&mut config);
+    config.arrays.iter_mut().for_each(|array| args.rescue.apply(array));
     if args.check {
         return check(&config);
     }
@@ -102,7 +106,8 @@ fn check(config: &Config) -> anyhow::Result<ExitCode> {
     let mut table = output::Table::new(["ARRAY", "ACCESS", "MEMBERS", "SPARES"]);
     for array in &config.arrays {
         array.in_context(array.load_rig())?;
-        let access = if array.read_only { "read-only" } else { "read-write" };
+        array.in_context(crate::config::RescueMaps::load(&array.mapfiles))?;
+        let access = if array.protects_members() { "read-only" } else { "read-write" };
         table.row([&array.name, access, &array.members.join(" "), &array.spares.join(" ")]);
     }
     output::print(table)?;

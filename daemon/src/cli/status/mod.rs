@@ -108,10 +108,10 @@ async fn examine(members: &[String]) -> anyhow::Result<Report> {
     names::ensure_distinct(members)?;
     let options = disks::Options::new(Access::Observe);
     let mut disks = Vec::new();
-    let opened = join_all(members.iter().map(|name| member::open(name, options))).await;
+    let opened = join_all(members.iter().map(|name| member::find(name, options))).await;
     for (name, opened) in members.iter().zip(opened) {
         match opened {
-            Ok(opened) => disks.push(opened.disk),
+            Ok(disk) => disks.push(disk),
             // A disk that we may not read is not thereby missing.
             Err(error) if member::is_forbidden(name) => return Err(error),
             Err(error) if member::is_host_exhausted(&error) => {

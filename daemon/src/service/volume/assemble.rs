@@ -11,7 +11,7 @@ use raidcore::{Array, Disk};
 
 use super::emulation::Emulation;
 use super::open_disks::OpenDisks;
-use super::{Volume, search};
+use super::{Volume, rescue, search};
 use crate::config::ArrayConfig;
 use crate::disks::LogDirectory;
 use crate::export::{Clients, Writers};
@@ -22,6 +22,8 @@ use crate::text::{self, printable, word};
 /// An array whose members are open and locked, and as yet unchanged.
 pub struct Assembler {
     config: ArrayConfig,
+    /// The members as they were given, empty roles included.
+    roles: Vec<String>,
     rig: Option<Rig>,
     open_disks: OpenDisks,
     disks: Vec<Arc<dyn Disk>>,
@@ -31,7 +33,7 @@ pub struct Assembler {
 
 impl Assembler {
     pub async fn gather(config: &ArrayConfig) -> anyhow::Result<Self> {
-        let mut config = config.clone();
+        let (mut config, roles) = (config.clone(), config.members.clone());
         config.members = names::without_empty_roles(&config.members);
         for name in config.members.iter_mut().chain(&mut config.spares) {
             *name = names::absolute(name)?;
@@ -42,13 +44,13 @@ impl Assembler {
         let rig = config.load_rig()?;
         let emulated = rig.as_ref().filter(|_| config.emulate.is_some());
         let emulation = emulated.map(|rig| Emulation::new(rig, &config)).transpose()?;
-        let open_disks = OpenDisks::new(&config, emulation);
+        let open_disks = OpenDisks::new(&config, emulation)?;
         let members = match config.uuid {
-            Some(uuid) => search::members_of(uuid, &config.members).await?,
+            Some(uuid) => search::members_of(uuid, &config).await?,
             None => config.members.clone(),
         };
         let mut assembler =
-            Self { config, rig, open_disks, disks: Vec::new(), absences: Vec::new() };
+            Self { config, roles, rig, open_disks, disks: Vec::new(), absences: Vec::new() };
         assembler.open(&members).await?;
         let enlisted = assembler.enlisted_spares(&members).await?;
         assembler.open(&enlisted).await?;
@@ -57,11 +59,11 @@ impl Assembler {
 
     /// Opens what it can. A disk that is in use is not absent: its array may be running elsewhere.
     async fn open(&mut self, members: &[String]) -> anyhow::Result<()> {
-        let opened = join_all(members.iter().map(|name| self.open_disks.open(name))).await;
+        let opened = join_all(members.iter().map(|name| self.open_disks.find(name))).await;
         for (name, opened) in members.iter().zip(opened) {
             match opened {
                 Ok((disk, entry)) => {
-                    self.open_disks.keep(name, entry);
+                    self.open_disks.keep(&disk.info().name, entry);
                     self.disks.push(disk);
                 }
                 Err(error) if member::is_busy(&error) => return Err(error),
@@ -83,7 +85,7 @@ impl Assembler {
     /// The spares that are part of the array already. One may have taken a role in an earlier run.
     async fn enlisted_spares(&self, members: &[String]) -> anyhow::Result<Vec<String>> {
         let mut enlisted = Vec::new();
-        if self.config.spares.is_empty() {
+        if self.config.spares.is_empty() || self.config.geometry.is_some() {
             return Ok(enlisted);
         }
         let uuid = Array::examine(&self.disks, &runtime::current()).await?.uuid;
@@ -97,23 +99,26 @@ impl Assembler {
     }
 
     pub async fn start(self, assembly: Assembly) -> anyhow::Result<Volume> {
-        let Self { config, rig, open_disks, disks, absences } = self;
+        let Self { config, roles, rig, open_disks, disks, absences } = self;
         absences.iter().for_each(|absence| tracing::warn!("left out: {}", printable(absence)));
         let runtime = runtime::current();
-        if assembly == Assembly::Forced {
-            for risk in Array::examine(&disks, &runtime).await?.risks {
+        if assembly == Assembly::Forced && config.geometry.is_none() {
+            for risk in Array::examine(&disks, &runtime).await.into_iter().flat_map(|it| it.risks) {
                 let risk = printable(&risk.to_string());
                 text::note(format_args!("warning: --force may lose data: {risk}"));
             }
         }
         let mut options = config.open_options();
         options.assembly = assembly;
-        let array = Array::open(disks, options, runtime).await.context("cannot start the array")?;
+        let array = rescue::open(&config, &roles, disks, options).await;
+        let array = array.context("cannot start the array")?;
+        let front = rescue::front(&config, &roles, &array).await?;
         let writers = if config.single_writer { Writers::One } else { Writers::Any };
         let clients = Arc::new(Clients::new(writers));
         let volume = Volume {
-            name: config.name,
+            name: config.name.clone(),
             array,
+            front,
             rig,
             clients,
             open_disks,
@@ -121,7 +126,7 @@ impl Assembler {
             changing: Default::default(),
         };
         volume.log_condition();
-        if !config.read_only {
+        if !config.protects_members() {
             volume.add_spares(&config.spares).await;
         }
         Ok(volume)

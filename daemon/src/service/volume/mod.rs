@@ -4,6 +4,7 @@ mod assemble;
 mod emulation;
 mod manage;
 mod open_disks;
+mod rescue;
 mod search;
 mod status;
 mod supervisor;
@@ -27,6 +28,8 @@ pub struct Volume {
     /// The name that NBD clients ask for.
     pub name: String,
     pub array: Array,
+    /// What clients read and write: the array, or an overlay on it.
+    pub(crate) front: Array,
     /// What the disks are like, if that is known.
     pub rig: Option<Rig>,
     pub(crate) clients: Arc<Clients>,

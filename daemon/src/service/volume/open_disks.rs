@@ -14,8 +14,9 @@ use raidcore::array::ManageError;
 
 use super::Injection;
 use super::emulation::{EmulatedDisk, Emulation};
-use crate::config::ArrayConfig;
+use crate::config::{ArrayConfig, RescueMaps};
 use crate::disks;
+use crate::images::{ShortImages, sole_member};
 use crate::names::Identity;
 use crate::nbd::client::{ClientOptions, RemoteDisk};
 use crate::service::member;
@@ -25,6 +26,9 @@ const HANG_UP_PATIENCE: Duration = Duration::from_secs(5);
 pub struct OpenDisks {
     local_options: disks::Options,
     remote_options: ClientOptions,
+    maps: RescueMaps,
+    /// What becomes of short members. With `None`, disks are taken just as they are named.
+    finding: Option<ShortImages>,
     emulation: Option<Emulation>,
     by_name: Mutex<BTreeMap<String, OpenDisk>>,
     /// By remote member, the end of its last connection, after which no write of it can land.
@@ -60,14 +64,18 @@ pub struct Wanted {
 }
 
 impl OpenDisks {
-    pub fn new(config: &ArrayConfig, emulation: Option<Emulation>) -> Self {
-        Self {
+    pub fn new(config: &ArrayConfig, emulation: Option<Emulation>) -> anyhow::Result<Self> {
+        let short =
+            if config.protects_members() { ShortImages::Extend } else { ShortImages::Leave };
+        Ok(Self {
+            maps: RescueMaps::load(&config.mapfiles)?,
+            finding: config.geometry.is_none().then_some(short),
             local_options: config.disk_options(),
             remote_options: ClientOptions::for_array(&config.open_options()),
             emulation,
             by_name: Mutex::default(),
             hang_ups: Mutex::default(),
-        }
+        })
     }
 
     pub fn emulator(&self) -> Option<Arc<Emulator>> {
@@ -76,13 +84,31 @@ impl OpenDisks {
 
     /// Opens a disk for the array. Its entry is to be kept if the array takes it.
     pub async fn open(&self, name: &str) -> anyhow::Result<(Arc<dyn Disk>, OpenDisk)> {
+        self.open_as(name, None).await
+    }
+
+    /// The same for the member that `name` is or has in a partition. Its entry is to be kept under
+    /// the name of the disk that is returned.
+    pub async fn find(&self, name: &str) -> anyhow::Result<(Arc<dyn Disk>, OpenDisk)> {
+        self.open_as(name, self.finding).await
+    }
+
+    async fn open_as(
+        &self,
+        name: &str,
+        finding: Option<ShortImages>,
+    ) -> anyhow::Result<(Arc<dyn Disk>, OpenDisk)> {
         let hang_up = self.hang_ups.lock().get(name).cloned();
         if let Some(hang_up) = hang_up {
             let waited = crate::clock::timeout(HANG_UP_PATIENCE, hang_up).await;
             waited.with_context(|| ManageError::StillHung(name.to_owned()))?;
         }
-        let member::Opened { disk, remote } =
-            member::open_with(name, self.local_options, &self.remote_options).await?;
+        let member::Opened { mut disk, remote } =
+            member::open_mapped(name, self.local_options, &self.remote_options, &self.maps).await?;
+        if let Some(short) = finding {
+            disk = sole_member(disk, short).await?;
+        }
+        let name = &disk.info().name.clone();
         if let Some(remote) = &remote {
             self.hang_ups.lock().insert(name.to_owned(), remote.closed().boxed().shared());
         }
@@ -129,7 +155,7 @@ impl OpenDisks {
 
     pub fn wanted(&self) -> Vec<Wanted> {
         let describe = |(name, entry): (&String, &OpenDisk)| {
-            let is_remote = matches!(entry.identity, Identity::Remote(_));
+            let is_remote = entry.identity.is_remote();
             let is_open = if is_remote {
                 entry.remote.upgrade().is_some_and(|remote| !remote.is_gone())
             } else {
@@ -154,7 +180,7 @@ impl OpenDisks {
     /// must not cure its faults.
     pub fn emulated(&self, name: &str) -> Option<Arc<dyn Disk>> {
         let identity = Identity::of(name);
-        let is_local = !matches!(identity, Identity::Remote(_));
+        let is_local = !identity.is_remote();
         let by_name = self.by_name.lock();
         let entry = by_name.get(name).filter(|entry| is_local && entry.identity == identity)?;
         entry.emulated.as_ref().map(EmulatedDisk::disk)

@@ -9,9 +9,8 @@ use super::command::{Op, Outcome, Request};
 use super::lane::{Dispatch, Lane, Rules, Work};
 use super::tactic::Tactic;
 use super::tuner::Tuner;
+use super::window::Window;
 
-/// The data that the drives of a bus hold between them. It bounds how long the bus takes to drain.
-const WINDOW_BYTES: u64 = 8 << 20;
 /// A drive that is silent for this long may be losing every arbitration for the bus.
 const STARVED_AFTER: Duration = Duration::from_secs(1);
 /// With the bus to itself, a drive that is well answers within this time.
@@ -38,6 +37,7 @@ pub(super) struct Bus {
     policy: Policy,
     seats: BTreeMap<LaneId, Seat>,
     tuner: Tuner,
+    window: Window,
     /// While nothing is sent for a starved drive's sake: when that began, or the last answer came.
     making_way_since: Option<Duration>,
 }
@@ -73,7 +73,8 @@ impl Seat {
 
 impl Bus {
     pub fn new(policy: Policy) -> Self {
-        Self { policy, seats: BTreeMap::new(), tuner: Tuner::new(), making_way_since: None }
+        let (tuner, window) = (Tuner::new(), Window::default());
+        Self { policy, seats: BTreeMap::new(), tuner, window, making_way_since: None }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -112,7 +113,7 @@ impl Bus {
         if self.makes_way(now) {
             return None;
         }
-        let (tactic, window_bytes) = (self.tactic(), WINDOW_BYTES / self.seats.len().max(1) as u64);
+        let (tactic, window_bytes) = (self.tactic(), self.window.bytes_per_drive(self.seats.len()));
         // The host prepares one command at a time, so whatever is the bottleneck is fed first:
         // the bus if loaded reads are queueing for it, and otherwise the drives.
         let loaded = self.seats.values().filter(|seat| seat.lane.loaded().is_some()).count();
@@ -154,10 +155,13 @@ impl Bus {
         if let Work::Command(command, _) = &dispatch.work
             && command.is_settled_by(outcome)
         {
+            self.window.carried(command.bus_bytes(), now);
             let read_bytes = if command.op == Op::Read { command.len() } else { 0 };
             let requests = 1 + command.passengers() as u64;
+            let at_drives = self.seats.values().map(|seat| seat.lane.work_at_drive()).sum();
             for _ in 0..requests {
-                self.tuner.answered(command.bus_bytes() / requests, read_bytes / requests, now);
+                let bytes = command.bus_bytes() / requests;
+                self.tuner.answered(bytes, read_bytes / requests, at_drives, now);
             }
         }
         self.making_way_since = self.making_way_since.and(Some(now));

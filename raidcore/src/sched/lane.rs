@@ -98,6 +98,10 @@ impl Lane {
         self.sent.is_empty() && self.staged.is_none() && self.queue.is_empty()
     }
 
+    pub fn work_at_drive(&self) -> usize {
+        self.sent.len()
+    }
+
     /// Since when the drive has had work and answered none of it.
     pub fn silent_since(&self) -> Option<Duration> {
         (!self.sent.is_empty()).then_some(self.quiet_since)

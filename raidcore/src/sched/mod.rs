@@ -19,6 +19,7 @@ mod queue;
 mod queued;
 mod tactic;
 mod tuner;
+mod window;
 
 use std::sync::{Arc, Weak};
 

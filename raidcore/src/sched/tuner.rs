@@ -22,6 +22,10 @@ const OPTIMISM: f64 = 1.5;
 const CLOSE_FACTOR: f64 = 1.03;
 /// A workload has changed once its request size or its backlog has, by this factor.
 const CHANGE_FACTOR: f64 = 1.75;
+/// The share of the bus's busy time that trials may lose against [`Tactic::Queued`].
+const TRIAL_SHARE: f64 = 0.005;
+/// How much of that can be saved up.
+const CREDIT_MAX_SECONDS: f64 = 0.25;
 
 pub(super) struct Tuner {
     tactic: Tactic,
@@ -35,6 +39,9 @@ pub(super) struct Tuner {
     /// What the records are about.
     workload: Option<Workload>,
     records: [Record; Tactic::ALL.len()],
+    /// What other tactics may still lose. Unlike the records it outlives a workload, so one that
+    /// keeps changing does not pay for trials again and again.
+    credit_seconds: f64,
 }
 
 #[derive(Default)]
@@ -73,6 +80,7 @@ impl Tuner {
             epoch: Epoch::default(),
             workload: None,
             records: Default::default(),
+            credit_seconds: CREDIT_MAX_SECONDS,
         }
     }
 
@@ -86,8 +94,12 @@ impl Tuner {
     }
 
     /// Notes the answer to one request, which moved `bytes`, of which it read `read_bytes`.
-    pub fn answered(&mut self, bytes: u64, read_bytes: u64, now: Duration) {
+    /// The drives hold `at_drives` commands.
+    pub fn answered(&mut self, bytes: u64, read_bytes: u64, at_drives: usize, now: Duration) {
         self.charge(now);
+        if let Some(cost) = self.cost_to_beat() {
+            self.credit_seconds += cost * bytes as f64;
+        }
         self.epoch.backlog_sum += self.backlog;
         self.backlog -= 1;
         self.epoch.requests += 1;
@@ -101,19 +113,30 @@ impl Tuner {
             let epoch = std::mem::take(&mut self.epoch);
             let tactic = self.choose_after(&epoch);
             if std::mem::replace(&mut self.tactic, tactic) != tactic {
-                self.unsettled = self.backlog.min(2 * EPOCH_REQUESTS as usize);
+                self.unsettled = self.backlog.min(at_drives.max(2 * EPOCH_REQUESTS as usize));
             }
         }
     }
 
     fn charge(&mut self, now: Duration) {
         if self.backlog > 0 {
-            self.epoch.busy += now.saturating_sub(self.charged_to);
+            let busy = now.saturating_sub(self.charged_to);
+            self.epoch.busy += busy;
+            let spent_share = if self.cost_to_beat().is_some() { 1.0 } else { 0.0 };
+            self.credit_seconds += (TRIAL_SHARE - spent_share) * busy.as_secs_f64();
         }
         self.charged_to = self.charged_to.max(now);
     }
 
+    /// While another tactic has a hand in the answers, what [`Tactic::Queued`] takes for a byte.
+    fn cost_to_beat(&self) -> Option<f64> {
+        let queued = &self.records[Tactic::Queued as usize];
+        let is_on_trial = self.tactic != Tactic::Queued || self.unsettled > 0;
+        (is_on_trial && queued.epochs > 0.0).then(|| queued.mean())
+    }
+
     fn choose_after(&mut self, epoch: &Epoch) -> Tactic {
+        self.credit_seconds = self.credit_seconds.min(CREDIT_MAX_SECONDS);
         if !epoch.suits_pipeline() {
             return Tactic::Queued;
         }
@@ -123,7 +146,7 @@ impl Tuner {
         }
         self.records.iter_mut().for_each(Record::fade);
         self.records[self.tactic as usize].add(epoch.busy.as_secs_f64() / epoch.bytes as f64);
-        self.most_promising()
+        if self.credit_seconds > 0.0 { self.most_promising() } else { Tactic::Queued }
     }
 
     fn most_promising(&self) -> Tactic {

@@ -5,3 +5,4 @@ mod collective;
 mod contract;
 mod fairness;
 mod prefetching;
+mod sharing;

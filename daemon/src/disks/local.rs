@@ -13,7 +13,7 @@ use super::command::{Command, Ticket};
 use super::flushes::Flushes;
 use super::lock::LockedFile;
 use super::pool::Pool;
-use super::probe::{Facts, Kind, SECTOR_BYTES, Transport};
+use super::probe::{Facts, Kind, Transport};
 use super::ring::Ring;
 use super::writer::Writer;
 use super::{Engine, space};
@@ -159,11 +159,7 @@ impl Disk for LocalDisk {
             Prefetch::Advice => {
                 self.pool.run(&self.backing, move |backing| space::prefetch(backing, offset, len))
             }
-            // Reading the sector before the range sets the drive reading on into it.
-            Prefetch::ReadAhead => {
-                let before = offset.saturating_sub(SECTOR_BYTES as u64);
-                self.read(before, SECTOR_BYTES).then(|outcome| outcome.map(drop))
-            }
+            Prefetch::ReadAhead => super::read_ahead_from(self, offset),
             Prefetch::None | Prefetch::Command => Completion::ready(Ok(())),
         })
     }

@@ -14,6 +14,7 @@
 //! Members share no thread and no queue, so one that hangs delays nobody else.
 
 mod backing;
+mod bus;
 mod claims;
 mod command;
 mod error;
@@ -35,6 +36,7 @@ mod writer;
 use std::path::Path;
 use std::sync::Arc;
 
+pub(crate) use bus::{bus_number, read_ahead_from};
 use clap::ValueEnum;
 pub use error::OpenError;
 pub(crate) use flushes::Flushes;

@@ -10,7 +10,7 @@ use rustix::fs::{AtFlags, FallocateFlags, OFlags, SeekFrom, StatxFlags, major, m
 use rustix::io::Errno;
 
 use super::error::Cause;
-use super::{Access, Caching, Options};
+use super::{Access, Caching, Options, bus};
 
 pub(super) const SECTOR_BYTES: usize = 512;
 
@@ -173,6 +173,10 @@ fn describe_timing(info: &mut DiskInfo, transport: Transport, device: &Sysfs) {
             };
             let depth = device.number("device/queue_depth").or(device.number("queue/nr_requests"));
             info.queue_depth = depth.filter(|&depth| depth > 0).unwrap_or(DEFAULT_QUEUE_DEPTH);
+            if let Some(bus) = bus::find(&device.0).filter(|_| info.medium == Medium::Rotating) {
+                tracing::info!(member = ?info.name, ?bus, "found the drive's bus");
+                info.bus = Some(bus::bus_number(&bus));
+            }
         }
     }
 }

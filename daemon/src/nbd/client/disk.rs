@@ -11,10 +11,11 @@ use raidcore::disk::{
 use raidcore::{Disk, Payload, SECTOR_BYTES};
 use tokio::runtime::Handle;
 
-use super::ClientOptions;
 use super::handshake::Description;
 use super::link::{self, Link};
 use super::remote_export::RemoteExport;
+use super::{ClientOptions, Uri};
+use crate::disks::{bus_number, read_ahead_from};
 use crate::nbd::protocol::Features;
 use crate::nbd::protocol::request::Command;
 use crate::nbd::transport::Stream;
@@ -32,15 +33,16 @@ pub struct RemoteDisk {
 
 impl RemoteDisk {
     pub(super) fn start(
-        name: String,
+        uri: &Uri,
         stream: Stream,
         description: Description,
         options: &ClientOptions,
     ) -> Self {
+        let name = uri.to_string();
         let export = RemoteExport::new(Link::start(name.clone(), stream, *options), description);
         let size_bytes = description.size_bytes - description.size_bytes % description.block_bytes;
-        let info = DiskInfo {
-            // The server schedules for its own disks, whatever they are.
+        let mut info = DiskInfo {
+            // The server schedules for its own disks, unless the URI names a bus.
             medium: Medium::Flash,
             queue_depth: QUEUE_DEPTH,
             prefetch: if export.can(Features::CACHE) { Prefetch::Advice } else { Prefetch::None },
@@ -50,6 +52,11 @@ impl RemoteDisk {
             wants_slack: true,
             ..DiskInfo::in_memory(name, size_bytes)
         };
+        if let Some(bus) = &uri.bus {
+            // CACHE would have the server fetch the data across the bus at the head's pace.
+            (info.medium, info.prefetch) = (Medium::Rotating, Prefetch::ReadAhead);
+            info.bus = Some(bus_number(bus));
+        }
         Self { info, access: options.access, export: Arc::new(export), runtime: Handle::current() }
     }
 
@@ -126,6 +133,9 @@ impl Disk for RemoteDisk {
     }
 
     fn prefetch(&self, offset: u64, len: usize) -> Completion<()> {
+        if self.info.prefetch == Prefetch::ReadAhead {
+            return read_ahead_from(self, offset);
+        }
         self.export.prefetch(offset..offset + len as u64)
     }
 

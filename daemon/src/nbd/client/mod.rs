@@ -114,7 +114,7 @@ pub async fn connect(uri: &Uri, options: &ClientOptions) -> Result<Arc<RemoteDis
     let (stream, export) =
         opened.unwrap_or(Err(ConnectFailure::TimedOut(limit))).map_err(failed)?;
     // Made before the check, so that dropping it takes proper leave of the server.
-    let disk = RemoteDisk::start(uri.to_string(), stream, export, options);
+    let disk = RemoteDisk::start(uri, stream, export, options);
     if options.access == Access::ReadWrite && export.features.has(Features::READ_ONLY) {
         return Err(failed(ConnectFailure::ReadOnly));
     }

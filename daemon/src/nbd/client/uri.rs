@@ -29,6 +29,8 @@ pub struct Uri {
     pub(super) address: Address,
     pub(super) export: String,
     pub(super) tls: Option<TlsSettings>,
+    /// Says that the export is a rotating drive, on one bus with all others that give this name.
+    pub(super) bus: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -62,7 +64,13 @@ impl Uri {
         let name = percent_encode(export.as_bytes(), ESCAPED);
         let path = percent_encode(socket.as_os_str().as_bytes(), ESCAPED);
         let text = format!("nbd+unix:///{name}?socket={path}");
-        Self { text, address: Address::Unix(socket.into()), export: export.into(), tls: None }
+        Self {
+            text,
+            address: Address::Unix(socket.into()),
+            export: export.into(),
+            tls: None,
+            bus: None,
+        }
     }
 
     /// An export behind a TCP port.
@@ -70,7 +78,7 @@ impl Uri {
         let slash = if export.is_empty() { "" } else { "/" };
         let text = format!("nbd://{address}{slash}{}", percent_encode(export.as_bytes(), ESCAPED));
         let address = Address::Tcp { host: address.ip().to_string(), port: address.port() };
-        Self { text, address, export: export.into(), tls: None }
+        Self { text, address, export: export.into(), tls: None, bus: None }
     }
 
     /// The same export, over TLS.
@@ -110,7 +118,7 @@ impl Uri {
             "nbds+unix" => (true, true),
             _ => return Err(SCHEMES.into()),
         };
-        let (socket, tls) = parse_query(query, is_tls)?;
+        let Query { socket, tls, bus } = parse_query(query, is_tls)?;
         let address = match socket {
             None if !is_unix => parse_authority(authority)?,
             Some(socket) if is_unix && authority.is_empty() => Address::Unix(socket),
@@ -119,7 +127,13 @@ impl Uri {
         let export = (percent_decode_str(path).decode_utf8().ok())
             .filter(|name| name.len() <= MAX_NAME_BYTES && !name.contains('\0'))
             .ok_or("an export's name is at most 4096 bytes of UTF-8, with no NUL")?;
-        Ok(Self { text: text.into(), address, export: export.into(), tls: is_tls.then_some(tls) })
+        Ok(Self {
+            text: text.into(),
+            address,
+            export: export.into(),
+            tls: is_tls.then_some(tls),
+            bus,
+        })
     }
 }
 
@@ -143,9 +157,14 @@ fn parse_authority(authority: &str) -> Result<Address, String> {
     Ok(Address::Tcp { host: host.into(), port })
 }
 
-/// Returns the socket's path and the TLS settings.
-fn parse_query(query: &str, is_tls: bool) -> Result<(Option<PathBuf>, TlsSettings), String> {
-    let (mut socket, mut tls) = (None, TlsSettings::default());
+struct Query {
+    socket: Option<PathBuf>,
+    tls: TlsSettings,
+    bus: Option<String>,
+}
+
+fn parse_query(query: &str, is_tls: bool) -> Result<Query, String> {
+    let (mut socket, mut tls, mut bus) = (None, TlsSettings::default(), None);
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
         let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
         let path = || PathBuf::from(OsString::from_vec(percent_decode_str(value).collect()));
@@ -155,6 +174,7 @@ fn parse_query(query: &str, is_tls: bool) -> Result<(Option<PathBuf>, TlsSetting
             }
             (_, "") => return Err(format!("give {key:?} a value")),
             ("socket", _) => socket = Some(path()),
+            ("bus", _) => bus = Some(parse_bus(value)?),
             ("tls-certificates", _) => tls.certificates = Some(path()),
             ("tls-hostname", _) => {
                 tls.hostname = Some(percent_decode_str(value).decode_utf8_lossy().into())
@@ -167,12 +187,18 @@ fn parse_query(query: &str, is_tls: bool) -> Result<(Option<PathBuf>, TlsSetting
             }
             _ => {
                 return Err(format!(
-                    "{key:?} is unknown; use socket, tls-certificates or tls-hostname"
+                    "{key:?} is unknown; use socket, bus, tls-certificates or tls-hostname"
                 ));
             }
         }
     }
-    Ok((socket, tls))
+    Ok(Query { socket, tls, bus })
+}
+
+fn parse_bus(name: &str) -> Result<String, &'static str> {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+    let is_valid = name.len() <= 64 && name.chars().all(is_plain);
+    is_valid.then(|| name.into()).ok_or("name a bus with at most 64 letters, digits or -_.")
 }
 
 impl FromStr for Uri {
@@ -219,7 +245,7 @@ mod tests {
     #[test]
     fn spellings_of_one_export_are_canonically_equal() {
         let canonical = |text: &str| text.parse::<Uri>().unwrap().canonical();
-        assert_eq!(canonical("nbds://LocalHost?tls-hostname=a"), "nbd://localhost:10809/");
+        assert_eq!(canonical("nbds://LocalHost?tls-hostname=a&bus=b"), "nbd://localhost:10809/");
         let absolute = Uri::unix(std::env::current_dir().unwrap().join("s"), "x").to_string();
         assert_eq!(canonical("nbd+unix:///%78?socket=./s"), absolute);
     }
@@ -236,6 +262,9 @@ mod tests {
             ("nbd://localhost?tls-certificates=/pki", "change nbd to nbds"),
             ("nbds://localhost?tls-verify-peer=0", "always checked"),
             ("nbd://localhost?sokcet=/a", "unknown"),
+            ("nbd://localhost?bus=", "a value"),
+            ("nbd://localhost?bus=a/b", "name a bus"),
+            (&format!("nbd://localhost?bus={}", "a".repeat(65)), "name a bus"),
             ("nbd://localhost/%ff", "UTF-8"),
         ] {
             assert!(is_uri(text));

@@ -1,5 +1,7 @@
 //! The schedulers under real clients, and `sim collective`.
 
+use std::os::unix::net::UnixStream;
+
 use crate::harness::*;
 
 #[test]
@@ -28,6 +30,29 @@ fn a_cache_request_is_counted_as_a_prefetch_and_its_read_as_a_use() {
         daemon.nbdsh("assert h.pread(65536, 1 << 20) == bytes(65536)");
         assert_eq!([count("used"), count("wasted")], [f64::from(takes_hints), 0.0]);
     }
+}
+
+#[test]
+fn remote_members_that_name_a_bus_are_pipelined() {
+    let array = TempArray::create(2, &["--level", "0"]);
+    let export = |role: usize| {
+        let socket = array.path(&format!("{role}.sock")).display().to_string();
+        let mut server =
+            Process::spawn(&mut tool("nbdkit", &["-f", "-U", &socket, "file", array.member(role)]));
+        server.wait_until("its socket", |_| UnixStream::connect(&socket).is_ok());
+        (server, format!("nbd+unix:///?socket={socket}&bus=shelf"))
+    };
+    let [(_first, a), (_second, b)] = [0, 1].map(export);
+    let daemon = array.serve_without(&[0, 1], &[&a, &b]);
+    let data = random_bytes(1, 4 << 20);
+    daemon.write_all(&data);
+    // `auto` tries a pipeline only on drives that share a bus.
+    let reads = ["--ioengine=nbd", "--name=reads", "--rw=randread", "--bs=32k", "--iodepth=32"];
+    wait_until("a trial of the pipeline", || {
+        tool("fio", &reads).args(["--size=32m", &format!("--uri={}", daemon.uri())]).succeeds();
+        daemon.metric("raidd_prefetches_used_total", &[]) >= 32.0
+    });
+    assert_same_bytes(&daemon.read_all()[..data.len()], &data, "the array");
 }
 
 fn is_in_memory(path: &str) -> bool {

@@ -14,7 +14,7 @@ const DAEMON_LAYERS: &[&[&str]] = &[
     &["disks", "images"],
     &["export"],
     &["nbd"],
-    &["names", "config"],
+    &["names", "config", "health"],
     &["monitor"],
     &["service"],
     &["control"],

@@ -11,6 +11,7 @@
 //! | `nbd` | the server, and the client for remote members |
 //! | `names` | members' names, and when two mean one disk |
 //! | `config` | what to serve, and where |
+//! | `health` | what an array's condition is, and what to do about it |
 //! | `monitor` | metrics and the status page |
 //! | `service` | running arrays, and their sockets |
 //! | `control` | the management socket |
@@ -27,6 +28,7 @@ pub mod control;
 mod daemon;
 pub mod disks;
 mod export;
+mod health;
 pub mod images;
 pub mod monitor;
 mod names;

@@ -1,3 +1,4 @@
+# Those on raidd_notices and raidd_warnings fire on what `raidd status` and the page say.
 groups:
   - name: raidd-alerts
     rules:
@@ -10,14 +11,14 @@ groups:
           description: Run systemctl status raidd.
 
       - alert: RaiddArrayFailed
-        expr: raidd_array_health{state="failed"} == 1
+        expr: raidd_notices{kind="failed"} > 0
         labels: { severity: critical }
         annotations:
           summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} has failed.'
           description: More members are lost than the redundancy covers. Run raidd status.
 
       - alert: RaiddArrayDegraded
-        expr: raidd_array_health{state="degraded"} == 1
+        expr: raidd_notices{kind="degraded"} > 0
         for: 15m
         labels: { severity: critical }
         annotations:
@@ -47,13 +48,11 @@ groups:
           description: Disks often slow down before they fail. Consider raidd replace.
 
       - alert: RaiddDataLost
-        expr: |-
-          raidd_lost_blocks_total > 0
-          or ignoring (result) raidd_last_scrub_blocks{result="unrecoverable"} > 0
+        expr: raidd_notices{kind="data-lost"} > 0
         labels: { severity: critical }
         annotations:
           summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} has lost data.'
-          description: Some blocks cannot be reconstructed. Restore them from a backup.
+          description: Some blocks cannot be reconstructed. Restore them from a backup, and scrub.
 
       - alert: RaiddBlocksHealed
         expr: increase(raidd_healed_blocks_total[1h]) > 0
@@ -63,27 +62,18 @@ groups:
           description: No data is lost. Run raidd scrub --repair to find any others.
 
       - alert: RaiddScrubMismatches
-        expr: |-
-          raidd_last_scrub_blocks{result="mismatched"}
-          > ignoring (result) sum without (result) (raidd_last_scrub_blocks{result=~"repaired|unrecoverable"})
+        expr: raidd_notices{kind="scrub-damage"} > 0
         labels: { severity: warning }
         annotations:
           summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} has mismatches that are not repaired.'
           description: Run raidd scrub --repair.
 
-      # An array that has never been scrubbed counts from the daemon's start.
       - alert: RaiddScrubOverdue
-        expr: |-
-          (
-            time() - (raidd_last_scrub_timestamp_seconds > 0) > 35 * 86400
-            or raidd_last_scrub_timestamp_seconds == 0
-              and ignoring (array) time() - raidd_start_time_seconds > 35 * 86400
-          )
-          unless on (job, instance, array) raidd_array_info{level="0"}
+        expr: raidd_warnings{kind="scrub-overdue"} > 0
         labels: { severity: warning }
         annotations:
           summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} is overdue for a scrub.'
-          description: None has ended in 35 days. Run raidd scrub, and schedule it.
+          description: Run raidd scrub, and schedule it.
 
       - alert: RaiddTaskStalled
         expr: raidd_task_running == 1 and changes(raidd_task_progress_ratio[5m]) == 0
@@ -94,11 +84,25 @@ groups:
           description: Run raidd status, and look for a slow or hung member.
 
       - alert: RaiddOutOfSpace
-        expr: raidd_array_out_of_space == 1
+        expr: raidd_notices{kind="out-of-space"} > 0
         labels: { severity: critical }
         annotations:
           summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} is out of space.'
           description: Free some space on the file system under its sparse members.
+
+      - alert: RaiddRequestsStuck
+        expr: raidd_notices{kind="requests-stuck"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} answers no request.'
+          description: Run raidd status, and look for a member that does not answer.
+
+      - alert: RaiddArrayAtRisk
+        expr: raidd_warnings{kind=~"member-moved|low-space|cannot-flush"} > 0
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ or $labels.array "The array" }} on {{ $labels.instance }} is at risk: {{ $labels.kind }}.'
+          description: Run raidd status.
 
       - alert: RaiddRequestErrors
         expr: increase(raidd_request_errors_total{op=~"read|write|flush"}[5m]) > 0

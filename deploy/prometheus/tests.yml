@@ -36,10 +36,10 @@ tests:
     interval: 1m
     input_series:
       - { series: 'raidd_members{array="left", state="missing"}', values: 0x4 1x30 }
-      - { series: 'raidd_array_health{array="left", state="degraded"}', values: 0x4 1x30 }
+      - { series: 'raidd_notices{array="left", kind="degraded"}', values: 0x4 1x30 }
       - { series: 'raidd_members{array="rebuilt", state="faulty"}', values: 0x4 1x9 0x20 }
       - { series: 'raidd_members{array="rebuilt", state="spare"}', values: 1x35 }
-      - { series: 'raidd_array_health{array="rebuilt", state="degraded"}', values: 0x4 1x9 0x20 }
+      - { series: 'raidd_notices{array="rebuilt", kind="degraded"}', values: 0x4 1x9 0x20 }
     promql_expr_test:
       - expr: &firing count by (alertname, array, member) (ALERTS{alertstate="firing"})
         eval_time: 4m
@@ -62,9 +62,9 @@ tests:
   - name: failure, a full file system and failed requests alert at once
     interval: 1m
     input_series:
-      - { series: 'raidd_array_health{state="failed"}', values: 0 0 1 }
-      - { series: 'raidd_array_health{state="healthy"}', values: 1 1 0 }
-      - { series: 'raidd_array_out_of_space', values: 0 0 1 }
+      - { series: 'raidd_notices{kind="failed"}', values: 0 0 1 }
+      - { series: 'raidd_notices{kind="requests-stuck"}', values: 0 0 1 }
+      - { series: 'raidd_notices{kind="out-of-space"}', values: 0 0 1 }
       - { series: 'raidd_request_errors_total{op="read"}', values: 0 0 3 }
       - { series: 'raidd_request_errors_total{op="write_zeroes"}', values: 0 5 9 }
     promql_expr_test:
@@ -74,6 +74,7 @@ tests:
         exp_samples:
           - { labels: '{alertname="RaiddArrayFailed"}', value: 1 }
           - { labels: '{alertname="RaiddOutOfSpace"}', value: 1 }
+          - { labels: '{alertname="RaiddRequestsStuck"}', value: 1 }
           - { labels: '{alertname="RaiddRequestErrors"}', value: 1 }
 
   - name: a restart is not an outage
@@ -105,8 +106,8 @@ tests:
     input_series:
       - { series: 'raidd_member_errors_total{array="healed", member="a", kind="checksum"}', values: 0 0 2x90 }
       - { series: 'raidd_healed_blocks_total{array="healed"}', values: 0 0 2x90 }
-      - { series: 'raidd_lost_blocks_total{array="healed"}', values: 0x92 }
-      - { series: 'raidd_lost_blocks_total{array="lost"}', values: 0 0 1x90 }
+      - { series: 'raidd_notices{array="healed", kind="data-lost"}', values: 0x92 }
+      - { series: 'raidd_notices{array="lost", kind="data-lost"}', values: 0 0 1x90 }
     promql_expr_test:
       - { expr: *firing, eval_time: 1m, exp_samples: [] }
       - expr: *firing
@@ -120,24 +121,21 @@ tests:
         exp_samples:
           - { labels: '{alertname="RaiddDataLost", array="lost"}', value: 1 }
 
-  - name: what a scrub leaves behind
+  - name: what a scrub leaves behind, and what is only at risk
     interval: 1m
     input_series:
-      - { series: 'raidd_last_scrub_blocks{array="checked", result="mismatched"}', values: "3" }
-      - { series: 'raidd_last_scrub_blocks{array="checked", result="repaired"}', values: "0" }
-      - { series: 'raidd_last_scrub_blocks{array="checked", result="unrecoverable"}', values: "0" }
-      - { series: 'raidd_last_scrub_blocks{array="repaired", result="mismatched"}', values: "3" }
-      - { series: 'raidd_last_scrub_blocks{array="repaired", result="repaired"}', values: "3" }
-      - { series: 'raidd_last_scrub_blocks{array="repaired", result="unrecoverable"}', values: "0" }
-      - { series: 'raidd_last_scrub_blocks{array="lost", result="mismatched"}', values: "3" }
-      - { series: 'raidd_last_scrub_blocks{array="lost", result="repaired"}', values: "2" }
-      - { series: 'raidd_last_scrub_blocks{array="lost", result="unrecoverable"}', values: "1" }
+      - { series: 'raidd_notices{array="checked", kind="scrub-damage"}', values: "1" }
+      - { series: 'raidd_notices{array="repaired", kind="scrub-damage"}', values: "0" }
+      - { series: 'raidd_warnings{array="neglected", kind="scrub-overdue"}', values: "1" }
+      - { series: 'raidd_warnings{array="tight", kind="low-space"}', values: "1" }
+      - { series: 'raidd_warnings{array="trial", kind="shared-disk"}', values: "1" }
     promql_expr_test:
       - expr: *firing
         eval_time: 0m
         exp_samples:
           - { labels: '{alertname="RaiddScrubMismatches", array="checked"}', value: 1 }
-          - { labels: '{alertname="RaiddDataLost", array="lost"}', value: 1 }
+          - { labels: '{alertname="RaiddScrubOverdue", array="neglected"}', value: 1 }
+          - { labels: '{alertname="RaiddArrayAtRisk", array="tight"}', value: 1 }
 
   - name: a rebuild that stands still
     interval: 1m
@@ -178,15 +176,15 @@ tests:
   - name: the summary names the array, if it has a name
     interval: 1m
     input_series:
-      - { series: 'raidd_array_health{instance="a:9809", array="tank", state="failed"}', values: "1" }
-      - { series: 'raidd_array_health{instance="b:9809", state="failed"}', values: "1" }
+      - { series: 'raidd_notices{instance="a:9809", array="tank", kind="failed"}', values: "1" }
+      - { series: 'raidd_notices{instance="b:9809", kind="failed"}', values: "1" }
     alert_rule_test:
       - alertname: RaiddArrayFailed
         eval_time: 0m
         exp_alerts:
-          - exp_labels: { severity: critical, instance: "a:9809", array: tank, state: failed }
+          - exp_labels: { severity: critical, instance: "a:9809", array: tank, kind: failed }
             exp_annotations:
               summary: tank on a:9809 has failed.
               description: &advice More members are lost than the redundancy covers. Run raidd status.
-          - exp_labels: { severity: critical, instance: "b:9809", state: failed }
+          - exp_labels: { severity: critical, instance: "b:9809", kind: failed }
             exp_annotations: { summary: "The array on b:9809 has failed.", description: *advice }

@@ -109,3 +109,16 @@ fn the_manuals_example_is_accepted() {
     let mut check = raidd(&["serve", "--check", "--config", "raidd.toml"]);
     assert_mentions(&check.current_dir(&folder).succeeds(), "read-only");
 }
+
+#[test]
+fn a_no_break_space_is_shown_in_a_configuration_and_in_a_rig() {
+    let folder = temp_dir();
+    let path = folder.path().join("pasted.toml");
+    let rig = raidd(&["rigs", "sata-7200"]).succeeds();
+    for spaced in ["=\u{a0}", "\u{a0}= "] {
+        fs::write(&path, rig.replace("\nrpm = ", &format!("\nrpm {spaced}"))).unwrap();
+        raidd(&["rigs", "--json"]).arg(&path).fails_with("<no-break space>");
+        fs::write(&path, format!("[[array]]\nmembers {spaced}['a']")).unwrap();
+        raidd(&["serve", "--check", "--config"]).arg(&path).fails_with("<no-break space>");
+    }
+}

@@ -6,6 +6,7 @@ mod create;
 mod demo;
 mod pressure;
 mod readme;
+mod reload;
 mod serve;
 mod signatures;
 mod status;

@@ -95,7 +95,8 @@ fn a_deleted_member_and_one_that_cannot_flush_are_warned_of() {
         array.serve_without(&[0], &[&format!("nbd+unix:///?socket={}", socket.display())]);
     std::fs::remove_file(&array.members[1]).unwrap();
 
-    daemon.wait_for_status("both warnings", |status| !status["warnings"][1].is_null());
+    daemon
+        .wait_for_status("both warnings", |status| status["warnings"][1]["kind"] == "member-moved");
     let warnings = &daemon.status()["warnings"];
     assert_eq!([&warnings[0]["kind"], &warnings[1]["kind"]], ["cannot-flush", "member-moved"]);
     assert_eq!(warnings[1]["member"], array.member(1));

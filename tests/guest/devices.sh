@@ -60,3 +60,21 @@ dd if=/scratch/data of=/dev/nbd0 bs=1M seek=1 oflag=direct conv=fsync status=non
 dd if=/dev/nbd0 bs=1M skip=1 count=1 iflag=direct status=none | cmp - /scratch/data
 detach
 stop_serving
+
+step "a disk that unmaps and has no command for zeroing gets TRIM only with --discard-zeroes"
+modprobe -a sd_mod
+modprobe scsi_debug dev_size_mb=32 lbpu=1 lbprz=1 unmap_granularity=128
+await test -b /dev/sda
+echo 0 | tee /sys/block/sda/device/scsi_disk/*/max_write_same_blocks >/dev/null
+holds /sys/block/sda/queue/write_zeroes_max_bytes 0 || fail "it can still zero"
+beside=$(loop beside-sda 512)
+raidd create --level 1 /dev/sda "$beside" >/dev/null
+trim() { raidd serve "$@" /dev/sda "$beside" --run "qemu-io -f raw -c 'write -P 7 0 2M' -c flush -c 'discard 0 1M' \"\$uri\""; }
+discards() { awk '{print $12}' /sys/block/sda/stat; }
+trim
+(($(discards) == 0)) || fail "it got a discard"
+trim --discard-zeroes
+(($(discards) > 0)) || fail "it got no discard"
+serve --read-only /dev/sda
+qemu-io -r -f raw -c 'read -P 0 0 1M' -c 'read -P 7 1M 1M' "$uri"
+stop_serving

@@ -8,6 +8,7 @@ mod remote;
 mod returning;
 mod scrub;
 mod survival;
+mod warnings;
 mod write_back;
 
 use crate::harness::*;

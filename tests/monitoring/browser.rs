@@ -28,6 +28,10 @@ pub struct Browser {
 impl Browser {
     /// Opens the daemon's page in `$CHROMIUM`, or else in `chromium`.
     pub fn open(daemon: &Daemon) -> Self {
+        Self::at(&format!("http://{}/", daemon.metrics))
+    }
+
+    pub fn at(url: &str) -> Self {
         let (ours, theirs) = UnixStream::pair().unwrap();
         ours.set_read_timeout(Some(PATIENCE)).unwrap();
         let profile = temp_dir();
@@ -49,7 +53,7 @@ impl Browser {
         browser.session = Some(browser.call("Target.attachToTarget", attach)["sessionId"].take());
         browser.call("Runtime.enable", json!({}));
         browser.call("Log.enable", json!({}));
-        browser.call("Page.navigate", json!({ "url": format!("http://{}/", daemon.metrics) }));
+        browser.call("Page.navigate", json!({ "url": url }));
         browser
     }
 

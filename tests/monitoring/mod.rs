@@ -1,6 +1,7 @@
 //! Metrics, rules, the dashboard and the status page.
 
 mod browser;
+mod health;
 mod http;
 mod metrics;
 mod page;

@@ -57,12 +57,11 @@ fn items(list: &Value) -> impl Iterator<Item = &Value> {
 #[test]
 fn the_rules_pass_their_unit_tests() {
     let folder = deployed("prometheus");
-    let tests = ["tests.yml", "tests-weeks.yml"];
     tool("promtool", &["check", "config", "prometheus.yml"]).current_dir(&folder).succeeds();
-    tool("promtool", &["test", "rules"]).args(tests).current_dir(&folder).succeeds();
+    tool("promtool", &["test", "rules", "tests.yml"]).current_dir(&folder).succeeds();
 
     let read = |name| fs::read_to_string(folder.join(name)).unwrap();
-    let (rules, tests) = (read("alerts.yml"), tests.map(read).concat());
+    let (rules, tests) = (read("alerts.yml"), read("tests.yml"));
     let manual = fs::read_to_string(repository().join("docs/monitoring.md")).unwrap();
     for alert in rules.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")) {
         assert!(tests.contains(alert) && manual.contains(alert), "{alert}");

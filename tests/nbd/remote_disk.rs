@@ -280,3 +280,13 @@ async fn after_a_missed_deadline_the_connection_lasts_while_a_write_could_land()
     peer.signal(Signal::CONT);
     disk.closed().await;
 }
+
+#[tokio::test]
+async fn a_server_that_is_stopping_is_asked_to_disconnect() {
+    let peer = Peer::scripted(&["--verbose", "pwrite=echo ESHUTDOWN >&2; exit 1"]);
+    let disk = connect(&peer.uri(), PATIENT).await.unwrap();
+    let refused = disk.write(0, sector(1), Durability::Cached).await;
+    assert!(matches!(refused, Err(DiskError::Gone(_))), "{refused:?}");
+    disk.closed().await;
+    assert!(peer.log().contains("NBD_CMD_DISC"), "{}", peer.log());
+}

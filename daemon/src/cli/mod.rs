@@ -16,6 +16,7 @@ mod new_files;
 mod offline;
 mod profile;
 mod progress;
+mod reload;
 mod restore;
 mod rigs;
 mod scrub;
@@ -57,11 +58,13 @@ enum Command {
     Create(create::Args),
     Serve(serve::Args),
     Status(status::Args),
+    Reload(reload::Reload),
     Fail(manage::Fail),
     Remove(manage::Remove),
     Add(manage::Add),
     Replace(manage::Replace),
     Scrub(scrub::Args),
+    SyncRate(reload::SyncRate),
     Grow(grow::Args),
     RestoreSuperblock(restore::Args),
     Fault(fault::Args),
@@ -80,11 +83,13 @@ impl Command {
             Self::Create(args) => create::run(args),
             Self::Serve(args) => serve::run(args),
             Self::Status(args) => status::run(args),
+            Self::Reload(args) => args.run(),
             Self::Fail(args) => args.run(),
             Self::Remove(args) => args.run(),
             Self::Add(args) => args.run(),
             Self::Replace(args) => args.run(),
             Self::Scrub(args) => scrub::run(args),
+            Self::SyncRate(args) => args.run(),
             Self::Grow(args) => grow::run(args),
             Self::RestoreSuperblock(args) => restore::run(args),
             Self::Fault(args) => fault::run(args),

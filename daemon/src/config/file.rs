@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
 
-use super::Config;
+use super::{Config, unknown};
 use crate::names::EMPTY_ROLE;
 use crate::nbd::client::is_uri;
 
@@ -73,22 +73,22 @@ fn read_text(path: &Path) -> anyhow::Result<String> {
 
 fn parse(text: &str) -> anyhow::Result<Config> {
     toml::from_str(text).map_err(|error| {
-        let message = suggest(error.message()).unwrap_or_else(|| error.message().to_owned());
+        let message = error.message().to_owned();
         let Some(before) = error.span().and_then(|span| text.get(..span.start)) else {
             return anyhow!(message);
         };
         let index = before.matches('\n').count();
-        let line: String = text.lines().nth(index).unwrap_or("").trim().chars().take(80).collect();
+        let line = text.lines().nth(index).unwrap_or("").trim();
         let header = before.lines().map(str::trim).rfind(|line| line.starts_with('['));
-        let message = match (line.as_str(), header) {
+        let message = match (line, header) {
             ("[array]", _) => "write [[array]], with two brackets on each side".to_owned(),
-            (_, Some(header)) if is_daemons_key(&line) => {
+            (_, Some(header)) if is_daemons_key(line) => {
                 format!("this is a setting of the daemon, not of {header}; move it to the top")
             }
-            _ => message,
+            _ => unknown::suggest(line, header).unwrap_or(message),
         };
         // A no-break space, pasted from a web page, looks like a space.
-        let line = line.replace('\u{a0}', "<no-break space>");
+        let line = line.chars().take(80).collect::<String>().replace('\u{a0}', "<no-break space>");
         anyhow!("line {} ({line}): {message}", index + 1)
     })
 }
@@ -96,21 +96,6 @@ fn parse(text: &str) -> anyhow::Result<Config> {
 /// Whether `line` would be right above every table.
 fn is_daemons_key(line: &str) -> bool {
     line.contains('=') && !line.starts_with('#') && toml::from_str::<Config>(line).is_ok()
-}
-
-/// Rewords serde's "unknown field `x`, expected one of `a`, `b`" around the nearest name.
-fn suggest(message: &str) -> Option<String> {
-    let (kind, rest) = message.strip_prefix("unknown ")?.split_once(" `")?;
-    let kind = if kind == "field" { "key" } else { "value" };
-    let (unknown, expected) = rest.split_once("`, expected ")?;
-    let known: Vec<_> = expected.split('`').skip(1).step_by(2).collect();
-    let likeness = |name: &&str| strsim::jaro_winkler(&unknown.to_lowercase(), name);
-    let nearest = known.iter().copied().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))?;
-    Some(if likeness(&nearest) > 0.8 {
-        format!("unknown {kind} `{unknown}`; did you mean `{nearest}`?")
-    } else {
-        format!("unknown {kind} `{unknown}`; here you can use {}", known.join(", "))
-    })
 }
 
 #[cfg(test)]
@@ -129,6 +114,8 @@ mod tests {
         );
         assert!(refusal("[[array]]\nread-only = true").contains("did you mean `read_only`?"));
         assert!(refusal("[[arrays]]").contains("did you mean `array`?"));
+        assert!(refusal("[tls]\nkeys = [\n'a']").contains("did you mean `key`?"));
+        assert!(refusal("[[array]]\ncaching = 'direkt'").contains("value `direkt`; did you mean"));
         assert!(refusal("zzz = 1").contains("here you can use listen, unix"));
     }
 

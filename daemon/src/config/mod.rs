@@ -1,7 +1,9 @@
 //! What the daemon serves, and where. A file and `serve`'s options fill in the same values.
 
+mod changes;
 mod file;
 mod rescue;
+mod unknown;
 mod values;
 
 use std::collections::HashSet;
@@ -29,7 +31,7 @@ use crate::nbd::{Limits, ServerTls, kernel};
 
 const MAX_NAME_BYTES: usize = 255;
 
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     #[serde(deserialize_with = "values::address")]
@@ -48,7 +50,7 @@ pub struct Config {
     pub arrays: Vec<ArrayConfig>,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct TlsConfig {
     pub certificate: PathBuf,
@@ -57,7 +59,7 @@ pub struct TlsConfig {
     pub client_ca: Option<PathBuf>,
 }
 
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ArrayConfig {
     /// The export's name.
@@ -86,12 +88,17 @@ pub struct ArrayConfig {
     #[serde(deserialize_with = "values::duration")]
     pub scrub_every: Option<Duration>,
     pub scrub_repair: bool,
+    /// In bytes of each member a second; 0 for no cap.
+    #[serde(deserialize_with = "values::rate")]
+    pub sync_rate: Option<u64>,
     #[serde(deserialize_with = "values::duration")]
     pub read_deadline: Option<Duration>,
     #[serde(deserialize_with = "values::duration")]
     pub write_deadline: Option<Duration>,
     pub io_engine: Engine,
     pub caching: Caching,
+    /// Whether devices that do not promise it are known to read as zeros after a discard.
+    pub discard_zeroes: bool,
     #[serde(deserialize_with = "values::write_cache")]
     pub write_cache: WriteCache,
     /// The directory in which acknowledged writes outlive the process.
@@ -210,6 +217,7 @@ impl ArrayConfig {
         options.scheduler = self.scheduler;
         options.read_deadline = self.read_deadline.unwrap_or(options.read_deadline);
         options.write_deadline = self.write_deadline.unwrap_or(options.write_deadline);
+        options.sync_bytes_per_second = self.sync_rate.and_then(NonZero::new);
         // An emulated cache is there to be lost with the process.
         if self.volatile_cache.is_none() {
             options.write_log = Some(Arc::new(LogDirectory::new(self.write_log.as_deref())));
@@ -223,6 +231,11 @@ impl ArrayConfig {
         } else {
             disks::Access::ReadWrite
         };
-        disks::Options { access, engine: self.io_engine, caching: self.caching }
+        disks::Options {
+            access,
+            engine: self.io_engine,
+            caching: self.caching,
+            discard_zeroes: self.discard_zeroes,
+        }
     }
 }

@@ -16,6 +16,10 @@ pub fn size<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error
     parsed(value, parse::size)
 }
 
+pub fn rate<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error> {
+    parsed(value, parse::rate)
+}
+
 pub fn duration<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Duration>, D::Error> {
     parsed(value, parse::duration)
 }

@@ -1,21 +1,23 @@
 //! From a request to the array that it is about.
 
+use std::num::NonZero;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use raidcore::array::{Existing, ScrubMode, ScrubReport};
+use raidcore::array::{Existing, ManageError, ScrubMode, Task};
 use serde_json::{Value, to_value};
 
-use super::protocol::{Command, Request};
-use crate::service::scrub_schedule;
+use super::Managed;
+use super::protocol::{Command, Request, Scrubbed};
 use crate::service::volume::Volume;
 
 /// A scrub is refused before it reads anything, so one that lasts this long has begun.
 const SCRUB_START: Duration = Duration::from_millis(200);
 
-pub async fn dispatch(volumes: &[Arc<Volume>], request: Request) -> anyhow::Result<Value> {
-    let volumes = named(volumes, request.array.as_deref())?;
+pub async fn dispatch(managed: &Managed, request: Request) -> anyhow::Result<Value> {
+    let volumes = managed.volumes.borrow().clone();
+    let volumes = named(&volumes, request.array.as_deref())?;
     let statuses = || Ok(to_value(volumes.iter().map(|v| v.status()).collect::<Vec<_>>())?);
     let existing = |force| if force { Existing::Overwrite } else { Existing::Refuse };
     let volume = owner(volumes, first_member(&request.command));
@@ -28,7 +30,20 @@ pub async fn dispatch(volumes: &[Arc<Volume>], request: Request) -> anyhow::Resu
             return statuses();
         }
         Command::Scrub { mode, background } => {
-            return Ok(to_value(scrub(volume?, mode, background).await?)?);
+            return Ok(to_value(scrub(volume?, Some(mode), background).await?)?);
+        }
+        Command::ResumeScrub { background } => {
+            return Ok(to_value(scrub(volume?, None, background).await?)?);
+        }
+        Command::SyncRate { bytes_per_second } => {
+            volumes.iter().for_each(|it| it.array.set_sync_rate(NonZero::new(bytes_per_second)));
+            return statuses();
+        }
+        Command::Reload => {
+            let reload = managed.reload.as_ref().context(
+                "the daemon was started without --config, so it has no file to read again",
+            )?;
+            return Ok(to_value(reload().await?)?);
         }
         _ => volume?,
     };
@@ -41,18 +56,28 @@ pub async fn dispatch(volumes: &[Arc<Volume>], request: Request) -> anyhow::Resu
         }
         Command::Grow => drop(volume.array.grow().await?),
         Command::Inject { members, fault } => volume.inject(members, *fault)?,
-        Command::Status | Command::Settle | Command::Scrub { .. } => unreachable!("answered above"),
+        Command::PauseScrub => volume.array.pause_scrub().await?,
+        Command::CancelScrub => volume.array.cancel_scrub().await?,
+        _ => unreachable!("answered above"),
     }
     Ok(to_value(volume.status())?)
 }
 
+/// With no `mode`, it resumes the unfinished one.
 async fn scrub(
-    volume: &Volume,
-    mode: ScrubMode,
+    volume: &Arc<Volume>,
+    mode: Option<ScrubMode>,
     background: bool,
-) -> anyhow::Result<Option<ScrubReport>> {
-    let array = volume.array.clone();
-    let scrub = tokio::spawn(async move { scrub_schedule::scrub(&array, mode).await });
+) -> anyhow::Result<Option<Scrubbed>> {
+    let is_running = volume.array.status().progress.is_some_and(|work| work.task == Task::Scrub);
+    if is_running && background && mode.is_none() {
+        return Ok(None);
+    }
+    let volume = volume.clone();
+    let scrub = tokio::spawn(async move {
+        let report = volume.scrub(mode).await?;
+        Ok::<_, ManageError>(Scrubbed { report, damage: volume.array.damage() })
+    });
     if !background {
         return Ok(Some(scrub.await??));
     }
@@ -69,7 +94,7 @@ fn first_member(command: &Command) -> Option<&String> {
         | Command::Add { members, .. }
         | Command::Inject { members, .. } => members.first(),
         Command::Replace { member, .. } => Some(member),
-        Command::Status | Command::Settle | Command::Scrub { .. } | Command::Grow => None,
+        _ => None,
     }
 }
 
@@ -81,7 +106,10 @@ fn named<'a>(volumes: &'a [Arc<Volume>], name: Option<&str>) -> anyhow::Result<&
 }
 
 /// The only array, or else the one that has `member`.
-fn owner<'a>(volumes: &'a [Arc<Volume>], member: Option<&String>) -> anyhow::Result<&'a Volume> {
+fn owner<'a>(
+    volumes: &'a [Arc<Volume>],
+    member: Option<&String>,
+) -> anyhow::Result<&'a Arc<Volume>> {
     let has_member = |volume: &&Arc<Volume>| member.is_some_and(|name| volume.find(name).is_some());
     match (volumes, volumes.iter().find(has_member)) {
         ([volume], _) | (_, Some(volume)) => Ok(volume),

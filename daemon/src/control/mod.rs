@@ -7,3 +7,4 @@ mod server;
 
 pub use client::Client;
 pub use server::serve;
+pub(crate) use server::{Managed, Reload, serve_managed};

@@ -1,6 +1,8 @@
 //! What crosses the control socket: one line of JSON each way, on a connection of its own.
 
-use raidcore::array::ScrubMode;
+use std::fmt;
+
+use raidcore::array::{DamageList, ScrubMode, ScrubReport};
 use serde::{Deserialize, Serialize};
 
 pub use crate::service::volume::{ArrayStatus, Injection};
@@ -37,9 +39,8 @@ pub enum Command {
         with: Option<String>,
         force: bool,
     },
-    /// Answered with a `ScrubReport`, or with `null` once a background scrub has begun.
+    /// Answered with [`Scrubbed`], or with `null` once a background scrub has begun.
     Scrub {
-        #[serde(with = "ScrubModeName")]
         mode: ScrubMode,
         background: bool,
     },
@@ -49,14 +50,47 @@ pub enum Command {
         members: Vec<String>,
         fault: Injection,
     },
+    /// Answered as `Scrub` is.
+    ResumeScrub {
+        background: bool,
+    },
+    PauseScrub,
+    CancelScrub,
+    /// For every array, unless one is named; 0 is no cap. Answered as `Status` is.
+    SyncRate {
+        bytes_per_second: u64,
+    },
+    /// Answered with [`Reloaded`].
+    Reload,
 }
 
-#[derive(Serialize, Deserialize)]
-#[serde(remote = "ScrubMode", rename_all = "kebab-case")]
-enum ScrubModeName {
-    Check,
-    Repair,
-    TrustData,
+/// What a scrub found, and where.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Scrubbed {
+    #[serde(flatten)]
+    pub report: ScrubReport,
+    #[serde(flatten)]
+    pub damage: DamageList,
+}
+
+/// What a reload did.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Reloaded {
+    pub changed: bool,
+    /// The names of the arrays that are served from now on.
+    pub started: Vec<String>,
+    /// The names of those that no longer are.
+    pub stopped: Vec<String>,
+}
+
+impl fmt::Display for Reloaded {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if self.changed { "Reloaded." } else { "Reloaded; nothing has changed." })?;
+        self.started.iter().try_for_each(|name| write!(f, " Started {name:?}."))?;
+        self.stopped.iter().try_for_each(|name| write!(f, " Stopped {name:?}."))
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -1,6 +1,8 @@
 //! The daemon's life: check everything, start the arrays, listen, and stop in the reverse order.
 
 mod child;
+mod running;
+mod served;
 
 use std::os::fd::OwnedFd;
 use std::pin::pin;
@@ -8,37 +10,41 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use futures_util::future::join_all;
-use raidcore::array::{Access, Assembly, ScrubMode};
-use tokio::task::{JoinHandle, JoinSet};
+use raidcore::array::Assembly;
+use running::Running;
+use served::Served;
+use tokio::sync::{Mutex, watch};
+use tokio::task::{JoinHandle, spawn_blocking};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
-use crate::config::{ArrayConfig, Config};
-use crate::export::Export;
+use crate::config::Config;
+use crate::control::protocol::Reloaded;
+use crate::control::{self, Managed, Reload};
 use crate::monitor::Monitor;
-use crate::nbd::KernelConnector;
-use crate::service::attachment::Attachment;
+use crate::nbd::{self, KernelConnector};
 use crate::service::endpoints::{Addresses, Listening, NbdAddress, Reserved, dialable};
-use crate::service::events::Notifier;
+use crate::service::host;
 use crate::service::sockets::SocketFile;
-use crate::service::volume::{Assembler, Volume};
-use crate::service::{host, scrub_schedule};
-use crate::{control, nbd};
+use crate::text::printable;
 
 const SLOW_STOP: Duration = Duration::from_secs(15);
 
+/// Reads the configuration as it is now. It may block.
+pub(crate) type ConfigSource = Arc<dyn Fn() -> anyhow::Result<Config> + Send + Sync>;
+
 pub struct Daemon {
     pub addresses: Addresses,
-    volumes: Arc<[Arc<Volume>]>,
-    has_tls: bool,
-    attachments: Vec<Attachment>,
-    notifiers: Vec<Notifier>,
-    /// Ends the NBD server and the arrays' chores.
+    /// The first array's, at the start.
+    uri: String,
+    running: Arc<Mutex<Running>>,
+    /// Ends the NBD server.
     stopping: CancellationToken,
     nbd: JoinHandle<()>,
-    /// The control socket and the metrics port, which answer until the arrays are closed.
-    _services: JoinSet<()>,
+    /// It answers until the arrays are closed, and so does the metrics port.
+    _control: Option<AbortOnDropHandle<()>>,
     _files: Vec<SocketFile>,
 }
 
@@ -49,71 +55,79 @@ impl Daemon {
         assembly: Assembly,
         activated: Vec<OwnedFd>,
     ) -> anyhow::Result<Self> {
+        Self::start_with(config, None, assembly, activated).await
+    }
+
+    /// The same for a daemon that can be reloaded from `source`.
+    pub(crate) async fn start_with(
+        config: &Config,
+        source: Option<ConfigSource>,
+        assembly: Assembly,
+        activated: Vec<OwnedFd>,
+    ) -> anyhow::Result<Self> {
         config.check()?;
         let limits = config.limits()?;
         let reserved = Reserved::new(config, activated).await?;
-        let volumes = start_arrays(&config.arrays, assembly).await?;
-        let monitor = Monitor::default();
-        let exports = volumes.iter().zip(&config.arrays);
-        let exports: Vec<_> =
-            exports.map(|(volume, array)| export(volume, array, &monitor)).collect();
-        let open = || anyhow::Ok((nbd::Server::new(exports.clone(), limits)?, reserved.listen()?));
-        let (server, mut listening) = match open() {
-            Ok(opened) => opened,
-            Err(error) => return close(&volumes).await.and(Err(error)),
-        };
-        let (connector, listener) = KernelConnector::new();
-        listening.nbd.push(listener);
-        let mut daemon = Self::serve(config, volumes.into(), server, monitor, listening);
-        for (index, (array, export)) in config.arrays.iter().zip(&exports).enumerate() {
-            let Some(path) = &array.attach else { continue };
-            match array.in_context(Attachment::start(path, export, index, &connector).await) {
-                Ok(attachment) => daemon.attachments.push(attachment),
-                Err(error) => return daemon.stop().await.and(Err(error)),
+        let monitor = Monitor::new(reserved.addresses.control.as_deref());
+        let arrays = served::start_all(&config.arrays, assembly, &monitor).await?;
+        let exports = arrays.iter().map(|array| array.export.clone()).collect();
+        let open = || anyhow::Ok((nbd::Server::new(exports, limits)?, reserved.listen()?));
+        let daemon = match open() {
+            Ok((server, listening)) => {
+                Self::serve(config, source, arrays, monitor, server, listening)
             }
+            Err(error) => return served::close_all(arrays).await.and(Err(error)),
+        };
+        let attached = daemon.running.lock().await.attach(config).await;
+        if let Err(error) = attached {
+            return daemon.stop().await.and(Err(error));
         }
-        daemon.announce();
+        daemon.announce(config);
         Ok(daemon)
     }
 
     fn serve(
         config: &Config,
-        volumes: Arc<[Arc<Volume>]>,
-        server: nbd::Server,
+        source: Option<ConfigSource>,
+        arrays: Vec<Served>,
         monitor: Monitor,
+        server: nbd::Server,
         listening: Listening,
     ) -> Self {
-        let Listening { addresses, nbd, control, metrics, files } = listening;
-        let stopping = CancellationToken::new();
-        let mut services = JoinSet::new();
-        if let Some(listener) = control {
-            services.spawn(control::serve(listener, volumes.clone()));
-        }
-        if let Some(listener) = metrics {
-            services.spawn(monitor.serve(listener));
-        }
-        let mut notifiers = Vec::new();
-        for (volume, array) in volumes.iter().zip(&config.arrays) {
-            let command = array.on_event.clone();
-            notifiers.extend(command.map(|it| Notifier::start(it, &volume.name, &volume.array)));
-            start_chores(volume, array, &stopping);
-        }
-        let nbd = tokio::spawn(server.run(nbd, stopping.clone().cancelled_owned()));
-        let has_tls = config.tls.is_some();
-        Self {
-            addresses,
+        let Listening { addresses, mut nbd, control, metrics, files, tls } = listening;
+        let (connector, listener) = KernelConnector::new();
+        nbd.push(listener);
+        let (volumes, managed_volumes) = watch::channel(Arc::default());
+        let uri = addresses.nbd[0].uri(&config.arrays[0].name, tls.is_some());
+        let mut running = Running {
+            config: config.clone(),
+            arrays,
+            exports: server.exports(),
             volumes,
-            has_tls,
-            attachments: Vec::new(),
-            notifiers,
-            stopping,
-            nbd,
-            _services: services,
-            _files: files,
-        }
+            connector,
+            nbd_addresses: addresses.nbd.clone(),
+            tls,
+            monitor,
+            sampling: None,
+            http: None,
+        };
+        running.publish();
+        running.serve_http(metrics);
+        running.arrays.iter_mut().for_each(Served::start_chores);
+        let running = Arc::new(Mutex::new(running));
+        let reload = source.map(|source| -> Reload {
+            let running = running.clone();
+            Arc::new(move || Box::pin(reload(running.clone(), source.clone())))
+        });
+        let managed = Managed { volumes: managed_volumes, reload };
+        let control = control.map(|it| tokio::spawn(control::serve_managed(it, managed)));
+        let stopping = CancellationToken::new();
+        let nbd = tokio::spawn(server.run(nbd, stopping.clone().cancelled_owned()));
+        let _control = control.map(AbortOnDropHandle::new);
+        Self { addresses, uri, running, stopping, nbd, _control, _files: files }
     }
 
-    fn announce(&self) {
+    fn announce(&self, config: &Config) {
         if let Some(url) = self.metrics_url() {
             tracing::info!("metrics and the status page at {url}");
         }
@@ -121,16 +135,16 @@ impl Daemon {
             tracing::info!("control socket at {}", path.display());
         }
         for address in &self.addresses.nbd {
-            for volume in self.volumes.iter() {
-                tracing::info!("serving {}", address.uri(&volume.name, self.has_tls));
+            for array in &config.arrays {
+                tracing::info!("serving {}", address.uri(&array.name, config.tls.is_some()));
             }
         }
-        host::notify_ready(&format!("serving {}", self.uri()));
+        host::notify_ready(&format!("serving {}", self.uri));
     }
 
     /// Where to find the first array.
     pub fn uri(&self) -> String {
-        self.addresses.nbd[0].uri(&self.volumes[0].name, self.has_tls)
+        self.uri.clone()
     }
 
     pub fn metrics_url(&self) -> Option<String> {
@@ -172,13 +186,13 @@ impl Daemon {
     pub async fn stop(self) -> anyhow::Result<()> {
         tracing::info!("stopping");
         host::notify_stopping();
-        join_all(self.attachments.into_iter().map(Attachment::leave)).await;
+        let mut running = self.running.lock().await;
+        join_all(running.arrays.iter_mut().map(Served::detach)).await;
+        running.arrays.iter().for_each(Served::stop_chores);
         self.stopping.cancel();
         let mut stopped = pin!(async {
             let drained = self.nbd.await.context("the NBD server failed");
-            let closed = close(&self.volumes).await;
-            join_all(self.notifiers.into_iter().map(Notifier::finish)).await;
-            closed.and(drained)
+            served::close_all(std::mem::take(&mut running.arrays)).await.and(drained)
         });
         loop {
             match tokio::time::timeout(SLOW_STOP, &mut stopped).await {
@@ -189,60 +203,16 @@ impl Daemon {
     }
 }
 
-/// Starts all of the arrays, or none.
-async fn start_arrays(
-    arrays: &[ArrayConfig],
-    assembly: Assembly,
-) -> anyhow::Result<Vec<Arc<Volume>>> {
-    let mut assemblers = Vec::new();
-    for array in arrays {
-        assemblers.push(array.in_context(Assembler::gather(array).await)?);
-    }
-    let mut volumes = Vec::new();
-    for (array, assembler) in arrays.iter().zip(assemblers) {
-        match array.in_context(assembler.start(assembly).await) {
-            Ok(volume) => volumes.push(Arc::new(volume)),
-            Err(error) => return close(&volumes).await.and(Err(error)),
+async fn reload(running: Arc<Mutex<Running>>, source: ConfigSource) -> anyhow::Result<Reloaded> {
+    let mut running = running.lock().await;
+    ensure!(!running.arrays.is_empty(), "the daemon is stopping");
+    let outcome = async { running.reload(spawn_blocking(move || source()).await??).await };
+    let outcome = outcome.await.context("the daemon runs on as it was");
+    match &outcome {
+        Ok(reloaded) => tracing::info!("{reloaded}"),
+        Err(error) => {
+            tracing::warn!("a reload is refused, and {}", printable(&format!("{error:#}")))
         }
     }
-    Ok(volumes)
-}
-
-fn start_chores(volume: &Arc<Volume>, config: &ArrayConfig, stopping: &CancellationToken) {
-    tokio::spawn(volume.clone().supervise(stopping.clone()));
-    tokio::spawn(volume.clone().watch_for_risks(stopping.clone()));
-    if let Some(interval) = config.scrub_every {
-        let mode = if config.scrub_repair { ScrubMode::Repair } else { ScrubMode::Check };
-        tokio::spawn(scrub_schedule::run(volume.array.clone(), interval, mode, stopping.clone()));
-    }
-}
-
-async fn close(volumes: &[Arc<Volume>]) -> anyhow::Result<()> {
-    let close = async |volume: &Arc<Volume>| {
-        let uuid = volume.array.status().uuid;
-        let overlay =
-            if volume.array.status().read_only { volume.front.close().await } else { Ok(()) };
-        volume
-            .array
-            .close()
-            .await
-            .and(overlay)
-            .with_context(|| format!("array {uuid} was not stopped cleanly"))
-    };
-    join_all(volumes.iter().map(close)).await.into_iter().collect()
-}
-
-fn export(volume: &Volume, config: &ArrayConfig, monitor: &Monitor) -> Export {
-    let Volume { name, array, rig, .. } = volume;
-    let status = array.status();
-    let observer = monitor.register(name, array.clone(), rig.clone(), volume.emulator());
-    let mut export = Export::new(name, volume.front.clone());
-    export.description = format!("{}, {}", status.level, status.uuid);
-    export.access =
-        if volume.front.status().read_only { Access::ReadOnly } else { Access::ReadWrite };
-    export.write_cache = config.write_cache;
-    export.sector_bytes = config.sector_size.map(|bytes| bytes as u32);
-    export.clients = volume.clients.clone();
-    export.observer = Some(observer);
-    export
+    outcome
 }

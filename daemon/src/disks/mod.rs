@@ -27,6 +27,7 @@ mod pool;
 mod probe;
 mod ring;
 mod room;
+mod site;
 mod space;
 #[cfg(test)]
 mod tests;
@@ -42,6 +43,9 @@ pub use error::OpenError;
 pub(crate) use flushes::Flushes;
 use raidcore::Disk;
 use serde::{Deserialize, Serialize};
+pub(crate) use site::Site;
+#[cfg(test)]
+pub(crate) use site::Space;
 pub(crate) use write_log::LogDirectory;
 
 /// What the opener will do with a member, and whom it keeps out.
@@ -88,6 +92,8 @@ pub struct Options {
     pub access: Access,
     pub engine: Engine,
     pub caching: Caching,
+    /// Whether a device that has no command for zeroing may be zeroed by a discard.
+    pub discard_zeroes: bool,
 }
 
 impl Options {

@@ -69,6 +69,7 @@ pub(super) struct Facts {
     /// Whether a link count of 0 would mean that it has been deleted.
     pub(super) counts_links: bool,
     pub(super) knows_holes: bool,
+    pub(super) zeroes_by_discard: bool,
 }
 
 impl Facts {
@@ -95,17 +96,25 @@ impl Facts {
         }
         let mut info = DiskInfo::in_memory(crate::text::name_of(path), size_bytes);
         info.wants_slack = kind == Kind::Device;
+        let has = |limit| kind == Kind::Device && device.number(limit).is_some_and(|it| it > 0);
+        let (unmaps, zeroes) =
+            (has("queue/discard_max_bytes"), has("queue/write_zeroes_max_bytes"));
+        let zeroes_by_discard = unmaps && !zeroes && options.discard_zeroes;
+        if writable && unmaps && !zeroes && !zeroes_by_discard {
+            tracing::info!(
+                member = ?path,
+                "it does not promise zeros after a TRIM, so none is passed on; see --discard-zeroes"
+            );
+        }
         info.zeroes_fast = match kind {
             Kind::File => writable && punches_holes(file, end),
             // A drive that cannot unmap carries out its zeroing command by writing every sector.
-            Kind::Device => ["queue/write_zeroes_max_bytes", "queue/discard_max_bytes"]
-                .iter()
-                .all(|limit| device.number(limit).is_some_and(|bytes| bytes > 0)),
+            Kind::Device => unmaps && zeroes || zeroes_by_discard,
         };
         describe_timing(&mut info, transport, &device);
         let counts_links = kind == Kind::File && metadata.nlink() > 0;
         let knows_holes = FileSystem::of(file)? != FileSystem::Foreign;
-        Ok(Self { info, kind, transport, counts_links, knows_holes })
+        Ok(Self { info, kind, transport, counts_links, knows_holes, zeroes_by_discard })
     }
 }
 
@@ -167,9 +176,10 @@ fn describe_timing(info: &mut DiskInfo, transport: Transport, device: &Sysfs) {
         Transport::Memory => {}
         Transport::Buffered => (info.medium, info.prefetch) = (Medium::PageCache, Prefetch::Advice),
         Transport::Direct { .. } => {
-            (info.medium, info.prefetch) = match device.number("queue/rotational") {
-                Some(1) if !device.is_virtual() => (Medium::Rotating, Prefetch::ReadAhead),
-                _ => (Medium::Flash, Prefetch::None),
+            (info.medium, info.prefetch) = if device.rotates() {
+                (Medium::Rotating, Prefetch::ReadAhead)
+            } else {
+                (Medium::Flash, Prefetch::None)
             };
             let depth = device.number("device/queue_depth").or(device.number("queue/nr_requests"));
             info.queue_depth = depth.filter(|&depth| depth > 0).unwrap_or(DEFAULT_QUEUE_DEPTH);
@@ -182,10 +192,10 @@ fn describe_timing(info: &mut DiskInfo, transport: Transport, device: &Sysfs) {
 }
 
 /// A block device's folder in sysfs, which need not exist.
-struct Sysfs(PathBuf);
+pub(super) struct Sysfs(PathBuf);
 
 impl Sysfs {
-    fn of(device: u64) -> Self {
+    pub(super) fn of(device: u64) -> Self {
         Self(format!("/sys/dev/block/{}:{}", major(device), minor(device)).into())
     }
 
@@ -193,6 +203,23 @@ impl Sysfs {
     fn number(&self, attribute: &str) -> Option<usize> {
         let read = |folder: &Path| fs::read_to_string(folder.join(attribute)).ok();
         read(&self.0).or_else(|| read(&self.0.join("..")))?.trim().parse().ok()
+    }
+
+    /// The name of the one disk that it lies on, through partitions and device-mapper.
+    pub(super) fn disk(&self) -> Option<String> {
+        let mut folder = self.0.canonicalize().ok()?;
+        if folder.join("partition").exists() {
+            folder.pop();
+        }
+        let below = fs::read_dir(folder.join("slaves")).into_iter().flatten().flatten();
+        match &below.collect::<Vec<_>>()[..] {
+            [only] => Self(only.path()).disk(),
+            _ => Some(folder.file_name()?.to_string_lossy().into_owned()),
+        }
+    }
+
+    pub(super) fn rotates(&self) -> bool {
+        self.number("queue/rotational") == Some(1) && !self.is_virtual()
     }
 
     /// A hypervisor's disk claims to rotate whatever lies behind it, and its host does the sorting.

@@ -1,14 +1,16 @@
 //! Zeroing, holes, reservations and read-ahead advice, as blocking system calls.
 
+use std::fs::File;
 use std::io;
 use std::num::NonZeroU64;
 use std::ops::Range;
 
 use raidcore::Payload;
-use raidcore::buffer::PAGE_BYTES;
+use raidcore::buffer::{Buffer, PAGE_BYTES, is_zero};
 use raidcore::disk::{Content, Durability, Provision, Run};
 use rustix::fs::{Advice, FallocateFlags, SeekFrom};
 use rustix::io::Errno;
+use rustix::ioctl::{Opcode, Setter, opcode};
 
 use super::backing::{Backing, Outcome};
 use super::probe::{Kind, SECTOR_BYTES};
@@ -25,6 +27,9 @@ pub(super) fn zero(backing: &Backing, range: Range<u64>, provision: Provision) -
     }
     write_zeros(backing, range.start..pages.start)?;
     write_zeros(backing, pages.end..range.end)?;
+    if backing.facts.zeroes_by_discard && provision == Provision::Release {
+        return discard(backing, pages);
+    }
     match zero_pages(backing, &pages, provision) {
         Ok(()) => backing.check_size(),
         Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => write_zeros(backing, pages),
@@ -54,6 +59,29 @@ fn zero_pages(backing: &Backing, pages: &Range<u64>, provision: Provision) -> Re
             outcome => outcome,
         },
     }
+}
+
+/// A drive may ignore any part of a discard, so whatever does not read as zeros is written.
+fn discard(backing: &Backing, pages: Range<u64>) -> Outcome<()> {
+    let claim = backing.claim(pages.start, pages.end - pages.start);
+    let is_discarded = send_discard(backing.file(), &pages).is_ok();
+    drop(claim);
+    let mut buffer = Buffer::scratch(ZEROS_PER_WRITE_BYTES as usize);
+    pages.clone().step_by(buffer.len()).try_for_each(|offset| {
+        let part = &mut buffer[..ZEROS_PER_WRITE_BYTES.min(pages.end - offset) as usize];
+        if is_discarded && backing.read(offset, part).is_ok() && is_zero(part) {
+            return Ok(());
+        }
+        write_zeros(backing, offset..offset + part.len() as u64)
+    })
+}
+
+#[allow(unsafe_code)]
+fn send_discard(device: &File, range: &Range<u64>) -> Result<(), Errno> {
+    const BLKDISCARD: Opcode = opcode::none(0x12, 119);
+    let start_and_length = [range.start, range.end - range.start];
+    // SAFETY: BLKDISCARD reads two u64 through its argument, and writes nothing.
+    unsafe { rustix::ioctl::ioctl(device, Setter::<BLKDISCARD, _>::new(start_and_length)) }
 }
 
 fn write_zeros(backing: &Backing, range: Range<u64>) -> Outcome<()> {

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
@@ -35,9 +37,17 @@ pub(crate) enum Writers {
     One,
 }
 
+impl Writers {
+    pub fn of(is_single: bool) -> Self {
+        if is_single { Self::One } else { Self::Any }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Clients {
-    writers: Writers,
+    writers: Mutex<Writers>,
+    /// Whether the export is about to go. It is set, and heeded, with the connections locked.
+    is_closed: AtomicBool,
     /// In the order of their arrival.
     connections: Mutex<BTreeMap<u64, Connection>>,
 }
@@ -56,7 +66,23 @@ pub(crate) struct Registration {
 
 impl Clients {
     pub fn new(writers: Writers) -> Self {
-        Self { writers, connections: Mutex::default() }
+        Self { writers: writers.into(), ..Self::default() }
+    }
+
+    /// Those who are connected keep their access.
+    pub fn set_writers(&self, writers: Writers) {
+        *self.writers.lock() = writers;
+    }
+
+    /// Lets nobody else in, provided that nobody is connected. Returns whether it did.
+    pub fn close(&self) -> bool {
+        let connections = self.connections.lock();
+        self.is_closed.store(connections.is_empty(), Relaxed);
+        connections.is_empty()
+    }
+
+    pub fn reopen(&self) {
+        self.is_closed.store(false, Relaxed);
     }
 
     /// Whether another client keeps `peer` from writing.
@@ -66,13 +92,14 @@ impl Clients {
 
     /// Whether `peer`'s further connections would be known as its own, where that matters.
     pub fn takes_several_from(&self, peer: &Peer) -> bool {
-        self.writers == Writers::Any || peer.pid.is_some()
+        *self.writers.lock() == Writers::Any || peer.pid.is_some()
     }
 
-    /// Returns `None` if `peer` is to write and another client has come first.
+    /// Returns `None` if `peer` is to write and another client has come first, or if it is closed.
     pub fn register(self: &Arc<Self>, peer: &Peer, access: Access) -> Option<Registration> {
         let mut connections = self.connections.lock();
-        if access == Access::ReadWrite && self.has_rival(&connections, peer) {
+        let is_second = access == Access::ReadWrite && self.has_rival(&connections, peer);
+        if is_second || self.is_closed.load(Relaxed) {
             return None;
         }
         let number = connections.last_key_value().map_or(0, |(last, _)| last + 1);
@@ -107,7 +134,7 @@ impl Clients {
         let is_rival = |other: &Connection| {
             other.access == Access::ReadWrite && (peer.pid.is_none() || other.peer.pid != peer.pid)
         };
-        self.writers == Writers::One && connections.values().any(is_rival)
+        *self.writers.lock() == Writers::One && connections.values().any(is_rival)
     }
 }
 

@@ -6,6 +6,8 @@ mod clients;
 mod observer;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use budget::{Account, Budget, Charge, MIN_BUDGET_BYTES};
 use bytes::Bytes;
@@ -30,7 +32,9 @@ pub struct Export {
     pub array: Array,
     pub access: Access,
     pub observer: Option<Arc<dyn RequestObserver>>,
-    pub(crate) write_cache: WriteCache,
+    /// Shared with its clones, so that a change reaches the clients that are connected.
+    writes_through: Arc<AtomicBool>,
+    pub(crate) rotates: bool,
     /// The size of sector that clients are told of, if one was chosen.
     pub(crate) sector_bytes: Option<u32>,
     pub(crate) clients: Arc<Clients>,
@@ -56,7 +60,8 @@ impl Export {
             array,
             access: Access::ReadWrite,
             observer: None,
-            write_cache: WriteCache::default(),
+            writes_through: Arc::default(),
+            rotates: false,
             sector_bytes: None,
             clients: Arc::default(),
         }
@@ -117,10 +122,11 @@ impl Export {
 
     /// What a change gets, given what its client has `asked` for.
     pub(crate) fn durability(&self, asked: Durability) -> Durability {
-        match self.write_cache {
-            WriteCache::On => asked,
-            WriteCache::Off => Durability::Stable,
-        }
+        if self.writes_through.load(Relaxed) { Durability::Stable } else { asked }
+    }
+
+    pub(crate) fn set_write_cache(&self, mode: WriteCache) {
+        self.writes_through.store(mode == WriteCache::Off, Relaxed);
     }
 }
 

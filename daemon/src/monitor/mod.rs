@@ -8,7 +8,9 @@ mod live;
 mod metrics;
 mod page;
 mod requests;
+mod signs;
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
@@ -25,6 +27,8 @@ use crate::export::RequestObserver;
 #[derive(Clone)]
 pub struct Monitor {
     started: SystemTime,
+    /// The daemon's control socket, for the commands that the page shows.
+    control: Option<Arc<Path>>,
     arrays: Arc<Mutex<Vec<Arc<Watched>>>>,
 }
 
@@ -36,15 +40,20 @@ struct Watched {
     emulator: Option<Arc<Emulator>>,
     requests: Requests,
     view: Mutex<Arc<live::View>>,
+    tracker: Mutex<signs::Tracker>,
 }
 
 impl Default for Monitor {
     fn default() -> Self {
-        Self { started: SystemTime::now(), arrays: Arc::default() }
+        Self { started: SystemTime::now(), control: None, arrays: Arc::default() }
     }
 }
 
 impl Monitor {
+    pub(crate) fn new(control: Option<&Path>) -> Self {
+        Self { control: control.map(Arc::from), ..Self::default() }
+    }
+
     /// Starts watching an array. Predictions need its `rig`, and bus figures its `emulator`.
     pub fn register(
         &self,
@@ -78,13 +87,19 @@ impl Monitor {
             emulator,
             requests: requests.clone(),
             view: Mutex::default(),
+            tracker: Mutex::default(),
         }));
         Arc::new(requests)
     }
 
     /// Measures the arrays registered so far, and answers HTTP, until the future is dropped.
     pub async fn serve(self, listener: TcpListener) {
-        tokio::join!(self.clone().watch(), http::serve(listener, self));
+        tokio::join!(self.clone().watch(), self.answer(listener));
+    }
+
+    /// Only answers HTTP.
+    pub(crate) async fn answer(self, listener: TcpListener) {
+        http::serve(listener, self).await;
     }
 
     /// Only measures them, which is enough for [`slow_members`](Self::slow_members) and the log.
@@ -97,8 +112,15 @@ impl Monitor {
 
     /// The paths of the members of `export` that are much slower than they should be.
     pub fn slow_members(&self, export: &str) -> Vec<String> {
-        let watched = self.arrays().into_iter().find(|watched| watched.export == export);
-        watched.iter().flat_map(|watched| watched.view().slow_members()).collect()
+        self.find(export).iter().flat_map(|watched| watched.view().slow_members()).collect()
+    }
+
+    fn find(&self, export: &str) -> Option<Arc<Watched>> {
+        self.arrays().into_iter().find(|watched| watched.export == export)
+    }
+
+    pub(crate) fn forget(&self, export: &str) {
+        self.arrays.lock().retain(|watched| watched.export != export);
     }
 
     fn arrays(&self) -> Vec<Arc<Watched>> {

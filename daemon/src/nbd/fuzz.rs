@@ -29,6 +29,7 @@ fn as_client_messages(mut bytes: &[u8]) -> Option<()> {
         access,
         smallest_request_bytes: 1,
         takes_several_connections: true,
+        rotates: false,
     };
     let offers = [offer("a", Access::ReadWrite), offer("b", Access::ReadOnly)];
     let mut negotiation = Negotiation::new(FIXED_NEWSTYLE.into(), Security::Plain).ok()?;

@@ -9,7 +9,7 @@ mod server;
 mod transport;
 
 pub use protocol::DEFAULT_PORT;
-pub(crate) use server::KernelConnector;
+pub(crate) use server::{Exports, KernelConnector};
 pub use server::{Limits, Listener, Server, ServerError};
 pub use transport::tls::{ServerTls, TlsError};
 

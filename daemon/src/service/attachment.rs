@@ -12,7 +12,6 @@ use crate::export::Export;
 use crate::nbd::KernelConnector;
 use crate::nbd::kernel::Device;
 
-const DEFAULT_SECTOR_BYTES: u32 = 512;
 const SIZE_INTERVAL: Duration = Duration::from_millis(100);
 const CLOSE_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -22,19 +21,16 @@ pub struct Attachment {
 }
 
 impl Attachment {
-    /// `export` is the one at `index` in the server that `connector` leads to.
     pub async fn start(
         path: &Path,
         export: &Export,
-        index: usize,
         connector: &KernelConnector,
     ) -> anyhow::Result<Self> {
         let device = Device::new(path, export.array.status().uuid)?;
-        let (size_bytes, access) = (export.array.size_bytes(), export.access);
-        let sector_bytes = export.sector_bytes.unwrap_or(DEFAULT_SECTOR_BYTES);
-        let socket = on(&device, move |device| device.connect(size_bytes, access, sector_bytes));
+        let shown = export.clone();
+        let socket = on(&device, move |device| device.connect(&shown));
         let socket = socket.await.with_context(|| format!("cannot attach {}", device.path()))?;
-        connector.serve(socket, index, device.path())?;
+        connector.serve(socket, export.clone(), device.path())?;
         if let Err(error) = on(&device, Device::resend_promptly).await {
             tracing::warn!("a restart may stall {} for 30 s: {error}", device.path());
         }

@@ -64,6 +64,7 @@ pub struct Listening {
     pub control: Option<UnixListener>,
     pub metrics: Option<TcpListener>,
     pub files: Vec<SocketFile>,
+    pub(crate) tls: Option<ServerTls>,
 }
 
 impl Reserved {
@@ -101,11 +102,11 @@ impl Reserved {
         let (unix, unix_file) = self.unix.map(ReservedPath::listen).transpose()?.unzip();
         let mut nbd = self.activated;
         nbd.extend(tcp.map(Listener::from).into_iter().chain(unix.map(Listener::from)));
-        if let Some(tls) = self.tls {
+        if let Some(tls) = &self.tls {
             nbd = nbd.into_iter().map(|listener| listener.with_tls(tls.clone())).collect();
         }
         let files = control_file.into_iter().chain(unix_file).collect();
-        Ok(Listening { addresses: self.addresses, nbd, control, metrics, files })
+        Ok(Listening { addresses: self.addresses, nbd, control, metrics, files, tls: self.tls })
     }
 }
 
@@ -117,7 +118,7 @@ async fn reserve_path(path: Option<&Path>) -> anyhow::Result<Option<ReservedPath
     ReservedPath::new(absolute.as_deref().unwrap_or(path)).await.map(Some)
 }
 
-fn check_exposure(address: &NbdAddress, config: &Config) -> anyhow::Result<()> {
+pub(crate) fn check_exposure(address: &NbdAddress, config: &Config) -> anyhow::Result<()> {
     let NbdAddress::Tcp(address) = address else { return Ok(()) };
     let checks_clients = config.tls.as_ref().is_some_and(|tls| tls.client_ca.is_some());
     ensure!(

@@ -10,17 +10,20 @@ use tokio_util::sync::CancellationToken;
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 /// Scrubs `array` every `interval`, until `stop`. A scrub that falls due while the array is
-/// degraded or busy waits for it.
+/// degraded or busy waits for it, and one that has been paused or interrupted is not begun anew.
 pub async fn run(array: Array, interval: Duration, mode: ScrubMode, stop: CancellationToken) {
     let last = array.status().last_scrub.map(|scrub| scrub.finished_unix_seconds);
     let mut due = first_due(unix_now(), last.map(Duration::from_secs), interval);
     loop {
+        let status = array.status();
+        if status.unfinished_scrub.is_some() && !status.read_only {
+            due = due.max(unix_now() + interval);
+        }
         let left = due.saturating_sub(unix_now());
         let nap = if left.is_zero() { interval } else { left }.min(LONGEST_SLEEP);
-        let status = array.status();
         if left.is_zero() && status.health == Health::Healthy && status.progress.is_none() {
-            let gave_way = matches!(scrub(&array, mode).await, Err(ManageError::Busy(_)));
-            due = unix_now() + if gave_way { nap } else { interval };
+            let was_busy = matches!(scrub(&array, mode).await, Err(ManageError::Busy(_)));
+            due = unix_now() + if was_busy { nap } else { interval };
         } else if stop.run_until_cancelled(tokio::time::sleep(nap)).await.is_none() {
             return;
         }
@@ -32,15 +35,38 @@ pub async fn run(array: Array, interval: Duration, mode: ScrubMode, stop: Cancel
 
 /// Runs one scrub, and warns of what it found.
 pub async fn scrub(array: &Array, mode: ScrubMode) -> Result<ScrubReport, ManageError> {
-    let result = array.scrub(mode).await;
-    match &result {
+    logged(array, begin(array, mode).await)
+}
+
+/// Goes on with an unfinished scrub of the same `mode`, and otherwise starts one.
+pub(crate) async fn begin(array: &Array, mode: ScrubMode) -> Result<ScrubReport, ManageError> {
+    let status = array.status();
+    // What cannot be written would keep its place for ever, and never be checked whole.
+    match status.unfinished_scrub.filter(|scrub| scrub.mode == mode && !status.read_only) {
+        Some(_) => array.resume_scrub().await,
+        None => array.scrub(mode).await,
+    }
+}
+
+pub(crate) fn logged(
+    array: &Array,
+    outcome: Result<ScrubReport, ManageError>,
+) -> Result<ScrubReport, ManageError> {
+    match &outcome {
         Ok(ScrubReport { mismatches: 0, .. }) => {}
         Ok(ScrubReport { mismatches, repaired, unrecoverable, .. }) => {
-            tracing::warn!(mismatches, repaired, unrecoverable, "the scrub found damage");
+            let first_offset_bytes = array.damage().damage.first().map(|it| it.offset_bytes);
+            tracing::warn!(
+                mismatches,
+                repaired,
+                unrecoverable,
+                first_offset_bytes,
+                "the scrub found damage"
+            );
         }
         Err(error) => tracing::warn!("the scrub did not finish: {error}"),
     }
-    result
+    outcome
 }
 
 /// With no scrub on record, the next multiple of the interval: restarts do not put that off.

@@ -37,6 +37,14 @@ pub fn size_or_zero(text: &str) -> Result<u64, String> {
     Ok(bytes.unsigned_abs())
 }
 
+/// Bytes a second: `20M` or `20M/s`. `none` is 0, which stands for no cap.
+pub fn rate(text: &str) -> Result<u64, String> {
+    match text.trim() {
+        "none" => Ok(0),
+        rate => size_or_zero(rate.strip_suffix("/s").unwrap_or(rate)),
+    }
+}
+
 fn unit_bytes(unit: &str) -> Option<u128> {
     let unit = unit.to_ascii_lowercase();
     if matches!(unit.as_str(), "" | "b") {

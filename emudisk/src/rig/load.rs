@@ -126,9 +126,14 @@ impl Rig {
 
 /// Puts the key, or failing that the line itself, before a message of the parser.
 fn describe(text: &str, at: &Range<usize>, message: &str) -> String {
+    /// Pasted from a web page, it looks like a space.
+    const NO_BREAK_SPACE: char = '\u{a0}';
+
     let message = plain_types(message.trim_end());
     let is_here = |entry: &&Entry| entry.key_span == *at || entry.value_span == *at;
-    if let Some(entry) = entries(text).iter().rfind(is_here) {
+    if let Some(entry) = entries(text).iter().rfind(is_here)
+        && !text.get(at.clone()).is_some_and(|found| found.contains(NO_BREAK_SPACE))
+    {
         return format!("`{}`: {message}", entry.path);
     }
     if message.starts_with("missing field") {
@@ -137,7 +142,7 @@ fn describe(text: &str, at: &Range<usize>, message: &str) -> String {
     let start = text.get(..at.start).and_then(|before| before.rfind('\n')).map_or(0, |end| end + 1);
     let line = text[start..].lines().next().unwrap_or_default().trim();
     let shown: String = line.chars().filter(|c| !c.is_control()).take(80).collect();
-    format!("`{shown}`: {message}")
+    format!("`{}`: {message}", shown.replace(NO_BREAK_SPACE, "<no-break space>"))
 }
 
 fn plain_types(message: &str) -> String {

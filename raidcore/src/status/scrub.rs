@@ -35,6 +35,7 @@ pub struct UnfinishedScrub {
 
 /// Where the latest scrub found damage.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct DamageList {
     /// By offset: the first 4,096 ranges, of which the first 100 outlive a restart.

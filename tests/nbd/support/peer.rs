@@ -59,6 +59,10 @@ impl Peer {
         self.process.as_mut().unwrap().signal(signal);
     }
 
+    pub fn log(&self) -> String {
+        self.process.as_ref().unwrap().stderr()
+    }
+
     pub fn kill(&mut self) {
         self.process = None;
     }

@@ -5,6 +5,7 @@ mod rescue;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 pub use options::Options;
 use raidcore::array::Assembly;
@@ -12,7 +13,7 @@ use uuid::Uuid;
 
 use super::{output, parse};
 use crate::config::{ArrayConfig, Config};
-use crate::daemon::Daemon;
+use crate::daemon::{ConfigSource, Daemon};
 use crate::service::{host, runtime, signals, sockets};
 
 /// Serve an array over NBD
@@ -55,31 +56,45 @@ const EXAMPLES: &str = "Examples:
   raidd serve --config /etc/raidd/raidd.toml";
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let mut config = match &args.config {
-        Some(path) => Config::load(path)?,
-        None => Config { arrays: vec![args.array()], ..Config::default() },
-    };
-    args.options.apply(&mut config);
-    config.arrays.iter_mut().for_each(|array| args.rescue.apply(array));
+    let mut config = args.configure()?;
     if args.check {
         return check(&config);
     }
     let activated = host::prepare()?;
     let assembly = if args.force { Assembly::Forced } else { Assembly::Safe };
-    let script = args.options.run.as_deref();
+    let script = args.options.run.clone();
     runtime::block_on(async {
         let stop = signals::stop_requests()?;
-        let scratch = script.map(|_| sockets::private_directory()).transpose()?;
-        if let Some(scratch) = &scratch {
-            use_private_sockets(&mut config, scratch.path());
-        }
-        let daemon = Daemon::start(&config, assembly, activated).await?;
-        let outcome = daemon.run(script, &stop).await;
+        let scratch = script.as_ref().map(|_| sockets::private_directory()).transpose()?;
+        let directory = scratch.as_ref().map(|scratch| scratch.path().to_owned());
+        let complete = move |config: &mut Config| {
+            directory.iter().for_each(|directory| use_private_sockets(config, directory));
+        };
+        complete(&mut config);
+        let source = args.config.is_some().then(|| -> ConfigSource {
+            Arc::new(move || {
+                let mut config = args.configure()?;
+                complete(&mut config);
+                Ok(config)
+            })
+        });
+        let daemon = Daemon::start_with(&config, source, assembly, activated).await?;
+        let outcome = daemon.run(script.as_deref(), &stop).await;
         daemon.stop().await.and(outcome)
     })
 }
 
 impl Args {
+    fn configure(&self) -> anyhow::Result<Config> {
+        let mut config = match &self.config {
+            Some(path) => Config::load(path)?,
+            None => Config { arrays: vec![self.array()], ..Config::default() },
+        };
+        self.options.apply(&mut config);
+        config.arrays.iter_mut().for_each(|array| self.rescue.apply(array));
+        Ok(config)
+    }
+
     fn array(&self) -> ArrayConfig {
         ArrayConfig {
             name: self.name.clone().unwrap_or_default(),

@@ -103,6 +103,14 @@ struct ArrayOptions {
     /// Repair what scheduled scrubs find
     #[arg(long)]
     scrub_repair: bool,
+    /// Cap resyncs, rebuilds and scrubs at this many bytes of each member a second [default: none]
+    #[arg(long, value_name = "SIZE", value_parser = parse::rate)]
+    sync_rate: Option<u64>,
+    /// Pass TRIM on to devices that do not promise zeros afterwards, such as SATA SSDs
+    ///
+    /// Give it only if `hdparm -I` says "Deterministic read ZEROs after TRIM" of every such member.
+    #[arg(long)]
+    discard_zeroes: bool,
     /// What carries out I/O on files and devices [default: auto]
     #[arg(long, value_name = "ENGINE")]
     io_engine: Option<Engine>,
@@ -167,6 +175,8 @@ impl ArrayOptions {
         array.read_deadline = self.read_deadline.or(array.read_deadline);
         array.write_deadline = self.write_deadline.or(array.write_deadline);
         array.scrub_every = self.scrub_every.or(array.scrub_every);
+        array.sync_rate = self.sync_rate.or(array.sync_rate);
+        array.discard_zeroes |= self.discard_zeroes;
         array.io_engine = self.io_engine.unwrap_or(array.io_engine);
         array.caching = self.caching.unwrap_or(array.caching);
         array.volatile_cache = self.volatile_cache.or(array.volatile_cache);

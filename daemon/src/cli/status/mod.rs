@@ -1,11 +1,9 @@
 //! `raidd status`.
 
-mod advice;
 mod text;
 
 use std::process::ExitCode;
 
-use advice::{Advice, Source};
 use anyhow::ensure;
 use futures_util::future::join_all;
 use raidcore::Array;
@@ -18,6 +16,7 @@ use super::target::{self, ServedOrStopped};
 use crate::control::Client;
 use crate::control::protocol::{ArrayStatus, Command};
 use crate::disks::{self, Access};
+use crate::health::{Assessment, Source};
 use crate::names;
 use crate::service::{member, runtime};
 
@@ -48,7 +47,7 @@ pub struct Report {
     #[serde(flatten)]
     array: ArrayStatus,
     #[serde(flatten)]
-    advice: Advice,
+    assessment: Assessment,
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
@@ -78,14 +77,17 @@ fn exit_status(health: Health) -> u8 {
 }
 
 impl Report {
+    fn new(array: ArrayStatus, source: Source) -> Self {
+        Self { assessment: array.assess(source), array }
+    }
+
     pub fn of_served(array: ArrayStatus, client: Client) -> Self {
-        let name = Some(array.export.as_str()).filter(|name| !name.is_empty());
-        let source = Source::Daemon { socket: client.socket, array: name };
-        Self { advice: Advice::new(&array.status, source), array }
+        let export = &array.export.clone();
+        Self::new(array, Source::Daemon { socket: Some(client.socket), export })
     }
 
     pub fn of_stopped(status: Status) -> Self {
-        Self { advice: Advice::new(&status, Source::Stopped), array: status.into() }
+        Self::new(status.into(), Source::Stopped)
     }
 
     pub fn print(&self, as_json: bool) -> anyhow::Result<()> {
@@ -93,7 +95,7 @@ impl Report {
     }
 
     fn text(&self) -> String {
-        text::render(&self.array, &self.advice)
+        text::render(&self.array, &self.assessment)
     }
 }
 
@@ -127,5 +129,5 @@ async fn examine(members: &[String]) -> anyhow::Result<Report> {
     }
     // The superblocks of a running array look like those of a crashed one.
     status.risks.clear();
-    Ok(Report { advice: Advice::new(&status, Source::InUse), array: status.into() })
+    Ok(Report::new(status.into(), Source::InUse))
 }

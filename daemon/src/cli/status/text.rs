@@ -3,28 +3,37 @@
 use std::time::{Duration, SystemTime};
 
 use raidcore::Role;
-use raidcore::array::{MemberState, MemberStatus, ScrubReport, Status};
+use raidcore::array::{MemberState, MemberStatus, ScrubReport, Status, Task, UnfinishedScrub};
 
-use super::advice::Advice;
 use crate::cli::output::{self, Table, printable, word};
-use crate::cli::progress;
+use crate::cli::{progress, scrub};
 use crate::control::protocol::ArrayStatus;
 use crate::export::ClientStatus;
+use crate::health::Assessment;
 
-pub fn render(array: &ArrayStatus, advice: &Advice) -> String {
+const DAMAGE_LINES: usize = 3;
+
+pub fn render(array: &ArrayStatus, assessment: &Assessment) -> String {
     let status = &array.status;
     let name = if array.export.is_empty() { &status.name } else { &array.export };
     let mut fields = vec![
         ("array:", format!("{name} ({})", status.uuid)),
-        ("health:", format!("{} {}", word(status.health), role_map(status))),
-        ("status:", advice.summary.clone()),
+        ("health:", health(status, assessment)),
+        ("status:", assessment.summary.clone()),
     ];
     fields.extend(status.risks.iter().map(|risk| ("risk:", risk.to_string())));
-    fields.extend(array.warnings.iter().map(|warning| ("warn:", warning.text.clone())));
-    fields.extend(advice.action.iter().map(|action| ("action:", action.clone())));
-    fields.extend(advice.next_command.iter().map(|command| ("", format!("  {command}"))));
+    fields.extend(array.signs.warnings.iter().map(|warning| ("warn:", warning.text.clone())));
+    fields.extend(assessment.action.iter().map(|action| ("action:", action.clone())));
+    fields.extend(assessment.next_command.iter().map(|command| ("", format!("  {command}"))));
     fields.extend(status.progress.iter().map(|work| ("work:", progress::describe(work))));
+    let is_scrubbing = status.progress.is_some_and(|work| work.task == Task::Scrub);
+    let waiting = status.unfinished_scrub.filter(|_| !is_scrubbing);
+    fields.extend(waiting.iter().map(|scrub| ("work:", waiting_scrub(scrub))));
+    let cap = status.sync_bytes_per_second.map(output::bytes);
+    fields.extend(cap.map(|cap| ("cap:", format!("{cap}/s on each member, for background work"))));
     fields.extend(status.last_scrub.iter().map(|scrub| ("scrub:", last_scrub(scrub))));
+    let damage = scrub::damage_lines(&array.damage, DAMAGE_LINES).into_iter();
+    fields.extend(damage.map(|line| ("damage:", line)));
     if status.counters.healed_blocks > 0 {
         fields.push(("healed:", format!("{} blocks", status.counters.healed_blocks)));
     }
@@ -47,6 +56,19 @@ pub fn shape(status: &Status) -> String {
         status.consistency,
         if status.read_only { ", read-only" } else { "" },
     )
+}
+
+fn health(status: &Status, assessment: &Assessment) -> String {
+    let (health, map) = (word(status.health), role_map(status));
+    match &assessment.condition {
+        same if *same == health => format!("{health} {map}"),
+        condition => format!("{health} {map}, but {condition}"),
+    }
+}
+
+fn waiting_scrub(scrub: &UnfinishedScrub) -> String {
+    let percent = 100.0 * scrub.done_bytes as f64 / scrub.total_bytes.max(1) as f64;
+    format!("scrub {percent:.1}%, {}", if scrub.paused { "paused" } else { "waiting to go on" })
 }
 
 /// As in /proc/mdstat: `[4/3] [U_UU]`.
@@ -100,7 +122,8 @@ fn remarks(array: &ArrayStatus, member: &MemberStatus) -> String {
     let bad = bad.map(|bytes| format!("bad blocks: {}", output::bytes(bytes)));
     let faults = member.path.as_ref().and_then(|path| array.injected_faults.get(path));
     let faults = faults.map(|faults| format!("injected: {}", faults.join(", ")));
+    let slow = member.slow.then(|| "slow".to_owned());
     let remarks: Vec<_> =
-        [member.reason.clone(), filled, bad, faults].into_iter().flatten().collect();
+        [member.reason.clone(), slow, filled, bad, faults].into_iter().flatten().collect();
     remarks.join("; ")
 }

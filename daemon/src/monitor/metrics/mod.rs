@@ -4,6 +4,7 @@
 mod array;
 mod clients;
 mod exposition;
+mod health;
 mod live;
 mod members;
 mod scheduling;
@@ -26,10 +27,11 @@ pub fn render(monitor: &Monitor) -> anyhow::Result<String> {
         .set(monitor.started.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs());
 
     for watched in monitor.arrays() {
-        let (status, view) = (watched.array.status(), watched.view());
+        let ((status, signs, assessment), view) = (monitor.assess(&watched), watched.view());
         out.begin_array(&watched.export);
         clients::collect(&mut out, &watched.requests);
         array::collect(&mut out, &status, watched.array.scheduler().policy());
+        health::collect(&mut out, &signs, &assessment);
         members::collect(&mut out, &status, &view.paces);
         scheduling::collect(&mut out, &watched);
         if let Some(load) = &view.load {

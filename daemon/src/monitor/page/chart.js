@@ -3,8 +3,8 @@
 import { html, span, svg } from "./dom.js";
 
 const SPAN_SECONDS = 120;
-const [WIDTH, HEIGHT] = [520, 170];
-const [LEFT, RIGHT, TOP, BOTTOM] = [72, WIDTH - 4, 12, HEIGHT - 22];
+const HEIGHT = 170;
+const [LEFT, TOP, BOTTOM] = [72, 12, HEIGHT - 22];
 const SOURCES = ["observed", "predicted"];
 
 // The gridlines' values: round numbers in the unit that they will be shown in.
@@ -16,7 +16,10 @@ function ticks(highest, unitStep) {
   return Array.from({ length: Math.floor(highest / step) + 2 }, (_, index) => index * step);
 }
 
-const x = (ageSeconds) => RIGHT - (ageSeconds / SPAN_SECONDS) * (RIGHT - LEFT);
+// A chart is drawn as wide as it was last shown, so that its labels keep their size.
+const width = () => Math.round(document.querySelector("figure")?.clientWidth || Math.min(520, innerWidth - 82));
+let right;
+const x = (ageSeconds) => right - (ageSeconds / SPAN_SECONDS) * (right - LEFT);
 
 // A line through the values that exist, broken where one is absent.
 function trace(points, valueOf, y) {
@@ -30,7 +33,7 @@ function trace(points, valueOf, y) {
 
 function axes(values, y, format) {
   const levels = values.flatMap((value) => [
-    svg("line", { x1: LEFT, x2: RIGHT, y1: y(value), y2: y(value) }),
+    svg("line", { x1: LEFT, x2: right, y1: y(value), y2: y(value) }),
     svg("text", { x: LEFT - 8, y: y(value) + 4, "text-anchor": "end" }, value ? format(value) : 0),
   ]);
   const time = (age, anchor, label) =>
@@ -41,6 +44,7 @@ function axes(values, y, format) {
 
 // `series` maps a line's style to its key in the figures. `idle` is the scale with no data.
 export function chart(history, { title, series, format, unitStep, idle }) {
+  right = width() - 4;
   const points = history.filter((point) => point.age_seconds <= SPAN_SECONDS);
   const lines = Object.entries(series)
     .flatMap(([style, key]) =>
@@ -58,7 +62,7 @@ export function chart(history, { title, series, format, unitStep, idle }) {
     span(`key ${style} ${source}`, style === "total" ? source : `${style} ${source}`),
   );
   const label = `${title} over the last two minutes`;
-  const attributes = { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": label };
+  const attributes = { viewBox: `0 0 ${width()} ${HEIGHT}`, role: "img", "aria-label": label };
   const caption = html("figcaption", {}, html("h3", {}, title), keys);
   return html("figure", {}, caption, svg("svg", attributes, axes(levels, y, format), paths));
 }

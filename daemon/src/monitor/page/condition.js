@@ -3,34 +3,30 @@
 import { facts, html, span, table } from "./dom.js";
 import { bytes, count, percent, rate, seconds } from "./format.js";
 
-const GOOD = ["healthy", "active"];
-const BAD = ["failed", "faulty", "missing"];
-const NEUTRAL = ["spare", "foreign"];
+const STATE_TONES = { active: "good", faulty: "bad", missing: "bad", spare: "quiet", foreign: "quiet" };
+const SEVERITY_TONES = { info: "quiet", warning: "warn", critical: "bad" };
 const TASKS = { resync: "Resyncing", rebuild: "Rebuilding", scrub: "Scrubbing" };
 
-function badge(state) {
-  const tones = { good: GOOD, bad: BAD, quiet: NEUTRAL };
-  const tone = Object.keys(tones).find((name) => tones[name].includes(state)) ?? "warn";
-  return span(`badge ${tone}`, state);
+const badge = (state, tone = STATE_TONES[state] ?? "warn") => span(`badge ${tone}`, state);
+const trouble = (number) => span(number > 0 ? "bad" : "", count(number));
+const nameOf = (array) => array.export || array.status.name;
+
+// The daemon has judged the array, as it does for `raidd status`. The page only shows that.
+function badges({ status: { health }, condition, severity }) {
+  const isAlsoDegraded = health === "degraded" && condition !== health;
+  return [isAlsoDegraded && badge(health), badge(condition, severity === "info" ? "good" : SEVERITY_TONES[severity])];
 }
 
-const trouble = (number) => span(number > 0 ? "bad" : "", count(number));
+function notices({ notices, warnings, action, next_command: command }) {
+  const notice = ({ severity, text }) => html("p", { class: `notice ${SEVERITY_TONES[severity]}` }, text);
+  const step = action && html("p", { class: "action" }, action, command && html("code", {}, command));
+  return [...notices.map(notice), step, ...warnings.map(notice)];
+}
 
-function notices({ status, paces }) {
-  const notice = (tone, text) => html("p", { class: `notice ${tone}` }, text);
-  const next = status.progress?.task === "rebuild" ? "" : " Run raidd status for the next step.";
-  const lost = status.lost_blocks > 0 || status.last_scrub?.unrecoverable > 0;
-  const slow = (pace) =>
-    `${pace.path} takes ${pace.slowness.toFixed(1)} times as long per command as it should. Disks often slow down before they fail.`;
-  return [
-    status.health === "failed" &&
-      notice("bad", `More members are lost than the redundancy covers.${next}`),
-    status.health === "degraded" &&
-      notice("warn", `All data can be read, but with less redundancy or none.${next}`),
-    lost && notice("bad", "Some blocks could not be reconstructed. Restore them from a backup."),
-    status.out_of_space && notice("bad", "Writes are waiting for room under a sparse member."),
-    ...paces.filter((pace) => pace.is_slow).map((pace) => notice("warn", slow(pace))),
-  ];
+// With several arrays, one line for each, so that none is ill out of sight.
+export function overview(arrays) {
+  const line = (array, index) => html("li", {}, html("a", { href: `#array-${index}` }, nameOf(array)), badges(array));
+  return arrays.length > 1 && html("ul", { class: "overview" }, arrays.map(line));
 }
 
 function task({ task, done_bytes: done, total_bytes: total, bytes_per_second: speed }) {
@@ -53,11 +49,13 @@ export function summary(array) {
   const heading = html(
     "div",
     { class: "heading" },
-    html("h2", {}, array.export || status.name),
-    badge(status.health),
+    html("h2", {}, nameOf(array)),
+    badges(array),
     span("quiet name", description.filter(Boolean).join(" · ")),
   );
-  return html("section", {}, heading, notices(array), status.progress && task(status.progress));
+  const scrub = status.unfinished_scrub;
+  const paused = scrub?.paused && html("div", { class: "task" }, `Scrub paused at ${percent(scrub.done_bytes / scrub.total_bytes)}`);
+  return html("section", {}, heading, notices(array), status.progress ? task(status.progress) : paused);
 }
 
 export function members({ status, paces }) {
@@ -75,7 +73,7 @@ export function members({ status, paces }) {
     return [
       member.role ?? "–",
       html("div", { class: "name" }, member.path ?? "–", reason),
-      [badge(member.state), pace?.is_slow && badge("slow")],
+      [badge(member.state), member.slow && badge("slow"), member.stalled && badge("stalled")],
       ...figures.map((figure) => (member.path == null ? "" : figure)),
     ];
   };
@@ -85,7 +83,7 @@ export function members({ status, paces }) {
   return html("section", {}, table("members", headings, status.members.map(row)));
 }
 
-export function integrity({ status, connections }) {
+export function integrity({ status, connections, failed_requests: failed }) {
   const scrub = status.last_scrub;
   const date = scrub && new Date(scrub.finished_unix_seconds * 1000);
   const when = date?.toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
@@ -97,6 +95,7 @@ export function integrity({ status, connections }) {
     ["Repaired", count(scrub?.repaired)],
     ["Unrecoverable", trouble(scrub?.unrecoverable)],
     ["Waiting for the journal", bytes(status.cached_write_bytes)],
+    ["Failed requests", trouble(failed)],
     ["Connections", count(connections)],
   ];
   return html("section", {}, facts(pairs));

@@ -5,6 +5,7 @@ use serde::Serialize;
 
 use super::live::View;
 use super::{Monitor, Watched};
+use crate::health::{Assessment, Signs};
 
 /// A file that is built into the binary.
 pub struct Asset {
@@ -52,22 +53,29 @@ struct ArrayReport<'a> {
     connections: usize,
     status: Status,
     #[serde(flatten)]
+    signs: Signs,
+    #[serde(flatten)]
+    assessment: Assessment,
+    #[serde(flatten)]
     view: &'a View,
 }
 
 pub fn status_json(monitor: &Monitor) -> anyhow::Result<String> {
     let arrays: Vec<_> = monitor.arrays().into_iter().map(|one| (one.view(), one)).collect();
-    let arrays = arrays.iter().map(|(view, watched)| report(watched, view)).collect();
+    let arrays = arrays.iter().map(|(view, watched)| report(monitor, watched, view)).collect();
     Ok(serde_json::to_string(&Report { version: env!("CARGO_PKG_VERSION"), arrays })?)
 }
 
-fn report<'a>(watched: &'a Watched, view: &'a View) -> ArrayReport<'a> {
+fn report<'a>(monitor: &Monitor, watched: &'a Watched, view: &'a View) -> ArrayReport<'a> {
+    let (status, signs, assessment) = monitor.assess(watched);
     ArrayReport {
         export: &watched.export,
         rig: watched.rig.as_ref().map(|rig| rig.name.as_str()),
         is_emulated: watched.emulator.is_some(),
         connections: watched.requests.totals().connections_open,
-        status: watched.array.status(),
+        status,
+        signs,
+        assessment,
         view,
     }
 }

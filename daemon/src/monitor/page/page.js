@@ -1,6 +1,6 @@
 // Polls the daemon and draws each array.
 
-import { integrity, members, summary } from "./condition.js";
+import { integrity, members, overview, summary } from "./condition.js";
 import { html, patch } from "./dom.js";
 import { performance, workload } from "./performance.js";
 
@@ -11,12 +11,13 @@ const SECTIONS = [summary, performance, workload, members, integrity];
 const element = (id) => document.getElementById(id);
 
 function draw({ version, arrays }) {
-  const card = (array) => html("article", { class: "array" }, SECTIONS.map((make) => make(array)));
-  patch(element("arrays"), html("main", { id: "arrays" }, arrays.map(card)));
+  const card = (array, index) =>
+    html("article", { class: "array", id: `array-${index}` }, SECTIONS.map((make) => make(array)));
+  patch(element("arrays"), html("main", { id: "arrays" }, overview(arrays), arrays.map(card)));
   element("version").textContent = version;
   element("offline").hidden = true;
-  const has = (health) => arrays.some(({ status }) => status.health === health);
-  document.title = `${["failed", "degraded"].find(has) ?? "healthy"} · raidd`;
+  const worst = ["critical", "warning"].map((worst) => arrays.find(({ severity }) => severity === worst));
+  document.title = `${worst.find(Boolean)?.condition ?? "healthy"} · raidd`;
 }
 
 // Old figures must not pass for present ones.
@@ -31,7 +32,8 @@ function markStale() {
 
 function refresh() {
   fetch("status.json", { signal: AbortSignal.timeout(TIMEOUT_MS) })
-    .then((response) => response.json())
+    // A proxy answers for a daemon that does not.
+    .then((response) => (response.ok ? response.json() : Promise.reject(response)))
     .then(draw, markStale)
     .finally(() => setTimeout(refresh, REFRESH_MS));
 }

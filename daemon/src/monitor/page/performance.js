@@ -81,7 +81,7 @@ function comparison({ observed, predictions }) {
   return table("models", headings, [measured, ...predictions.map(predicted)]);
 }
 
-export function performance({ history, load, paces, rig }) {
+export function performance({ history, load, paces, rig, stuck_requests: stuck }) {
   const charts = html("div", { class: "charts" }, chart(history, LATENCY), chart(history, THROUGHPUT));
   const meaning =
     `Observed is what the clients get. Predicted is what the same requests get on the twin, a simulation of this ` +
@@ -90,7 +90,7 @@ export function performance({ history, load, paces, rig }) {
     "section",
     {},
     charts,
-    load ? [verdict(load, paces), latencies(load)] : note("No load: there is nothing to measure or predict."),
+    load ? [verdict(load, paces), latencies(load)] : note(stuck > 0 ? "No request is being answered." : "No load: there is nothing to measure or predict."),
     note(rig ? meaning : "No predictions: this array has no rig. Measure one with raidd calibrate."),
     load && comparison(load),
   );

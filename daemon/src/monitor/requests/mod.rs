@@ -53,6 +53,7 @@ struct Connection {
     tally: Tally,
     streams: Streams,
     transfers_in_flight: u64,
+    flushes_in_flight: u64,
     footprint: Option<Footprint>,
     listener: Option<(Listener, Clock)>,
 }
@@ -107,6 +108,12 @@ impl Requests {
         self.connections.lock().open.iter().map(|own| own.lock().transfers_in_flight).sum()
     }
 
+    /// The same, with the flushes.
+    pub fn in_flight(&self) -> u64 {
+        let count = |own: &Connection| own.transfers_in_flight + own.flushes_in_flight;
+        self.connections.lock().open.iter().map(|own| count(&own.lock())).sum()
+    }
+
     /// What has been read or written since the last call.
     pub fn take_footprint(&self) -> Option<Footprint> {
         let mut connections = self.connections.lock();
@@ -145,6 +152,8 @@ impl ConnectionObserver for Recorder {
             own.footprint = Some(own.footprint.map_or(range, |so_far| so_far.union(range)));
             let is_sequential = own.streams.continues(range.start, range.end);
             own.tally.arrivals.record(op, len.into(), is_sequential);
+        } else if op == Op::Flush {
+            own.flushes_in_flight += 1;
         }
         0
     }
@@ -156,6 +165,7 @@ impl ConnectionObserver for Recorder {
             return;
         }
         own.transfers_in_flight = own.transfers_in_flight.saturating_sub(is_transfer(op).into());
+        own.flushes_in_flight = own.flushes_in_flight.saturating_sub((op == Op::Flush).into());
         if let Some(latencies) = own.tally.latencies.get_mut(op as usize) {
             latencies.record(elapsed);
         }

@@ -43,6 +43,8 @@ struct SizeClass {
 #[derive(Clone, Debug, Default)]
 pub struct OpTally {
     pub errors: u64,
+    /// Those of the errors that were the array's, and not the client's.
+    pub failures: u64,
     /// The bytes of those that succeeded.
     pub bytes: u64,
     /// Deep queues would overflow 64 bits within weeks.
@@ -103,6 +105,7 @@ impl OpTally {
             Outcome::Done => self.bytes = self.bytes.wrapping_add(len_bytes),
             Outcome::Refused | Outcome::Failed => self.errors += 1,
         }
+        self.failures += u64::from(outcome == Outcome::Failed);
         let nanos = elapsed.as_nanos();
         self.latency_nanos += nanos;
         // A scan from the fast end is shortest for the requests that have least time to spare.
@@ -121,6 +124,7 @@ impl OpTally {
 
     fn add(&mut self, other: &Self) {
         self.errors += other.errors;
+        self.failures += other.failures;
         self.bytes = self.bytes.wrapping_add(other.bytes);
         self.latency_nanos += other.latency_nanos;
         self.by_latency.iter_mut().zip(other.by_latency).for_each(|(own, other)| *own += other);

@@ -126,6 +126,8 @@ pub fn abandoned() -> DiskError {
     DiskError::Gone(Arc::new(io::Error::other("the connection has been shut down")))
 }
 
+struct ServerIsStopping;
+
 /// The task behind a [`Link`].
 struct Driver {
     name: String,
@@ -136,57 +138,71 @@ struct Driver {
 impl Driver {
     async fn run(&self, stream: Stream, frames: mpsc::UnboundedReceiver<Frame>) {
         let (mut input, mut output) = tokio::io::split(stream);
-        let loss = match self.exchange(&mut input, &mut output, frames).await {
-            Ok(()) => abandoned(),
-            Err(mut cause) => {
-                if cause.kind() == io::ErrorKind::UnexpectedEof {
-                    cause = io::Error::other("the server closed the connection");
-                }
-                warn!(member = self.name, "lost the connection: {cause}");
-                DiskError::Gone(Arc::new(cause))
-            }
-        };
-        let unanswered = self.in_flight.lock().lose(loss);
-        if unanswered.into_iter().any(Command::changes_data) {
+        if self
+            .exchange(&mut input, &mut output, frames)
+            .await
+            .into_iter()
+            .any(Command::changes_data)
+        {
             // A server closes its end once it has finished or dropped all that it was sent.
             let mut nowhere = tokio::io::sink();
             _ = tokio::join!(output.shutdown(), tokio::io::copy(&mut input, &mut nowhere));
         }
     }
 
-    /// Runs until the [`Link`] is dropped or the connection fails.
+    /// Runs until the [`Link`] is dropped or the connection fails. Returns what was not answered.
     async fn exchange(
         &self,
         input: impl AsyncRead + Unpin,
         output: &mut (impl AsyncWrite + Unpin),
         frames: mpsc::UnboundedReceiver<Frame>,
-    ) -> io::Result<()> {
+    ) -> Vec<Command> {
+        let leaving = CancellationToken::new();
         let mut receiving = pin!(self.receive(input));
+        let mut sending = pin!(send(output, frames, &leaving));
         tokio::select! {
             biased;
-            error = &mut receiving => return Err(error),
-            sent = send(output, frames) => sent?,
-            error = self.first_missed_deadline() => return Err(error),
+            ended = &mut receiving => match ended {
+                Err(error) => self.lose(error),
+                // The protocol has a server that says this wait for the client to leave.
+                Ok(ServerIsStopping) => {
+                    let unanswered = self.lose(io::Error::other("the server is stopping"));
+                    leaving.cancel();
+                    timeout(self.options.command_timeout, sending).await;
+                    unanswered
+                }
+            },
+            sent = &mut sending => match sent {
+                Err(error) => self.lose(error),
+                Ok(output) => {
+                    // The server answers what is outstanding, and then closes.
+                    let goodbye = async {
+                        _ = receiving.await;
+                        output.shutdown().await
+                    };
+                    timeout(self.options.command_timeout, goodbye).await;
+                    self.in_flight.lock().lose(abandoned())
+                }
+            },
+            error = self.first_missed_deadline() => self.lose(error),
         }
-        // The server answers what is outstanding, and then closes.
-        let goodbye = async {
-            output.write_all(&Request::new(Command::Disconnect, 0, 0).encode()).await?;
-            output.flush().await?;
-            receiving.await;
-            output.shutdown().await
-        };
-        _ = timeout(self.options.command_timeout, goodbye).await;
-        Ok(())
     }
 
-    async fn receive(&self, input: impl AsyncRead + Unpin) -> io::Error {
+    fn lose(&self, mut cause: io::Error) -> Vec<Command> {
+        if cause.kind() == io::ErrorKind::UnexpectedEof {
+            cause = io::Error::other("the server closed the connection");
+        }
+        warn!(member = self.name, "lost the connection: {cause}");
+        self.in_flight.lock().lose(DiskError::Gone(Arc::new(cause)))
+    }
+
+    async fn receive(&self, input: impl AsyncRead + Unpin) -> io::Result<ServerIsStopping> {
         let mut replies = ReplyReader::new(input);
         let sent = |cookie| self.in_flight.lock().unanswered.get(&cookie).map(|it| it.request);
         loop {
-            match replies.next(sent).await {
-                Ok((_, Err(Errno::SHUTDOWN))) => return io::Error::other("the server is stopping"),
-                Ok((cookie, reply)) => self.in_flight.lock().answer(cookie, reply),
-                Err(error) => return error,
+            match replies.next(sent).await? {
+                (_, Err(Errno::SHUTDOWN)) => return Ok(ServerIsStopping),
+                (cookie, reply) => self.in_flight.lock().answer(cookie, reply),
             }
         }
     }
@@ -217,18 +233,23 @@ impl Drop for Driver {
     }
 }
 
-/// Sends frames, as many to a system call as have gathered, until there can be no more.
-async fn send(
-    output: &mut (impl AsyncWrite + Unpin),
+/// Sends frames, as many to a system call as have gathered. Once there can be no more, or we are
+/// `leaving`, it sends the request to disconnect.
+async fn send<'a, W: AsyncWrite + Unpin>(
+    output: &'a mut W,
     mut frames: mpsc::UnboundedReceiver<Frame>,
-) -> io::Result<()> {
+    leaving: &CancellationToken,
+) -> io::Result<&'a mut W> {
     let mut queue = SendQueue::new();
-    while let Some(frame) = frames.recv().await {
+    while let Some(Some(frame)) = leaving.run_until_cancelled(frames.recv()).await {
         queue.push(frame, ());
         while let Ok(frame) = frames.try_recv() {
             queue.push(frame, ());
         }
         poll_fn(|cx| queue.poll_send(cx, output, drop)).await?;
     }
-    Ok(())
+    // A server that has closed already needs no goodbye.
+    _ = output.write_all(&Request::new(Command::Disconnect, 0, 0).encode()).await;
+    _ = output.flush().await;
+    Ok(output)
 }

@@ -17,7 +17,9 @@ use raidcore::array::Access;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::server::terms::Terms;
+use crate::export::Export;
 
+const DEFAULT_SECTOR_BYTES: u32 = 512;
 /// How long requests wait for the next process.
 const RESTART_PATIENCE: Duration = Duration::from_secs(600);
 /// The period of each request's timer. The kernel rounds it up to the next whole second.
@@ -82,22 +84,18 @@ impl Device {
 
     /// Makes the device, or takes over the one that an earlier process left. Returns our end of
     /// its connection, which needs no handshake.
-    pub fn connect(
-        &self,
-        size_bytes: u64,
-        access: Access,
-        sector_bytes: u32,
-    ) -> Result<UnixStream, AttachError> {
+    pub fn connect(&self, export: &Export) -> Result<UnixStream, AttachError> {
+        let sector_bytes = export.sector_bytes.unwrap_or(DEFAULT_SECTOR_BYTES);
         if self.read("pid").is_some() {
-            return self.take_over(access, sector_bytes);
+            return self.take_over(export.access, sector_bytes);
         }
         let (ours, theirs) = UnixStream::pair()?;
         self.send(
             Command::Connect,
             &[
-                Attribute::SizeBytes(size_bytes),
+                Attribute::SizeBytes(export.array.size_bytes()),
                 Attribute::SectorBytes(sector_bytes.into()),
-                Attribute::ServerFlags(Terms::of_kernel(0, access).features().0.into()),
+                Attribute::ServerFlags(Terms::of_kernel(export).features().0.into()),
                 Attribute::TimeoutSeconds(0),
                 Attribute::DeadConnectionSeconds(RESTART_PATIENCE.as_secs()),
                 Attribute::Socket(theirs.as_fd()),

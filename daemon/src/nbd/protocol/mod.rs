@@ -41,6 +41,7 @@ impl Features {
     pub const READ_ONLY: Self = Self(1 << 1);
     pub const FLUSH: Self = Self(1 << 2);
     pub const FUA: Self = Self(1 << 3);
+    pub const ROTATIONAL: Self = Self(1 << 4);
     pub const TRIM: Self = Self(1 << 5);
     pub const WRITE_ZEROES: Self = Self(1 << 6);
     pub const DONT_FRAGMENT: Self = Self(1 << 7);

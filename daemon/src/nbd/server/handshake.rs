@@ -13,7 +13,7 @@ use super::negotiation::{Availability, Negotiation, Security, Step};
 use super::terms::{Offer, Terms};
 use super::{Client, Opened, Server};
 use crate::clock::{sleep, timeout};
-use crate::export::Registration;
+use crate::export::{Export, Registration};
 use crate::nbd::protocol::MAX_PAYLOAD_BYTES;
 use crate::nbd::protocol::Violation;
 use crate::nbd::protocol::option::{
@@ -52,9 +52,11 @@ async fn negotiate(
     socket.write_all(&greeting).await?;
     let flags = socket.read_u32().await?;
 
+    let exports = server.exports.now();
     let security = if client.tls.is_some() { Security::TlsDue } else { Security::Plain };
     let (mut step, mut registration) =
-        answer_options(server, client, &mut socket, Negotiation::new(flags, security)?).await?;
+        answer_options(server, client, &exports, &mut socket, Negotiation::new(flags, security)?)
+            .await?;
     let mut stream = match (&step, &client.tls) {
         (Step::StartTls, Some(tls)) => {
             let mut stream = tls.accept(socket).await.inspect_err(|error| {
@@ -67,6 +69,7 @@ async fn negotiate(
             (step, registration) = answer_options(
                 server,
                 client,
+                &exports,
                 &mut stream,
                 Negotiation::new(flags, Security::Tls)?,
             )
@@ -76,7 +79,10 @@ async fn negotiate(
         _ => transport::plain(socket),
     };
     match step {
-        Step::Transmit(terms) => Ok(Some(Opened { stream, terms, registration })),
+        Step::Transmit(terms) => {
+            let export = exports[terms.export_index].for_client();
+            Ok(Some(Opened { stream, export, terms, registration }))
+        }
         _ => stream.shutdown().await.map(|()| None),
     }
 }
@@ -85,15 +91,16 @@ async fn negotiate(
 async fn answer_options(
     server: &Server,
     client: &Client,
+    exports: &[Export],
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     mut negotiation: Negotiation,
 ) -> io::Result<(Step, Option<Registration>)> {
     loop {
         let (option, data) = read_option(stream).await?;
         if matches!(option, OptionCode::GO | OptionCode::EXPORT_NAME) {
-            let_last_writer_leave(server, client).await;
+            let_last_writer_leave(exports, client).await;
         }
-        let offers: Vec<_> = server.exports.iter().map(|it| Offer::new(it, &client.peer)).collect();
+        let offers: Vec<_> = exports.iter().map(|it| Offer::new(it, &client.peer)).collect();
         let is_stopping = server.stopping.is_cancelled();
         let availability = if is_stopping { Availability::Stopping } else { client.availability };
         let (replies, step) = negotiation.answer(option, data.as_deref(), &offers, availability);
@@ -104,7 +111,7 @@ async fn answer_options(
             warn!(peer = client.peer.name, "refused a client: all {limit} connections are in use");
         }
         let registration = match step {
-            Step::Transmit(terms) => Some(register(server, client, &terms)?),
+            Step::Transmit(terms) => Some(register(exports, client, &terms)?),
             _ => None,
         };
         // In one write: nbd-client does not put a reply together from several reads.
@@ -117,22 +124,22 @@ async fn answer_options(
 }
 
 /// A writer that has just closed its connection may not have been missed yet.
-async fn let_last_writer_leave(server: &Server, client: &Client) {
+async fn let_last_writer_leave(exports: &[Export], client: &Client) {
     let waiting = async {
-        while server.exports.iter().any(|export| export.clients.is_taken_from(&client.peer)) {
+        while exports.iter().any(|export| export.clients.is_taken_from(&client.peer)) {
             sleep(WRITER_GRACE / 20).await;
         }
     };
     timeout(WRITER_GRACE, waiting).await;
 }
 
-fn register(server: &Server, client: &Client, terms: &Terms) -> io::Result<Registration> {
-    let export = &server.exports[terms.export_index];
+fn register(exports: &[Export], client: &Client, terms: &Terms) -> io::Result<Registration> {
+    let export = &exports[terms.export_index];
     if terms.access != export.access {
         warn!(peer = client.peer.name, "another client may write, so this one can only read");
     }
     let registration = export.clients.register(&client.peer, terms.access);
-    registration.ok_or_else(|| io::Error::other("another writer came first"))
+    registration.ok_or_else(|| io::Error::other("another writer came first, or the export is gone"))
 }
 
 /// The next option, with its data unless there was too much to keep.

@@ -5,7 +5,7 @@ use std::io;
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio::sync::{Mutex, mpsc};
 
-use crate::export::Peer;
+use crate::export::{Export, Peer};
 use crate::nbd::ServerTls;
 use crate::nbd::transport::Socket;
 
@@ -33,11 +33,12 @@ impl KernelConnector {
     pub(crate) fn serve(
         &self,
         socket: std::os::unix::net::UnixStream,
-        export_index: usize,
+        export: Export,
         device: String,
     ) -> io::Result<()> {
         socket.set_nonblocking(true)?;
-        let accepted = Accepted::Kernel { stream: UnixStream::from_std(socket)?, export_index };
+        let accepted =
+            Accepted::Kernel { stream: UnixStream::from_std(socket)?, export: Box::new(export) };
         self.0
             .send((accepted, Peer { name: device, pid: None }))
             .map_err(|_| io::ErrorKind::BrokenPipe.into())
@@ -51,7 +52,7 @@ pub(super) enum Accepted {
     /// It starts with requests.
     Kernel {
         stream: UnixStream,
-        export_index: usize,
+        export: Box<Export>,
     },
 }
 

@@ -19,6 +19,7 @@ use listener::Accepted;
 pub(crate) use listener::KernelConnector;
 pub use listener::Listener;
 use negotiation::Availability;
+use parking_lot::Mutex;
 pub use settings::{Limits, ServerError};
 use terms::Terms;
 use threads::{ThreadLease, Threads};
@@ -37,9 +38,23 @@ const MAX_POLITE_REFUSALS: usize = 32;
 /// The pause after `accept` fails, as it does while descriptors or memory are short.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
 
-/// An NBD server for a fixed set of exports.
+/// What a server offers to the clients that come from now on. Clones share it.
+#[derive(Clone)]
+pub(crate) struct Exports(Arc<Mutex<Arc<[Export]>>>);
+
+impl Exports {
+    pub(crate) fn replace(&self, exports: Arc<[Export]>) {
+        *self.0.lock() = exports;
+    }
+
+    fn now(&self) -> Arc<[Export]> {
+        self.0.lock().clone()
+    }
+}
+
+/// An NBD server.
 pub struct Server {
-    exports: Vec<Export>,
+    exports: Exports,
     limits: Limits,
     budget: Budget,
     connections: Arc<Semaphore>,
@@ -62,6 +77,7 @@ struct Client {
 /// A connection that has opened an export.
 struct Opened {
     stream: transport::Stream,
+    export: Export,
     terms: Terms,
     registration: Option<Registration>,
 }
@@ -72,7 +88,7 @@ impl Server {
         settings::check_exports(&exports)?;
         limits.check()?;
         Ok(Self {
-            exports,
+            exports: Exports(Arc::new(Mutex::new(exports.into()))),
             limits,
             budget: Budget::new(limits.in_flight_bytes, limits.max_connections),
             connections: Arc::new(Semaphore::new(
@@ -81,6 +97,10 @@ impl Server {
             refusals: Arc::new(Semaphore::new(MAX_POLITE_REFUSALS)),
             stopping: CancellationToken::new(),
         })
+    }
+
+    pub(crate) fn exports(&self) -> Exports {
+        self.exports.clone()
     }
 
     /// Serves until `stop` completes, then drains: it returns once every request that reached an
@@ -147,21 +167,19 @@ impl Server {
     }
 
     async fn serve(self: Arc<Self>, accepted: Accepted, client: Client) {
-        let agreed = match accepted {
-            Accepted::Kernel { export_index, .. } => {
-                Some(Terms::of_kernel(export_index, self.exports[export_index].access))
-            }
+        let agreed = match &accepted {
+            Accepted::Kernel { export, .. } => Some(export.for_client()),
             Accepted::Tcp(_) | Accepted::Unix(_) => None,
         };
         let socket = match accepted.into_socket() {
             Ok(socket) => socket,
             Err(error) => return warn!("cannot set up an NBD connection: {error}"),
         };
-        if let Some(terms) = agreed {
+        if let Some(export) = agreed {
             // Its device exists already, so it is served whoever else has come.
-            let registration =
-                self.exports[terms.export_index].clients.register(&client.peer, terms.access);
-            let opened = Opened { stream: transport::plain(socket), terms, registration };
+            let registration = export.clients.register(&client.peer, export.access);
+            let terms = Terms::of_kernel(&export);
+            let opened = Opened { stream: transport::plain(socket), export, terms, registration };
             return session::run(&self, &client, opened).await;
         }
         match handshake::run(&self, &client, socket).await {

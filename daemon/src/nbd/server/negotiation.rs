@@ -239,6 +239,7 @@ impl Negotiation {
             access: offers[export_index].access,
             replies: self.replies,
             takes_several_connections: offers[export_index].takes_several_connections,
+            rotates: offers[export_index].rotates,
             reports_allocation: self.allocation_for == Some(export_index),
         })
     }

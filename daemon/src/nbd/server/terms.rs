@@ -16,6 +16,7 @@ pub struct Offer<'a> {
     pub access: Access,
     pub smallest_request_bytes: u32,
     pub takes_several_connections: bool,
+    pub rotates: bool,
 }
 
 impl<'a> Offer<'a> {
@@ -31,6 +32,7 @@ impl<'a> Offer<'a> {
             },
             smallest_request_bytes: export.sector_bytes.unwrap_or(1),
             takes_several_connections: export.clients.takes_several_from(peer),
+            rotates: export.rotates,
         }
     }
 }
@@ -44,6 +46,7 @@ pub struct Terms {
     pub replies: ReplyStyle,
     pub reports_allocation: bool,
     pub takes_several_connections: bool,
+    pub rotates: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,15 +57,16 @@ pub enum ReplyStyle {
 
 impl Terms {
     /// For this host's own NBD driver. Its device grows with the array, which checks the ranges.
-    pub fn of_kernel(export_index: usize, access: Access) -> Self {
+    pub fn of_kernel(export: &Export) -> Self {
         let replies = ReplyStyle::Simple;
         Self {
-            export_index,
+            export_index: 0,
             size_bytes: u64::MAX,
-            access,
+            access: export.access,
             replies,
             reports_allocation: false,
             takes_several_connections: false,
+            rotates: export.rotates,
         }
     }
 
@@ -76,6 +80,9 @@ impl Terms {
         let mut features = F::HAS_FLAGS | F::FLUSH | F::FUA | F::CACHE;
         if self.takes_several_connections {
             features = features | F::MULTI_CONN;
+        }
+        if self.rotates {
+            features = features | F::ROTATIONAL;
         }
         features = match self.access {
             Access::ReadOnly => features | F::READ_ONLY,

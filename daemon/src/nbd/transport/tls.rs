@@ -48,7 +48,6 @@ pub enum TlsError {
 /// A server's identity, and whom it lets in.
 #[derive(Clone)]
 pub struct ServerTls {
-    files: ServerFiles,
     loaded: Arc<Mutex<Loaded>>,
 }
 
@@ -59,7 +58,9 @@ struct ServerFiles {
     client_ca: Option<PathBuf>,
 }
 
+#[derive(Clone)]
 struct Loaded {
+    files: ServerFiles,
     acceptor: TlsAcceptor,
     /// Of the files as they were last tried.
     versions: Vec<FileVersion>,
@@ -77,13 +78,19 @@ impl ServerTls {
     ) -> Result<Self, TlsError> {
         let client_ca = client_ca.map(Path::to_owned);
         let files = ServerFiles { certificate: certificate.into(), key: key.into(), client_ca };
-        let loaded = Loaded { versions: files.versions(), acceptor: files.load()? };
-        Ok(Self { files, loaded: Arc::new(Mutex::new(loaded)) })
+        let loaded = Loaded { versions: files.versions(), acceptor: files.load()?, files };
+        Ok(Self { loaded: Arc::new(Mutex::new(loaded)) })
     }
 
     /// Whether clients need a certificate.
     pub fn verifies_clients(&self) -> bool {
-        self.files.client_ca.is_some()
+        self.loaded.lock().files.client_ca.is_some()
+    }
+
+    /// Has it and its clones use `other`'s files for the clients that come from now on.
+    pub(crate) fn replace(&self, other: &Self) {
+        let loaded = other.loaded.lock().clone();
+        *self.loaded.lock() = loaded;
     }
 
     pub(in crate::nbd) async fn accept(&self, socket: Socket) -> io::Result<Stream> {
@@ -94,10 +101,11 @@ impl ServerTls {
 
     /// Reads the files again if they have changed. A renewal that is half done changes nothing.
     fn renewed(&self) -> TlsAcceptor {
-        let (mut loaded, versions) = (self.loaded.lock(), self.files.versions());
+        let mut loaded = self.loaded.lock();
+        let versions = loaded.files.versions();
         if loaded.versions != versions {
             loaded.versions = versions;
-            match self.files.load() {
+            match loaded.files.load() {
                 Ok(acceptor) => {
                     tracing::info!("using the renewed certificates");
                     loaded.acceptor = acceptor;

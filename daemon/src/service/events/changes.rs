@@ -2,6 +2,9 @@
 
 use raidcore::array::{Health, MemberState, MemberStatus, ScrubReport, Status};
 
+use crate::health::{Kind, Notice};
+use crate::service::volume::ArrayStatus;
+
 #[derive(Debug)]
 pub struct Event {
     /// Scripts depend on these names.
@@ -11,7 +14,27 @@ pub struct Event {
 }
 
 /// What has happened since `before`. With none, what is wrong at the start.
-pub fn between(before: Option<&Status>, now: &Status) -> Vec<Event> {
+pub fn between(before: Option<&ArrayStatus>, now: &ArrayStatus) -> Vec<Event> {
+    let mut events = of_status(before.map(|before| &before.status), &now.status);
+    let known = before.map(ArrayStatus::all_notices).unwrap_or_default();
+    events.extend(Notice::news(&known, &now.all_notices()).filter_map(of_notice));
+    events
+}
+
+/// The other notices have events of their own, or can wait until someone looks.
+fn of_notice(notice: &Notice) -> Option<Event> {
+    let kind = match notice.kind {
+        Kind::RequestsStuck => "requests-stuck",
+        Kind::MemberMoved => "member-moved",
+        Kind::LowSpace => "low-space",
+        Kind::MemberSlow => "member-slow",
+        Kind::ScrubOverdue => "scrub-overdue",
+        _ => return None,
+    };
+    Some(Event { kind, member: notice.member.clone(), message: notice.text.clone() })
+}
+
+fn of_status(before: Option<&Status>, now: &Status) -> Vec<Event> {
     let mut events = Vec::new();
     for member in &now.members {
         let (Some(before), Some(path)) = (before, &member.path) else { continue };

@@ -4,23 +4,25 @@ mod changes;
 
 use std::collections::HashMap;
 use std::process::Stdio;
+use std::sync::Arc;
 use std::time::Duration;
 
 use changes::Event;
-use raidcore::Array;
 use raidcore::array::Status;
 use tokio::process::Command;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
+use super::volume::{ArrayStatus, Volume};
 use crate::clock;
 use crate::text::{printable, word};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 /// Events that can come with every request are told at most this often, for each member.
 const REPEAT_INTERVAL: Duration = Duration::from_secs(600);
-const REPEATING: [&str; 3] = ["member-slow", "blocks-lost", "out-of-space"];
+const REPEATING: [&str; 5] =
+    ["member-slow", "blocks-lost", "out-of-space", "low-space", "requests-stuck"];
 const MOST_QUEUED: usize = 256;
 /// A command that runs longer is overtaken by the next, and does not hold up a stop.
 const TURN: Duration = Duration::from_secs(2);
@@ -34,11 +36,12 @@ pub struct Notifier {
 }
 
 impl Notifier {
-    pub fn start(script: String, export: &str, array: &Array) -> Self {
+    pub fn start(script: String, volume: Arc<Volume>) -> Self {
         let (sender, mut commands) = mpsc::channel(MOST_QUEUED);
         let finishing = CancellationToken::new();
-        let watcher = Watcher { script, export: export.to_owned(), sender, told: HashMap::new() };
-        tokio::spawn(watcher.watch(array.clone(), array.status(), finishing.clone()));
+        let watcher = Watcher { script, export: volume.name.clone(), sender, told: HashMap::new() };
+        let first = volume.brief_status();
+        tokio::spawn(watcher.watch(volume, first, finishing.clone()));
         let running = tokio::spawn(async move {
             while let Some(command) = commands.recv().await {
                 clock::timeout(TURN, tokio::spawn(run(command))).await;
@@ -63,13 +66,18 @@ struct Watcher {
 }
 
 impl Watcher {
-    async fn watch(mut self, array: Array, mut before: Status, finishing: CancellationToken) {
-        self.tell(changes::between(None, &before), &before);
+    async fn watch(
+        mut self,
+        volume: Arc<Volume>,
+        mut before: ArrayStatus,
+        finishing: CancellationToken,
+    ) {
+        self.tell(changes::between(None, &before), &before.status);
         loop {
             let is_last =
                 finishing.run_until_cancelled(clock::sleep(LOOK_INTERVAL)).await.is_none();
-            let now = array.status();
-            self.tell(changes::between(Some(&before), &now), &now);
+            let now = volume.brief_status();
+            self.tell(changes::between(Some(&before), &now), &now.status);
             before = now;
             if is_last {
                 return;

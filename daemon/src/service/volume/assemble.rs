@@ -2,22 +2,27 @@
 //! its arrays before it writes to any.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use emudisk::rig::Rig;
 use futures_util::future::join_all;
-use raidcore::array::{Assembly, Existing, Health, MemberState};
+use raidcore::array::{Assembly, Existing, Health, MemberState, OpenError};
+use raidcore::disk::Medium;
 use raidcore::{Array, Disk};
 
 use super::emulation::Emulation;
 use super::open_disks::OpenDisks;
-use super::{Volume, rescue, search};
+use super::{Volume, rescue, search, sectors};
 use crate::config::ArrayConfig;
-use crate::disks::LogDirectory;
+use crate::disks::{LogDirectory, Site};
 use crate::export::{Clients, Writers};
-use crate::names;
+use crate::health::{self, Kind, Signs, Source};
 use crate::service::{member, runtime};
 use crate::text::{self, printable, word};
+use crate::{clock, names};
+
+const SECTOR_CHECK_PATIENCE: Duration = Duration::from_secs(1);
 
 /// An array whose members are open and locked, and as yet unchanged.
 pub struct Assembler {
@@ -110,19 +115,35 @@ impl Assembler {
         }
         let mut options = config.open_options();
         options.assembly = assembly;
-        let array = rescue::open(&config, &roles, disks, options).await;
-        let array = array.context("cannot start the array")?;
+        let array = match rescue::open(&config, &roles, disks.clone(), options).await {
+            Ok(array) => array,
+            Err(error)
+                if matches!(
+                    error.downcast_ref(),
+                    Some(OpenError::TooFewMembers { .. } | OpenError::NeedsForce(_))
+                ) =>
+            {
+                bail!("cannot start the array: {error}{}", left_out(&disks).await)
+            }
+            Err(error) => return Err(error).context("cannot start the array"),
+        };
         let front = rescue::front(&config, &roles, &array).await?;
-        let writers = if config.single_writer { Writers::One } else { Writers::Any };
-        let clients = Arc::new(Clients::new(writers));
+        let sector_check = sectors::check(&array, &disks, config.sector_size);
+        let sector_warning = clock::timeout(SECTOR_CHECK_PATIENCE, sector_check).await.flatten();
+        let rotates = disks.into_iter().any(|disk| rotates(&*disk));
+        let clients = Arc::new(Clients::new(Writers::of(config.single_writer)));
         let volume = Volume {
             name: config.name.clone(),
             array,
             front,
             rig,
             clients,
+            monitor: Default::default(),
             open_disks,
-            warnings: Default::default(),
+            config: config.clone().into(),
+            rotates,
+            sector_warning,
+            is_resuming: Default::default(),
             changing: Default::default(),
         };
         volume.log_condition();
@@ -130,6 +151,23 @@ impl Assembler {
             volume.add_spares(&config.spares).await;
         }
         Ok(volume)
+    }
+}
+
+/// The disks that took a role in an earlier run and are not among `disks`, to end a sentence with.
+async fn left_out(disks: &[Arc<dyn Disk>]) -> String {
+    let Ok(status) = Array::examine(disks, &runtime::current()).await else { return String::new() };
+    let notices = health::assess(&status, &Signs::default(), Source::Stopped).notices;
+    let left_out = notices.iter().filter(|notice| notice.kind == Kind::MemberLeftOut);
+    left_out.map(|notice| format!(". {}", notice.text.trim_end_matches('.'))).collect()
+}
+
+fn rotates(disk: &dyn Disk) -> bool {
+    match disk.info().medium {
+        Medium::PageCache => {
+            Site::of(&text::path_of(&disk.info().name)).is_some_and(|site| site.rotates)
+        }
+        medium => medium == Medium::Rotating,
     }
 }
 
@@ -151,7 +189,7 @@ impl Volume {
     }
 
     /// A spare that is absent, or holds something else, does not keep the array from starting.
-    async fn add_spares(&self, spares: &[String]) {
+    pub(super) async fn add_spares(&self, spares: &[String]) {
         for spare in spares {
             let state = self.find(spare).map(|(_, member)| member.state);
             if matches!(state, None | Some(MemberState::Stale | MemberState::Faulty))

@@ -112,7 +112,7 @@ impl Volume {
         }
     }
 
-    async fn remove_one(&self, name: &str) -> Result<(), ManageError> {
+    pub(super) async fn remove_one(&self, name: &str) -> Result<(), ManageError> {
         self.array.remove(name).await?;
         self.open_disks.release(name);
         Ok(())

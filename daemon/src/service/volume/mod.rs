@@ -4,13 +4,18 @@ mod assemble;
 mod emulation;
 mod manage;
 mod open_disks;
+mod reload;
 mod rescue;
+mod scrubs;
 mod search;
+mod sectors;
 mod status;
 mod supervisor;
 mod warnings;
+mod watch;
 
-use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 
 pub use assemble::Assembler;
 use emudisk::rig::Rig;
@@ -19,9 +24,11 @@ use open_disks::OpenDisks;
 use raidcore::Array;
 use raidcore::array::MemberStatus;
 pub use status::{ArrayStatus, Injection};
-pub use warnings::Warning;
 
+use crate::config::ArrayConfig;
 use crate::export::Clients;
+use crate::health::Notice;
+use crate::monitor::Monitor;
 use crate::names::Identity;
 
 pub struct Volume {
@@ -33,21 +40,41 @@ pub struct Volume {
     /// What the disks are like, if that is known.
     pub rig: Option<Rig>,
     pub(crate) clients: Arc<Clients>,
+    /// What watches its requests, once it is exported.
+    pub(crate) monitor: OnceLock<Monitor>,
     open_disks: OpenDisks,
-    warnings: parking_lot::Mutex<Vec<Warning>>,
+    config: parking_lot::Mutex<ArrayConfig>,
+    /// Whether any member seeks.
+    pub(crate) rotates: bool,
+    /// What its partition table called for at the start.
+    sector_warning: Option<Notice>,
+    /// Whether the daemon is going on with a scrub by itself.
+    is_resuming: AtomicBool,
     /// Held across each change of membership, which takes several calls on the array.
     changing: tokio::sync::Mutex<()>,
 }
 
 impl Volume {
     pub fn status(&self) -> ArrayStatus {
+        ArrayStatus { damage: self.array.damage(), ..self.brief_status() }
+    }
+
+    /// The status without its list of damage, which can be long.
+    pub(crate) fn brief_status(&self) -> ArrayStatus {
+        let mut status = self.array.status();
+        let signs = self.monitor.get().map(|monitor| monitor.signs(&self.name, &mut status));
         ArrayStatus {
             export: self.name.clone(),
-            status: self.array.status(),
+            status,
             injected_faults: self.open_disks.injected_faults(),
             clients: self.clients.list(),
-            warnings: self.warnings.lock().clone(),
+            signs: signs.unwrap_or_default(),
+            damage: Default::default(),
         }
+    }
+
+    pub(crate) fn config(&self) -> ArrayConfig {
+        self.config.lock().clone()
     }
 
     pub fn emulator(&self) -> Option<Arc<Emulator>> {

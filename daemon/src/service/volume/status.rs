@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use emudisk::faults::Fault;
-use raidcore::array::Status;
+use raidcore::array::{DamageList, Status};
 use serde::{Deserialize, Serialize};
 
-use super::Warning;
 use crate::export::ClientStatus;
+use crate::health::{self, Assessment, Notice, Signs, Source};
 
 /// An array's status, with what only the daemon knows.
 #[derive(Debug, Serialize, Deserialize)]
@@ -21,8 +21,23 @@ pub struct ArrayStatus {
     pub injected_faults: BTreeMap<String, Vec<String>>,
     #[serde(default)]
     pub clients: Vec<ClientStatus>,
-    #[serde(default)]
-    pub warnings: Vec<Warning>,
+    #[serde(flatten)]
+    pub signs: Signs,
+    /// What the latest scrub found.
+    #[serde(flatten)]
+    pub damage: DamageList,
+}
+
+impl ArrayStatus {
+    pub(crate) fn assess(&self, source: Source) -> Assessment {
+        health::assess(&self.status, &self.signs, source)
+    }
+
+    /// Its notices, and then its warnings.
+    pub(crate) fn all_notices(&self) -> Vec<Notice> {
+        let assessment = self.assess(Source::Daemon { socket: None, export: &self.export });
+        [assessment.notices, self.signs.warnings.clone()].concat()
+    }
 }
 
 impl From<Status> for ArrayStatus {
@@ -32,7 +47,8 @@ impl From<Status> for ArrayStatus {
             status,
             injected_faults: BTreeMap::new(),
             clients: Vec::new(),
-            warnings: Vec::new(),
+            signs: Signs::default(),
+            damage: DamageList::default(),
         }
     }
 }

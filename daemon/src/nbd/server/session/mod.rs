@@ -101,8 +101,8 @@ struct Session<'a> {
 
 /// Serves requests until the connection ends and the array has finished with all of them.
 pub async fn run(server: &Server, client: &Client, opened: Opened) {
-    let Opened { stream, terms, registration } = opened;
-    let export = &server.exports[terms.export_index].for_client();
+    let Opened { stream, export, terms, registration } = opened;
+    let export = &export;
     let (peer, name) = (&client.peer.name, &export.name);
     debug!(peer, export = name, "a client connected");
     let mut session = Session {

@@ -6,7 +6,7 @@ use std::path::Path;
 use super::run_demo;
 use crate::harness::*;
 
-const FILES: [&str; 13] = [
+const FILES: [&str; 14] = [
     "etc/raidd/raidd.toml",
     "lib/systemd/system/raidd-attach@.service",
     "lib/systemd/system/raidd.service",
@@ -17,6 +17,7 @@ const FILES: [&str; 13] = [
     "usr/share/fish/vendor_completions.d/raidd.fish",
     "usr/share/man/man1/raidd-serve.1.gz",
     "usr/share/man/man1/raidd.1.gz",
+    "usr/share/raidd/attach.conf",
     "usr/share/raidd/grafana/raidd.json",
     "usr/share/raidd/prometheus/alerts.yml",
     "usr/share/zsh/vendor-completions/_raidd",

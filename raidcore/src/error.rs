@@ -109,7 +109,7 @@ pub enum OpenError {
     )]
     SplitBrain(String, String),
     /// Too few members are present and current.
-    #[error("too few members: no current disk for role {}{}; give the missing members", list(.missing, ", "), notes(.left_out))]
+    #[error("too few members: no current disk for role {}{}; give the missing members, or read what is left with --read-only --force", list(.missing, ", "), notes(.left_out))]
     TooFewMembers {
         /// The roles with no complete member.
         missing: Vec<Role>,
@@ -160,6 +160,9 @@ pub enum ManageError {
     /// Other work must end first.
     #[error("{0}; wait until `raidd status` shows a healthy, idle array")]
     Busy(&'static str),
+    /// Linux has left the array in two layouts.
+    #[error("the array is in the middle of a reshape; let Linux md finish that first")]
+    Reshaping,
     /// The members have no room to grow into.
     #[error("{0} has no room beyond the array's present size; replace it with a larger disk")]
     NoRoom(String),

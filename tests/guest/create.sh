@@ -1,33 +1,6 @@
 # shellcheck shell=bash
-# Linux makes arrays on blank disks and fills them from /out/data. /out/ARRAY.sectors gets each
-# array's size.
-source tests/guest/lib.sh
-
-md=/sys/block/md0/md
-
-# start ARRAY COUNT OPTION...: creates /dev/md0 on the first COUNT disks of ARRAY and fills it.
-start() {
-  local array=$1 count=$2
-  shift 2
-  step "$array"
-  disks_of "$array"
-  mdadm --create /dev/md0 --quiet --run --assume-clean --raid-devices="$count" "$@" \
-    "${disks[@]:0:count}"
-  fill
-  echo "$(</sys/block/md0/size)" >"/out/$array.sectors"
-}
-
-fill() {
-  dd if=/out/data of=/dev/md0 bs=4M count="$(($(</sys/block/md0/size) * 512))" \
-    iflag=count_bytes,fullblock oflag=direct conv=fsync status=none
-}
-
-whole() {
-  start "$@"
-  stop_md
-}
-
-has_synced() { [[ $(<$md/sync_completed) == "$1 / "* ]]; }
+# Arrays of the kinds that raidd makes too.
+source tests/guest/creating.sh
 
 whole raid0 3 --level=0 --chunk=64
 whole zones-original 3 --level=0 --chunk=32 --layout=original
@@ -44,7 +17,6 @@ whole raid6 5 --level=6 --chunk=64 --bitmap=internal
 whole raid6-ra 5 --level=6 --chunk=32 --layout=right-asymmetric
 whole raid10 4 --level=10 --chunk=64 --bitmap=internal
 whole raid10-odd 3 --level=10 --chunk=64
-whole far 2 --level=10 --chunk=64 --layout=f2
 
 # The last member misses the data, and is then rebuilt for only its first 2 MiB.
 start half-rebuilt 3 --level=5 --chunk=64
@@ -64,15 +36,3 @@ await holds $md/array_state clean
 dd if=/out/data of=/dev/md0 bs=4k count=1 conv=fsync status=none # for a superblock update
 stop_md
 dd if=/dev/zero of="${disks[1]}" seek="$first_bad" count=128 conv=fsync status=none
-
-start reshaping 3 --level=5 --chunk=64
-mdadm /dev/md0 --quiet --add "${disks[3]}"
-echo frozen >$md/sync_action
-echo 4096 >$md/sync_max
-echo 4 >$md/raid_disks
-echo reshape >$md/sync_action
-await has_synced 4096
-echo clear >$md/array_state
-
-disks_of md-journal
-whole md-journal 3 --level=5 --chunk=64 --write-journal="${disks[3]}"

@@ -7,10 +7,10 @@ use crate::harness::{
     Guest, MIB, Run, TempArray, assert_same_bytes, raidd, random_bytes, temp_dir, tool,
 };
 
-/// An array of `create.sh`: its name, its members' sizes in MiB, and losses that it tolerates.
-type Plan = (&'static str, &'static [u64], &'static [&'static [usize]]);
+/// An array that Linux is to make: its name, its members' sizes in MiB, and losses that it tolerates.
+pub(super) type Plan = (&'static str, &'static [u64], &'static [&'static [usize]]);
 
-const ANY_OF_THREE: &[&[usize]] = &[&[0], &[1], &[2]];
+pub(super) const ANY_OF_THREE: &[&[usize]] = &[&[0], &[1], &[2]];
 const SERVED: [Plan; 17] = [
     ("raid0", &[8; 3], &[]),
     ("zones-original", &[9, 5, 12], &[]),
@@ -31,49 +31,44 @@ const SERVED: [Plan; 17] = [
     ("bad-blocks", &[8; 3], &[&[1]]),
 ];
 
-/// Arrays of `create.sh` that raidd must refuse: name, member count, and a word of the reason.
-const REFUSED: [(&str, usize, &str); 3] =
-    [("reshaping", 4, "reshape"), ("md-journal", 4, "journal"), ("far", 2, "far or offset copies")];
-
 #[test]
 fn raidd_reads_writes_and_returns_what_linux_made() {
-    let out = temp_dir();
-    let data = random_bytes(1, 32 * MIB as usize);
-    fs::write(out.path().join("data"), &data).unwrap();
-    let served = SERVED.map(|(name, sizes_mib, _)| (name, blank(sizes_mib)));
-    let refused = REFUSED.map(|(name, members, _)| (name, blank(&vec![12; members])));
-    let attach =
-        |guest: Guest, (name, array): &(&str, TempArray)| guest.disks(name, &array.members);
-    served.iter().chain(&refused).fold(Guest::new().out(out.path()), attach).run("create.sh");
-
-    for ((_, array), (_, _, reason)) in refused.iter().zip(REFUSED) {
-        assert_refused(array, reason);
-    }
-    let mut subjects = served.map(|(name, array)| {
-        let sectors = fs::read_to_string(out.path().join(format!("{name}.sectors"))).unwrap();
-        let size_bytes = sectors.trim().parse::<usize>().unwrap() * 512;
-        Subject { name: name.to_owned(), array, contents: data[..size_bytes].to_vec() }
-    });
+    let mut subjects = made_by_linux("create.sh", &SERVED);
     let named = |name| subjects.iter().find(|subject| subject.name == name).unwrap();
     assert_half_a_member_is_no_member(named("half-rebuilt"));
     assert_listed_blocks_are_not_read(named("bad-blocks"));
     for (subject, (_, _, losses)) in subjects.iter_mut().zip(SERVED) {
-        let before = subject.array.fingerprint();
-        subject.assert_reads_without(&[]);
-        losses.iter().for_each(|missing| subject.assert_reads_without(missing));
-        assert_eq!(subject.array.fingerprint(), before, "reading changed {}", subject.name);
+        assert_reads(subject, losses);
         write_to(subject);
     }
     hand_to_linux(&mut subjects);
     subjects.iter().for_each(|subject| subject.assert_reads_without(&[]));
 }
 
-fn assert_refused(array: &TempArray, reason: &str) {
-    let before = array.fingerprint();
-    for options in [&[][..], &["--force"], &["--read-only"]] {
-        raidd(&["serve", "--run", "true"]).args(options).args(&array.members).fails_with(reason);
-    }
-    assert_eq!(array.fingerprint(), before, "refusing for {reason} changed a member");
+/// Runs `script` on blank disks.
+pub(super) fn made_by_linux(script: &str, plans: &[Plan]) -> Vec<Subject> {
+    let out = temp_dir();
+    let data = random_bytes(1, 32 * MIB as usize);
+    fs::write(out.path().join("data"), &data).unwrap();
+    let arrays: Vec<_> =
+        plans.iter().map(|&(name, sizes_mib, _)| (name, blank(sizes_mib))).collect();
+    let attach =
+        |guest: Guest, (name, array): &(&str, TempArray)| guest.disks(name, &array.members);
+    arrays.iter().fold(Guest::new().out(out.path()), attach).run(script);
+    let subject = |(name, array): (&str, TempArray)| {
+        let sectors = fs::read_to_string(out.path().join(format!("{name}.sectors"))).unwrap();
+        let size_bytes = sectors.trim().parse::<usize>().unwrap() * 512;
+        Subject { name: name.to_owned(), array, contents: data[..size_bytes].to_vec() }
+    };
+    arrays.into_iter().map(subject).collect()
+}
+
+/// Reads it whole and after each of `losses`, which must change no member.
+pub(super) fn assert_reads(subject: &Subject, losses: &[&[usize]]) {
+    let before = subject.array.fingerprint();
+    subject.assert_reads_without(&[]);
+    losses.iter().for_each(|missing| subject.assert_reads_without(missing));
+    assert_eq!(subject.array.fingerprint(), before, "reading changed {}", subject.name);
 }
 
 fn assert_half_a_member_is_no_member(Subject { array, .. }: &Subject) {
@@ -100,15 +95,18 @@ fn assert_listed_blocks_are_not_read(Subject { array, contents, .. }: &Subject) 
 }
 
 /// Whole stripes, parts of stripes and zeros, at both ends of the array.
-fn write_to(Subject { name, array, contents }: &mut Subject) {
+pub(super) fn write_to(Subject { name, array, contents }: &mut Subject) {
     let mut daemon = array.serve(&[]);
     let start = random_bytes(2, 1_700_003);
     daemon.write_all(&start);
     contents[..start.len()].copy_from_slice(&start);
     let end = contents.len();
     let mut qemu_io = tool("qemu-io", &["-f", "raw", &daemon.uri()]);
-    for (byte, range) in [(7, end - 300_000..end), (8, 5_000_000..5_000_100), (0, 3 << 20..9 << 19)]
-    {
+    for (byte, range) in [
+        (7, end - 300_000..end),
+        (8, end / 2..end / 2 + 100),
+        (0, (end / 3) & !511..(end / 2) & !511),
+    ] {
         let fill = if byte == 0 { "-z -u".to_owned() } else { format!("-P {byte}") };
         qemu_io.args(["-c", &format!("write {fill} {} {}", range.start, range.len())]);
         contents[range].fill(byte);

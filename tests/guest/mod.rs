@@ -5,6 +5,7 @@
 mod from_linux;
 mod inside;
 mod to_linux;
+mod variants;
 
 use std::fs;
 

@@ -3,6 +3,8 @@
 # It then writes /out/patch over the start.
 source tests/guest/lib.sh
 
+modprobe linear
+
 for expected in /out/*.expected; do
   array=${expected#/out/} array=${array%.expected}
   step "$array"

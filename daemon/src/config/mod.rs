@@ -16,6 +16,7 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use emudisk::rig::Rig;
 use raidcore::array::{Access, OpenOptions};
+use raidcore::layout::ZoneOrder;
 use raidcore::sched::Policy;
 pub use rescue::MapFile;
 pub(crate) use rescue::RescueMaps;
@@ -108,6 +109,7 @@ pub struct ArrayConfig {
     #[serde(deserialize_with = "values::size")]
     pub sector_size: Option<u64>,
     pub single_writer: bool,
+    pub raid0_layout: Option<ZoneOrder>,
     /// A shell command to run for each event.
     pub on_event: Option<String>,
 }
@@ -214,6 +216,7 @@ impl ArrayConfig {
     pub fn open_options(&self) -> OpenOptions {
         let mut options = OpenOptions::default();
         options.access = if self.protects_members() { Access::ReadOnly } else { Access::ReadWrite };
+        options.zone_order = self.raid0_layout;
         options.scheduler = self.scheduler;
         options.read_deadline = self.read_deadline.unwrap_or(options.read_deadline);
         options.write_deadline = self.write_deadline.unwrap_or(options.write_deadline);

@@ -147,7 +147,7 @@ fn export(volume: &Volume, monitor: &Monitor) -> Export {
     let observer = monitor.register(name, array.clone(), rig.clone(), volume.emulator());
     volume.monitor.get_or_init(|| monitor.clone());
     let mut export = Export::new(name, volume.front.clone());
-    export.description = format!("{}, {}", status.level, status.uuid);
+    export.description = format!("{}, {}", status.shape_name(), status.uuid);
     export.access =
         if volume.front.status().read_only { Access::ReadOnly } else { Access::ReadWrite };
     export.set_write_cache(config.write_cache);

@@ -53,10 +53,14 @@ fn step_while_served(
             "Mend what took the members away. The array goes on by itself once they are back.",
             None,
         ),
+        (Health::Failed, _) if status.read_only => ("Copy off what can be read.", None),
         (Health::Failed, _) => {
             ("Stop the daemon, mend what took the members away, and start it again.", None)
         }
         _ if status.out_of_space => ("Free some space; writes then resume by themselves.", None),
+        (Health::Degraded, _) if status.read_only_reason.is_some() => {
+            ("Copy the data off, or rebuild the array with Linux md.", None)
+        }
         (Health::Degraded, _) if status.read_only => {
             ("To rebuild, serve the array without --read-only.", None)
         }
@@ -107,6 +111,10 @@ fn step_while_stopped(status: &Status, left_out: Option<String>) -> Step {
             "The array went on without these disks. Serve it from those that took their place.",
             None,
         ),
+        _ if !status.risks.is_empty() && status.read_only_reason.is_some() => (
+            "Bring back any missing disks. Otherwise accept the risk, and read what is there.",
+            serve(" --read-only --force"),
+        ),
         _ if !status.risks.is_empty() => (
             "Bring back the missing members. As a last resort, accept the risk and force a start.",
             serve(" --force"),
@@ -115,6 +123,7 @@ fn step_while_stopped(status: &Status, left_out: Option<String>) -> Step {
             "Find the missing members. If one has had its start overwritten, restore its superblock.",
             Some("raidd restore-superblock MEMBER".to_owned()),
         ),
+        _ if status.read_only_reason.is_some() => ("To read it:", serve(" --read-only")),
         (Health::Degraded, _) if is_filling => ("Serve it, and it will rebuild.", serve("")),
         (Health::Degraded, Some(path)) => (
             "Serve it with the stale member as a spare if that is sound, or else with a new disk.",

@@ -2,14 +2,15 @@
 
 use raidcore::array::MemberState::{Active, Faulty, Rebuilding, Stale};
 use raidcore::array::{Health, MemberStatus, Newcomer, Status};
-use raidcore::layout::{Geometry, Level};
+use raidcore::layout::{Level, Variant};
 
 use super::{Kind, Notice, Signs, Source};
 use crate::text::{bytes, word};
 
 pub fn find(status: &Status, signs: &Signs, source: Source) -> Vec<Notice> {
     let mut notices = Vec::from_iter(of_data(status).into_iter().chain(of_requests(signs)));
-    let is_all_available = notices.iter().all(|notice| notice.kind == Kind::ScrubDamage);
+    let is_all_available =
+        status.doubts.is_empty() && notices.iter().all(|notice| notice.kind == Kind::ScrubDamage);
     notices.splice(..0, redundancy(status, is_all_available));
     // The superblocks of a running array look like those of a crashed one.
     if status.needs_resync && !matches!(source, Source::InUse) {
@@ -27,6 +28,9 @@ pub fn find(status: &Status, signs: &Signs, source: Source) -> Vec<Notice> {
 pub fn summary(status: &Status, notices: &[Notice], source: Source) -> String {
     let is_stalled = status.members.iter().any(|member| member.stalled);
     let working = match status.level {
+        _ if status.variant == Some(Variant::LINEAR) => {
+            "Every member is working. A linear array has no redundancy."
+        }
         Level::Raid0 => "Every member is working. RAID 0 has no redundancy.",
         _ => "Every member is working.",
     };
@@ -37,7 +41,12 @@ pub fn summary(status: &Status, notices: &[Notice], source: Source) -> String {
         _ => None,
     };
     let texts = notices.iter().map(|notice| notice.text.as_str());
-    working.into_iter().chain(texts).chain(aside).collect::<Vec<_>>().join(" ")
+    let doubts = (!status.doubts.is_empty() && !status.read_only)
+        .then_some("Some ranges are in doubt; `--read-only --force` serves what is there.");
+    let limit =
+        status.read_only_reason.as_ref().map(|why| format!("raidd can only read it: {why}."));
+    let asides = [aside, doubts, limit.as_deref()].into_iter().flatten();
+    working.into_iter().chain(texts).chain(asides).collect::<Vec<_>>().join(" ")
 }
 
 fn redundancy(status: &Status, is_all_available: bool) -> Option<Notice> {
@@ -63,10 +72,9 @@ fn redundancy(status: &Status, is_all_available: bool) -> Option<Notice> {
 }
 
 fn survives_another_loss(status: &Status) -> bool {
-    let geometry = Geometry::new(status.level, status.raid_disks, status.chunk_bytes);
     let active = status.members.iter().filter(|member| member.state == Active);
     let active: Vec<_> = active.filter_map(|member| member.role).collect();
-    active.iter().all(|&lost| geometry.survives(|role| role != lost && active.contains(&role)))
+    active.iter().all(|&lost| status.survives(|role| role != lost && active.contains(&role)))
 }
 
 fn of_data(status: &Status) -> Vec<Notice> {

@@ -53,6 +53,8 @@ impl Array {
         let bytes = self.checked(&instance, offset, len as u64)?;
         if bytes.is_empty() {
             return Ok(Payload::default());
+        } else if let Some(narrow_side) = &instance.description.survey.narrow_side {
+            return Box::pin(narrow_side.read(&instance.volume().stripes, bytes)).await;
         }
         let cached = instance.volume().cached(&bytes);
         if cached.is_empty() {
@@ -231,6 +233,13 @@ impl Array {
         // Looked at first: a write leaves the cache only once the members have it.
         let cached = instance.volume().cached(&bytes);
         let roster = instance.volume().members().roster();
+        let survey = &instance.description.survey;
+        let holes_mislead = roster.layout.shape().is_scattered()
+            || survey.narrow_side.is_some()
+            || !survey.doubts.is_empty();
+        if holes_mislead && len > 0 {
+            return Ok(vec![Run { len, content: Content::Data }]);
+        }
         let (mut runs, mut at) = (Vec::<Run>::new(), bytes.start);
         for _ in 0..MOST_ALLOCATION_STEPS {
             let next_cached = cached.get(cached.partition_point(|change| change.range().end <= at));

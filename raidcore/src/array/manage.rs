@@ -95,6 +95,9 @@ impl Array {
     /// Compares all data with its redundancy, after any resync or rebuild has ended. A scrub that
     /// was unfinished is forgotten.
     pub async fn scrub(&self, mode: ScrubMode) -> Result<ScrubReport, ManageError> {
+        if self.instance().description.survey.narrow_side.is_some() {
+            return Err(ManageError::Reshaping);
+        }
         self.detached(|maintenance| async move { maintenance.scrub(mode).await }).await
     }
 

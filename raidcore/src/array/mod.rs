@@ -17,7 +17,7 @@ use crate::assembly::probe::Candidate;
 use crate::consistency::Client;
 pub use crate::error::{CreateError, IoError, ManageError, MemberError, OpenError};
 use crate::fair_mutex::FairMutex;
-use crate::layout::{Geometry, Layout, LayoutError};
+use crate::layout::{Geometry, Layout, LayoutError, Shape, Variant};
 #[cfg(feature = "sabotage")]
 pub use crate::options::safeguard::{Barrier, Rule};
 pub use crate::options::{
@@ -25,8 +25,9 @@ pub use crate::options::{
 };
 use crate::sched::Scheduler;
 pub use crate::status::{
-    ArrayCounters, Cause, Damage, DamageList, DamagedPart, Health, MemberCounters, MemberState,
-    MemberStatus, Newcomer, Progress, Remedy, Risk, ScrubReport, Status, Task, UnfinishedScrub,
+    ArrayCounters, Cause, Damage, DamageList, DamagedPart, Doubt, DoubtKind, Health,
+    MemberCounters, MemberState, MemberStatus, Newcomer, Progress, Remedy, Risk, ScrubReport,
+    Status, Task, UnfinishedScrub,
 };
 use crate::{Disk, Runtime, assembly};
 
@@ -83,6 +84,11 @@ impl Array {
         Candidate::patient(disk).probe().await.ok().map(|probe| probe.superblock.array_uuid)
     }
 
+    /// Names what a disk holds, such as a file system or a partition table, from its signature.
+    pub async fn recognise(disk: &Arc<dyn Disk>) -> Option<&'static str> {
+        Candidate::patient(disk).recognise().await
+    }
+
     /// Puts a destroyed superblock back from its copy. Returns whether there was need.
     /// The next start checks or rebuilds its data, which may have been damaged too.
     pub async fn restore_superblock(disk: &Arc<dyn Disk>) -> Result<bool, OpenError> {
@@ -116,7 +122,21 @@ impl Array {
         options: OpenOptions,
         runtime: Runtime,
     ) -> Result<Self, LayoutError> {
-        let (volume, description) = assembly::bare(geometry, disks, options, runtime)?;
+        let (volume, description) = assembly::bare(geometry.into(), disks, options, runtime)?;
+        Ok(Self::new(Instance::new(volume, description)))
+    }
+
+    /// The same in one of md's other layouts. With far or offset copies it is read-only. A linear
+    /// array uses whole chunks of each disk, and needs them all.
+    pub fn bare_variant(
+        geometry: Geometry,
+        variant: Variant,
+        disks: Vec<Option<Arc<dyn Disk>>>,
+        options: OpenOptions,
+        runtime: Runtime,
+    ) -> Result<Self, LayoutError> {
+        let shape = Shape { geometry, variant: Some(variant) };
+        let (volume, description) = assembly::bare(shape, disks, options, runtime)?;
         Ok(Self::new(Instance::new(volume, description)))
     }
 

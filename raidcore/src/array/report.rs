@@ -23,7 +23,14 @@ impl Instance {
         let (description, maintenance, volume) =
             (&self.description, &self.maintenance, self.volume());
         let roster = volume.members().roster();
-        let (geometry, health) = (roster.layout.geometry(), roster.health());
+        let (geometry, survey) = (roster.layout.geometry(), &description.survey);
+        let has_failed_side = survey.narrow_side.as_ref().is_some_and(|side| side.has_failed());
+        let health = if has_failed_side { Health::Failed } else { roster.health() };
+        let mut members = roster.statuses();
+        for member in &mut members {
+            let stored = member.path.as_ref().and_then(|path| survey.bad_block_bytes.get(path));
+            member.bad_block_bytes = stored.copied().unwrap_or(member.bad_block_bytes);
+        }
         let mut risks = description.risks.clone();
         if risks.is_empty() && health == Health::Degraded {
             let suspect_bytes = volume.stripes.trust.exposed_bytes(&roster.layout);
@@ -38,10 +45,14 @@ impl Instance {
             format: description.format,
             level: geometry.level,
             layout: matches!(geometry.level, Level::Raid5 | Level::Raid6)
-                .then_some(geometry.placement),
+                .then_some(geometry.placement)
+                .filter(|_| roster.layout.variant().is_none()),
+            variant: roster.layout.variant(),
+            metadata: survey.metadata_version.map(str::to_owned),
+            read_only_reason: survey.read_only_reason.map(str::to_owned),
             chunk_bytes: geometry.chunk_bytes,
             size_bytes: roster.layout.size_bytes(),
-            raid_disks: geometry.members,
+            raid_disks: geometry.members.max(survey.roles),
             consistency: description.consistency,
             clean: volume
                 .metadata
@@ -65,7 +76,8 @@ impl Instance {
                 .flat_map(|it| it.found_notes.newcomers.clone())
                 .collect(),
             risks,
-            members: roster.statuses(),
+            doubts: survey.doubts.clone(),
+            members,
             counters: self.counters(),
         }
     }

@@ -161,7 +161,7 @@ fn lay_out(disks: &[Candidate], options: &CreateOptions) -> Result<(Layout, Plan
     let smallest = disks.iter().min_by_key(usable_bytes).expect("a geometry has members");
     let mut stored = Superblock::default();
     stored.set_geometry(&options.geometry);
-    let geometry = stored.geometry().unwrap_or(options.geometry);
+    let geometry = stored.shape().map_or(options.geometry, |shape| shape.geometry);
     let journal_bytes = match options.consistency {
         Consistency::Journal => options.journal_bytes.unwrap_or_else(|| {
             let preferred_bytes = (smallest.size_bytes() / 64).max(2 * geometry.chunk_bytes);

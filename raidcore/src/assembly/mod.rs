@@ -3,14 +3,20 @@
 mod create;
 pub(crate) mod enrol;
 mod freshness;
+mod lay_out;
 mod load_bitmap;
+mod md_journal;
 mod open;
 pub(crate) mod probe;
 mod recover;
+mod rescue;
+mod reshape;
 mod restore;
 mod resume;
+mod salvage;
 mod seal;
 mod seating;
+mod survey;
 mod undo;
 pub(crate) mod verdict;
 

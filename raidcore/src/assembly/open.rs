@@ -8,10 +8,12 @@ use futures_util::future::join_all;
 use uuid::Uuid;
 
 use super::enrol::MemberFactory;
-use super::load_bitmap::load_bitmap;
+use super::lay_out::{bare_layout, layout_of};
+use super::load_bitmap::{self, load_bitmap};
 use super::probe::{Candidate, Probe};
 use super::recover::{Recovery, WriteLog, inherited_log, log_name};
-use super::seating::{Found, Seating, layout_of};
+use super::seating::{Found, Seating};
+use super::survey::{Subject, Survey};
 use super::verdict::{self, Claim};
 use super::{Seal, freshness, seal, seal_of};
 use crate::consistency::journal::{Journal, WriteCache};
@@ -23,11 +25,11 @@ use crate::format::area::{self, Area};
 use crate::format::bitmap::{Bitmap, Bits};
 use crate::format::space::has_room_for_area;
 use crate::format::stamp::{Stamp, Vouched};
-use crate::format::superblock::{CLEAN, SECONDS_BITS, Superblock, feature, timestamp};
-use crate::layout::{Geometry, Layout, LayoutError, Level};
+use crate::format::superblock::{CLEAN, SECONDS_BITS, Side, Superblock, feature, timestamp};
+use crate::layout::{Layout, LayoutError, Level, Shape};
 use crate::member::{ALL_STRIPES, Member, Members, Roster};
 use crate::metadata::{Metadata, Stamps, Stored};
-use crate::options::{Assembly, Consistency, OpenOptions};
+use crate::options::{Access, Assembly, Consistency, OpenOptions};
 use crate::sched::Scheduler;
 use crate::status::{Health, MemberStatus, Risk};
 use crate::stripe::{Stripes, Trust, bitmap_covered_bytes};
@@ -49,6 +51,7 @@ pub(crate) struct Description {
     pub format: Option<u32>,
     /// What forced assembly risks, or would.
     pub risks: Vec<Risk>,
+    pub survey: Survey,
     /// What this run's stamps are signed with.
     pub(super) run: u64,
     /// The highest stamp on the members, and the run that left it.
@@ -89,17 +92,44 @@ pub(super) async fn assemble_with(
     runtime: Runtime,
     inheritance: Option<Inheritance>,
 ) -> Result<Assembled, OpenError> {
+    let side =
+        |side, heir| assemble_side(side, disks.clone(), options.clone(), runtime.clone(), heir);
+    let mut assembled = side(Side::Wide, inheritance).await?;
+    if assembled.description.survey.is_reshaping {
+        assembled.join(Box::pin(side(Side::Narrow, None)).await?);
+    }
+    Ok(assembled)
+}
+
+/// `side` matters only in the middle of a reshape.
+async fn assemble_side(
+    side: Side,
+    disks: Vec<Arc<dyn Disk>>,
+    options: OpenOptions,
+    runtime: Runtime,
+    inheritance: Option<Inheritance>,
+) -> Result<Assembled, OpenError> {
     let candidate = |disk| Candidate::new(disk, &runtime, options.write_deadline);
     let disks: Vec<_> = disks.into_iter().map(candidate).collect();
-    let probes = join_all(disks.iter().map(Candidate::probe)).await;
+    let mut probes = join_all(disks.iter().map(Candidate::probe)).await;
+    let reshapes: Vec<_> = probes.iter_mut().map(|it| it.as_mut().ok()?.turn_to(side)).collect();
     let is_restored = |index: usize| probes[index].as_ref().is_ok_and(Probe::is_restored);
     let verdict = verdict::judge(&claims(&disks, &probes), is_restored)?;
-    let layout = layout_of(&verdict, &disks, &probes)?;
+    let reshaping = reshapes[verdict.reference].as_ref();
+    let layout = layout_of(&verdict, &disks, &probes, options.zone_order)?
+        .cut_to(reshaping.map_or(u64::MAX, |it| it.size_bytes()));
     let vouched = inheritance.as_ref().map_or([0; _], |old| old.vouched);
     let mut seating = Seating::new(&verdict, &layout, &disks, &probes, vouched, &options)?;
-    let mut risks = seating.rescue(&layout, options.assembly);
-    let has_rescued = options.assembly == Assembly::Forced && !risks.is_empty();
-    let (mut stored, mut recovery) = read_stored(&seating, &layout, has_rescued, &runtime).await?;
+    let mut risks = seating.rescue(&layout, &options);
+    let has_rescued = seating.has_rescued(options.access);
+    let (mut stored, mut recovery) = read_stored(&seating, &layout, has_rescued, &runtime).await;
+    let foreign_bitmap = stored.bitmap.as_ref().and_then(load_bitmap::read_only_reason);
+    let read_only_reason = seating.reference.read_only_reason(&verdict.shape).or(foreign_bitmap);
+    if let Some(reason) = read_only_reason.filter(|_| options.access == Access::ReadWrite) {
+        let path = disks[verdict.reference].name().to_owned();
+        let reason = format!("{reason}; use --read-only to read it, or --overlay to try writes");
+        return Err(OpenError::Unsupported { path, reason });
+    }
     let journal_area = stored.area.filter(|_| stored.is_sealed);
     let has_write_behind =
         stored.bitmap.as_ref().is_some_and(|bitmap| bitmap.header.write_behind > 0);
@@ -114,7 +144,7 @@ pub(super) async fn assemble_with(
     stored.labels = labels;
     recovery.needs_levelling |= distrust_unproven(&mut stored, &roster, &seating, &trust);
     risks.extend(crash_risks(&roster, &trust));
-    if options.assembly == Assembly::Forced && !risks.is_empty() {
+    if options.assembly == Assembly::Forced && !risks.is_empty() || options.is_salvage() {
         trust = trust.forced();
     }
 
@@ -137,7 +167,7 @@ pub(super) async fn assemble_with(
     let journal = journal_area.map(|area| Journal::new(&area, cache.unwrap_or_else(new_cache)));
 
     let is_redundant = layout.geometry().level != Level::Raid0;
-    let description = Description {
+    let mut description = Description {
         name: stored.superblock.name(),
         uuid: stored.superblock.array_uuid,
         consistency: match () {
@@ -149,6 +179,7 @@ pub(super) async fn assemble_with(
         created_unix_seconds: stored.superblock.created % (1 << SECONDS_BITS),
         format: stored.area.map(|area| area.plan.version),
         risks,
+        survey: Survey::default(),
         run: stamp.run,
         found_stamp: found.number,
         found_run: found.run,
@@ -157,6 +188,16 @@ pub(super) async fn assemble_with(
     let (members, key) = Members::new(runtime, options, scheduler, roster);
     let metadata = is_redundant.then(|| Metadata::new(stored, Stamps::new(stamp), &members, key));
     let volume = Volume::new(Stripes::new(members, trust), metadata, intent, journal, losses);
+    let (stripes, has_foreign_bitmap) = (&volume.stripes, foreign_bitmap.is_some());
+    let subject = Subject {
+        seating: &seating,
+        stripes,
+        reshaping,
+        side,
+        read_only_reason,
+        has_foreign_bitmap,
+    };
+    description.survey = Box::pin(Survey::take(subject, &mut description.risks)).await;
     Ok(Assembled { volume, description, recovery })
 }
 
@@ -171,9 +212,11 @@ async fn read_stored(
     layout: &Layout,
     has_rescued: bool,
     runtime: &Runtime,
-) -> Result<(Stored, Recovery), OpenError> {
+) -> (Stored, Recovery) {
     let (mut superblock, seated) = (seating.reference.clone(), seating.seated());
     superblock.is_retired = false;
+    // So that a flagged member that is left out is written off like any other.
+    superblock.unflag_roles();
     let superblocks = || seated.iter().map(|one| &one.probe.superblock);
     let freshest = superblocks().filter(|one| one.events == superblock.events);
     superblock.resync_sector =
@@ -183,7 +226,7 @@ async fn read_stored(
         superblock.resync_sector = if is_redundant { 0 } else { CLEAN };
     }
     let with_bitmaps: Vec<_> = seated.iter().map(|one| (one.disk, &one.probe.superblock)).collect();
-    let bitmap = load_bitmap(&with_bitmaps, bitmap_covered_bytes(layout)).await?;
+    let bitmap = load_bitmap(&with_bitmaps, bitmap_covered_bytes(layout)).await;
     superblock.set(feature::BITMAP, bitmap.is_some());
 
     let mut area = seal::merged_area(seated.iter().map(|one| one.probe));
@@ -207,10 +250,10 @@ async fn read_stored(
     };
     let header = seated.iter().find_map(|one| one.probe.header.as_ref());
     let notes = header.map(|header| header.notes.clone()).unwrap_or_default();
-    Ok((
+    (
         Stored { superblock, bitmap, area, notes, is_sealed: has_journal, labels: BTreeMap::new() },
         recovery,
-    ))
+    )
 }
 
 /// Has members filled again whose contents nothing can check. Returns whether there are any:
@@ -242,6 +285,8 @@ fn distrust_unproven(
         // only that member.
         let is_replacement =
             roster.seats[role.0].replacement.iter().any(|r| Arc::ptr_eq(r, member));
+        let is_replacement =
+            is_replacement && seating.found_as(member).is_none_or(|it| it.rescued_from.is_none());
         if is_replacement && trust.suspect().is_some() || rebuilds_restored && is_restored(member) {
             member.set_filled_stripes(0);
             let label = stored.label_mut(member);
@@ -297,6 +342,9 @@ fn trust(
 ) -> Trust {
     let marked = || bitmap.map_or_else(Bits::everything, |bitmap| bitmap.bits.clone());
     match journal_area {
+        _ if bitmap.is_some_and(|it| !it.header.is_supported() && it.bits.is_any_set()) => {
+            Trust::new(journal_area.map(|area| area.unsynced), 0, Some(marked()))
+        }
         // After a crash the journal makes every stripe consistent, whatever the bitmap says.
         Some(area) => Trust::new(
             Some(area.unsynced),
@@ -313,16 +361,19 @@ fn trust(
 
 /// A volume over `disks` in role order, with no metadata.
 pub(crate) fn bare(
-    geometry: Geometry,
+    shape: Shape,
     disks: Vec<Option<Arc<dyn Disk>>>,
-    options: OpenOptions,
+    mut options: OpenOptions,
     runtime: Runtime,
 ) -> Result<(Volume, Description), LayoutError> {
+    let geometry = shape.geometry;
     if disks.len() != geometry.members {
         return Err(LayoutError::MemberCount(geometry.level, disks.len()));
     }
-    let member_bytes = disks.iter().flatten().map(|disk| disk.info().size_bytes).min().unwrap_or(0);
-    let mut roster = Roster::vacant(Layout::new(geometry, member_bytes)?);
+    let mut roster = Roster::vacant(bare_layout(shape, &disks)?);
+    if shape.is_scattered() {
+        options.access = Access::ReadOnly;
+    }
     let scheduler = Arc::new(Scheduler::new(runtime.clone(), options.scheduler));
     for (seat, disk) in roster.seats.iter_mut().zip(disks) {
         let member = |disk| Member::new(disk, &Superblock::default(), None, &scheduler, &runtime);
@@ -337,6 +388,7 @@ pub(crate) fn bare(
         created_unix_seconds: 0,
         format: None,
         risks: Vec::new(),
+        survey: Survey::default(),
         run: 0,
         found_stamp: 0,
         found_run: 0,

@@ -12,7 +12,9 @@ use crate::disk::{Completion, DiskError};
 use crate::format::bad_blocks::{BadBlocks, LOG_SECTORS};
 use crate::format::space::bad_log;
 use crate::format::stamp::Stamp;
-use crate::format::superblock::{self, DecodeError, SPACE_BYTES, Superblock, feature};
+use crate::format::superblock::{
+    self, DecodeError, SPACE_BYTES, Superblock, Version, feature, v0_90,
+};
 use crate::format::{BLOCK_BYTES, area, signature};
 use crate::{Disk, Runtime, SECTOR_BYTES};
 
@@ -24,6 +26,9 @@ pub(crate) struct Candidate {
     pub disk: Arc<dyn Disk>,
     deadline: Option<(Runtime, Duration)>,
 }
+
+/// For each disk, its metadata or why it has none.
+pub(super) type Probes = [Result<Probe, String>];
 
 /// The metadata of an md member.
 pub(crate) struct Probe {
@@ -117,8 +122,12 @@ impl Candidate {
                 .cloned()
         };
         // A client can write what looks like a superblock into the data; it cannot fake our area.
+        // That of an array within this one mostly claims more than the disk has.
         let rank = |superblock: &Superblock| {
-            (header_of(superblock).is_some(), superblock.created % (1 << 40))
+            let data_end = superblock.data_sector.saturating_add(superblock.data_sectors);
+            let fits = data_end <= self.size_bytes() / SECTOR_BYTES;
+            let is_v1 = superblock.version == Version::V1;
+            (header_of(superblock).is_some(), fits, is_v1, superblock.created % (1 << 40))
         };
         let superblock = found.into_iter().max_by_key(rank).ok_or(problem)?;
         let header = header_of(&superblock);
@@ -153,13 +162,14 @@ impl Candidate {
     /// Every valid superblock, and what to say if there is none.
     async fn superblocks(&self) -> (Vec<Superblock>, String) {
         let (mut found, mut problem) = (Vec::new(), DecodeError::Absent.to_string());
-        for sector in superblock::candidate_sectors(self.size_bytes()) {
+        let v0_90_sector = v0_90::sector(self.size_bytes()).filter(|&sector| sector > 0);
+        for sector in superblock::candidate_sectors(self.size_bytes()).chain(v0_90_sector) {
             let start = sector * SECTOR_BYTES;
-            match self
-                .read(start..start + SPACE_BYTES)
-                .await
-                .map(|bytes| Superblock::decode(&bytes))
-            {
+            let decode = |bytes: Bytes| match v0_90_sector {
+                Some(own_sector) if own_sector == sector => v0_90::decode(&bytes, sector),
+                _ => Superblock::decode(&bytes),
+            };
+            match self.read(start..start + SPACE_BYTES).await.map(decode) {
                 Ok(Ok(superblock)) if superblock.own_sector == sector => found.push(superblock),
                 Ok(Err(error @ DecodeError::Damaged)) => problem = error.to_string(),
                 Ok(_) => {}
@@ -190,6 +200,15 @@ impl Candidate {
     /// The parts near the two ends of the disk where signatures lie.
     pub fn ends(&self) -> Vec<Range<u64>> {
         signature::ranges(self.size_bytes())
+    }
+
+    /// Names what the disk holds, from those of its ends that can be read.
+    pub async fn recognise(&self) -> Option<&'static str> {
+        let mut samples = Vec::new();
+        for range in self.ends() {
+            samples.extend(self.read(range.clone()).await.ok().map(|bytes| (range.start, bytes)));
+        }
+        signature::recognise(&samples, self.size_bytes())
     }
 
     /// Names whatever the disk holds that someone might miss.

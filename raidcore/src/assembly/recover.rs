@@ -62,8 +62,8 @@ impl Assembled {
     pub fn check(&self) -> Result<(), OpenError> {
         let (members, risks) = (self.volume.members(), &self.description.risks);
         let roster = members.roster();
-        let is_rescue = |risk: &Risk| !matches!(risk, Risk::WriteHole { .. } | Risk::WriteBehind);
-        if roster.health() == Health::Failed && !risks.iter().any(is_rescue) {
+        let is_salvage = members.options.is_salvage() && roster.working().next().is_some();
+        if roster.health() == Health::Failed && !risks.iter().any(Risk::is_rescue) && !is_salvage {
             let is_missing = |role: &Role| !roster.seats[role.0].members().any(|m| m.is_complete());
             let missing = (0..roster.seats.len()).map(Role).filter(is_missing).collect();
             let explain =

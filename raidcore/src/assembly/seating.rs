@@ -1,35 +1,36 @@
 //! From a verdict to a roster: checking that each member is fit to serve, and seating it.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::enrol::MemberFactory;
 use super::freshness;
 use super::open::newer_area;
-use super::probe::{Candidate, Probe};
+use super::probe::{Candidate, Probe, Probes};
 use super::verdict::{Standing, Verdict};
 use crate::error::OpenError;
 use crate::format::space::check_fit;
 use crate::format::stamp::Vouched;
 use crate::format::superblock::{CLEAN, Superblock, feature};
-use crate::layout::{Layout, Level, ZoneOrder};
-use crate::member::{ALL_STRIPES, Roster};
+use crate::layout::Layout;
+use crate::member::{ALL_STRIPES, Member, Roster};
 use crate::metadata::{Label, free_number};
+use crate::options::OpenOptions;
 use crate::options::safeguard::Rule;
-use crate::options::{Assembly, OpenOptions};
-use crate::status::{Cause, MemberState, MemberStatus, Risk};
+use crate::status::{Cause, MemberState, MemberStatus};
 use crate::{MemberOffset, Role, SECTOR_BYTES};
-
-type Probes = [Result<Probe, String>];
 
 /// A disk of the array that can be used.
 pub(super) struct Found<'a> {
     pub disk: &'a Candidate,
     pub probe: &'a Probe,
-    standing: Standing,
+    pub standing: Standing,
+    /// Why it was to be left out, if forced assembly has seated it.
+    pub rescued_from: Option<Cause>,
 }
 
 impl Found<'_> {
-    fn role(&self) -> Option<Role> {
+    pub fn role(&self) -> Option<Role> {
         match self.standing {
             Standing::Holder(role) | Standing::Replacement(role) => Some(role),
             _ => None,
@@ -43,7 +44,7 @@ impl Found<'_> {
         superblock.has(feature::PARTLY_REBUILT).then(|| layout.stripe_at(role, rebuilt))
     }
 
-    fn is_complete(&self) -> bool {
+    pub fn is_complete(&self) -> bool {
         !self.probe.superblock.has(feature::PARTLY_REBUILT)
     }
 }
@@ -52,7 +53,8 @@ pub(super) struct Seating<'a> {
     pub reference: &'a Superblock,
     pub vouched: Vouched,
     /// The freshest first.
-    found: Vec<Found<'a>>,
+    pub found: Vec<Found<'a>>,
+    pub journal_device: Option<(&'a Candidate, &'a Superblock)>,
     outsiders: Vec<MemberStatus>,
 }
 
@@ -67,47 +69,6 @@ fn outsider(
     MemberStatus { cause, ..MemberStatus::unused(path, role, state, Some(reason)) }
 }
 
-fn reference<'a>(verdict: &Verdict, probes: &'a Probes) -> &'a Superblock {
-    &probes[verdict.reference].as_ref().expect("the reference has a superblock").superblock
-}
-
-pub(super) fn layout_of(
-    verdict: &Verdict,
-    disks: &[Candidate],
-    probes: &Probes,
-) -> Result<Layout, OpenError> {
-    let (array, geometry) = (reference(verdict, probes), verdict.geometry);
-    let unsupported = |reason| OpenError::Unsupported {
-        path: disks[verdict.reference].name().to_owned(),
-        reason,
-    };
-    let bytes = |sectors: u64| sectors.saturating_mul(SECTOR_BYTES).min(1 << 57);
-    if geometry.level != Level::Raid0 {
-        return Layout::new(geometry, bytes(array.used_sectors))
-            .map_err(|error| unsupported(error.to_string()));
-    }
-    // RAID 0 uses all that each member offers. A missing one is guessed, only to report a size.
-    let mut bytes_by_role = vec![bytes(array.data_sectors); geometry.members];
-    for (standing, probe) in verdict.standings.iter().zip(probes) {
-        if let (Standing::Holder(role), Ok(probe)) = (standing, probe) {
-            bytes_by_role[role.0] = bytes(probe.superblock.data_sectors).min(1 << 56);
-        }
-    }
-    let chunks = || bytes_by_role.iter().map(|bytes| bytes / geometry.chunk_bytes);
-    let second_zone_members = chunks().filter(|&count| Some(count) > chunks().min()).count();
-    let order = match array.layout {
-        1 if array.has(feature::RAID0_LAYOUT) => ZoneOrder::Original,
-        2 if array.has(feature::RAID0_LAYOUT) => ZoneOrder::Alternate,
-        _ if second_zone_members < 2 => ZoneOrder::Original,
-        _ => {
-            let reason = "this RAID 0 has members of unequal size and no recorded layout; \
-                          set one with `mdadm --assemble --update=layout-original` or `layout-alternate`";
-            return Err(unsupported(reason.to_owned()));
-        }
-    };
-    Layout::zoned(geometry, &bytes_by_role, order).map_err(|error| unsupported(error.to_string()))
-}
-
 impl<'a> Seating<'a> {
     pub fn new(
         verdict: &Verdict,
@@ -118,9 +79,10 @@ impl<'a> Seating<'a> {
         options: &OpenOptions,
     ) -> Result<Self, OpenError> {
         let mut seating = Self {
-            reference: reference(verdict, probes),
+            reference: verdict.array(probes),
             vouched,
             found: Vec::new(),
+            journal_device: None,
             outsiders: Vec::new(),
         };
         for ((disk, probe), standing) in disks.iter().zip(probes).zip(&verdict.standings) {
@@ -135,6 +97,12 @@ impl<'a> Seating<'a> {
                     ));
                     continue;
                 }
+                (Ok(probe), Standing::JournalDevice) => {
+                    seating.journal_device = Some((disk, &probe.superblock));
+                    let reason = "it is md's journal device".to_owned();
+                    seating.outsiders.push(outsider(disk, None, MemberState::Spare, None, reason));
+                    continue;
+                }
                 (Ok(probe), standing) => (probe, standing.clone()),
             };
             if let Some(version) = probe.newer_area_version {
@@ -143,21 +111,26 @@ impl<'a> Seating<'a> {
                     reason: newer_area(version),
                 });
             }
-            let found = Found { disk, probe, standing };
+            let mut found = Found { disk, probe, standing, rescued_from: None };
             let member_bytes = found
                 .role()
                 .map_or(0, |role| layout.bytes_below(role, u64::MAX))
                 .max(layout.member_bytes());
             let fit = check_fit(&probe.superblock, disk.size_bytes(), member_bytes);
             let unreadable_list = || "its bad block list cannot be read".to_owned();
-            match fit.and(probe.bad_blocks.as_ref().ok_or_else(unreadable_list)) {
-                Ok(_) => seating.found.push(found),
-                Err(reason) => seating.outsiders.push(outsider(
+            match fit.map(|()| probe.bad_blocks.is_some()) {
+                Ok(true) => seating.found.push(found),
+                Ok(false) if options.is_salvage() => {
+                    let (role, reason) = (found.role(), unreadable_list());
+                    found.standing = Standing::Stale { role, cause: Cause::Unfit, reason };
+                    seating.found.push(found);
+                }
+                fit => seating.outsiders.push(outsider(
                     disk,
                     found.role(),
                     MemberState::Faulty,
                     Some(Cause::Unfit),
-                    reason,
+                    fit.err().unwrap_or_else(unreadable_list),
                 )),
             }
         }
@@ -211,7 +184,7 @@ impl<'a> Seating<'a> {
                     && one.probe.bad_blocks.as_ref().is_some_and(|list| list.is_empty())
             })
         };
-        if !may_reconstruct || !layout.geometry().survives(is_covered) {
+        if !may_reconstruct || !layout.survives(is_covered) {
             return;
         }
         let proven: Vec<_> = self.found.iter().map(is_proven).collect();
@@ -231,55 +204,9 @@ impl<'a> Seating<'a> {
         self.found.iter().filter(|one| one.role().is_some()).collect()
     }
 
-    /// The risks of making up the numbers with the freshest stale members, if that is needed and
-    /// enough. Forced assembly then seats them.
-    pub fn rescue(&mut self, layout: &Layout, assembly: Assembly) -> Vec<Risk> {
-        let mut filled: Vec<_> =
-            self.found.iter().filter(|one| one.is_complete()).filter_map(Found::role).collect();
-        let survives = |filled: &[Role]| layout.geometry().survives(|role| filled.contains(&role));
-        let mut rescued = Vec::new();
-        for (index, one) in self.found.iter().enumerate() {
-            if let Standing::Stale { role: Some(role), .. } = one.standing
-                && !survives(&filled)
-                && !filled.contains(&role)
-                && one.is_complete()
-                && one.probe.superblock.geometry().as_ref() == Ok(layout.geometry())
-                && one.probe.superblock.used_sectors == self.reference.used_sectors
-            {
-                filled.push(role);
-                rescued.push((index, role));
-            }
-        }
-        if !survives(&filled) {
-            return Vec::new();
-        }
-        let risk = |&(index, _): &(usize, Role)| {
-            let Found { disk, probe, standing } = &self.found[index];
-            let path = disk.name().to_owned();
-            match standing {
-                Standing::Stale { cause: Cause::Retired, .. }
-                    if probe.superblock.events == self.reference.events =>
-                {
-                    Risk::RetiredMember { path }
-                }
-                Standing::Stale { cause: Cause::RolledBack, .. } => Risk::RolledBackMember { path },
-                _ => {
-                    let events_behind =
-                        self.reference.events.saturating_sub(probe.superblock.events);
-                    Risk::StaleMember { path, events_behind }
-                }
-            }
-        };
-        let risks = rescued.iter().map(risk).collect();
-        for (index, role) in rescued.into_iter().filter(|_| assembly == Assembly::Forced) {
-            for unfinished in self.found.iter_mut().filter(|one| one.role() == Some(role)) {
-                let reason = "it was only partly rebuilt".to_owned();
-                unfinished.standing =
-                    Standing::Stale { role: Some(role), cause: Cause::Outdated, reason };
-            }
-            self.found[index].standing = Standing::Holder(role);
-        }
-        risks
+    /// What was found of a member of the roster.
+    pub fn found_as(&self, member: &Member) -> Option<&Found<'a>> {
+        self.found.iter().find(|one| Arc::ptr_eq(&one.disk.disk, &member.raw_disk))
     }
 
     /// The roster, and the label of each of its members.
@@ -294,10 +221,9 @@ impl<'a> Seating<'a> {
         for one in seated.into_iter().chain(others) {
             let mut label = factory.found_label(one.disk, one.probe);
             if let Standing::Stale { role, cause, reason } = &one.standing {
-                let role = role.filter(|role| role.0 < roster.seats.len());
                 roster.outsiders.push(outsider(
                     one.disk,
-                    role,
+                    *role,
                     MemberState::Stale,
                     Some(*cause),
                     reason.clone(),

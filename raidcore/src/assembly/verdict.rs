@@ -1,9 +1,10 @@
 //! Deciding, from superblocks alone, which disks make up an array.
 
+use super::probe::Probes;
 use crate::Role;
 use crate::error::OpenError;
-use crate::format::superblock::{FAULTY, SPARE, Superblock, feature};
-use crate::layout::Geometry;
+use crate::format::superblock::{FAULTY, JOURNAL, SPARE, Superblock, feature};
+use crate::layout::Shape;
 use crate::status::Cause;
 
 /// A disk's name, and its superblock or why it has none.
@@ -14,6 +15,7 @@ pub(super) enum Standing {
     Holder(Role),
     Replacement(Role),
     Spare,
+    JournalDevice,
     Stale { role: Option<Role>, cause: Cause, reason: String },
     Foreign(String),
 }
@@ -21,9 +23,16 @@ pub(super) enum Standing {
 pub(super) struct Verdict {
     /// The index of the member whose superblock speaks for the array.
     pub reference: usize,
-    pub geometry: Geometry,
+    pub shape: Shape,
     /// One for each claim.
     pub standings: Vec<Standing>,
+}
+
+impl Verdict {
+    /// The superblock that speaks for the array.
+    pub fn array<'a>(&self, probes: &'a Probes) -> &'a Superblock {
+        &probes[self.reference].as_ref().expect("the reference has a superblock").superblock
+    }
 }
 
 struct Member<'a> {
@@ -45,21 +54,24 @@ pub(super) fn judge(
         // A copy is written first, so it may be of an update that no superblock ever had.
         let is_copy = is_restored(m.index);
         let events = m.superblock.events.saturating_sub(is_copy.into());
-        (m.superblock.own_role().is_some(), events, !is_copy, agreeing(m))
+        let role = m.superblock.own_role().or(m.superblock.flagged_role_of(m.superblock.number));
+        (role.is_some(), events, !is_copy, agreeing(m))
     };
     let reference = members.iter().rev().max_by_key(rank).expect("an array has a member");
     let array = reference.superblock;
 
-    let geometry_of = |member: &Member<'_>| {
+    let shape_of = |member: &Member<'_>| {
         let unsupported = |reason| OpenError::Unsupported { path: member.name.to_owned(), reason };
-        member.superblock.geometry().map_err(unsupported)
+        member.superblock.shape().map_err(unsupported)
     };
-    let geometry = geometry_of(reference)?;
+    let shape = shape_of(reference)?;
     let mut standings: Vec<_> = claims.iter().map(foreign).collect();
     for member in &members {
         let mut standing = standing(member.superblock, array);
         if matches!(standing, Standing::Holder(_) | Standing::Replacement(_))
-            && (geometry_of(member)? != geometry || standings.contains(&standing))
+            && (shape_of(member)? != shape
+                || member.superblock.reshape.is_some() != array.reshape.is_some()
+                || standings.contains(&standing))
         {
             let reason = "its superblock contradicts the other members'".to_owned();
             standing = Standing::Stale { role: None, cause: Cause::Unfit, reason };
@@ -80,7 +92,23 @@ pub(super) fn judge(
     {
         return Err(OpenError::SplitBrain(reference.name.to_owned(), rival.name.to_owned()));
     }
-    Ok(Verdict { reference: reference.index, geometry, standings })
+    fold_roles(&mut standings, array, shape.geometry.members);
+    Ok(Verdict { reference: reference.index, shape, standings })
+}
+
+/// Moves members from roles that have no seat to vacant ones. A current member has such a role
+/// only in a mirror, where all roles are alike.
+fn fold_roles(standings: &mut [Standing], array: &Superblock, seats: usize) {
+    let mut vacant = (0..seats).filter(|&role| !array.roles.contains(&(role as u16))).map(Role);
+    for standing in standings {
+        match standing {
+            Standing::Holder(role) | Standing::Replacement(role) if role.0 >= seats => {
+                *standing = vacant.next().map_or(Standing::Spare, Standing::Holder);
+            }
+            Standing::Stale { role, .. } => *role = role.filter(|role| role.0 < seats),
+            _ => {}
+        }
+    }
 }
 
 fn foreign((_, superblock): &Claim<'_>) -> Standing {
@@ -125,10 +153,17 @@ fn members_of_one_array<'a>(claims: &[Claim<'a>]) -> Result<Vec<Member<'a>>, Ope
 /// A member counts only if it and the array agree on its role, and it is at most one update behind.
 fn standing(member: &Superblock, array: &Superblock) -> Standing {
     let behind = array.events.saturating_sub(member.events);
-    match member.own_role() {
-        None if member.roles.get(member.number as usize).is_none_or(|&entry| entry == SPARE) => {
-            Standing::Spare
+    let entry = |table: &Superblock| table.roles.get(member.number as usize).copied();
+    let flagged_role = array.flagged_role_of(member.number).filter(|_| behind <= 1);
+    match member.own_role().or(member.flagged_role_of(member.number)) {
+        None if behind <= 1 && [member, array].map(entry) == [Some(JOURNAL); 2] => {
+            Standing::JournalDevice
         }
+        role @ Some(_) if role == flagged_role => {
+            let reason = "its NAS has flagged it for an error".to_owned();
+            Standing::Stale { role, cause: Cause::Flagged, reason }
+        }
+        None if entry(member).is_none_or(|entry| entry == SPARE) => Standing::Spare,
         role if member.is_retired => {
             let reason = "it was failed or replaced, and the array went on without it".to_owned();
             Standing::Stale { role, cause: Cause::Retired, reason }
@@ -176,7 +211,7 @@ mod tests {
     use uuid::Uuid;
 
     use super::*;
-    use crate::layout::Level;
+    use crate::layout::{Geometry, Level};
 
     fn mirror_member(number: u32, events: u64, roles: &[u16]) -> Superblock {
         let device_uuid = Uuid::from_u128(number.into());

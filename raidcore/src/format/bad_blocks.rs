@@ -54,6 +54,10 @@ impl BadBlocks {
         self.0.is_empty()
     }
 
+    pub fn ranges(&self) -> impl Iterator<Item = &Range<u64>> {
+        self.0.iter()
+    }
+
     pub fn total_bytes(&self) -> u64 {
         self.0.iter().map(|range| range.end - range.start).sum()
     }

@@ -48,6 +48,10 @@ impl Bits {
         self.regions
     }
 
+    pub fn is_any_set(&self) -> bool {
+        self.bytes.iter().any(|&byte| byte != 0)
+    }
+
     /// Regions past the end count as set.
     pub fn get(&self, region: usize) -> bool {
         region >= self.regions || self.bytes[region / 8] >> (region % 8) & 1 == 1

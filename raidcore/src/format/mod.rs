@@ -5,6 +5,8 @@ pub(crate) mod area;
 pub(crate) mod bad_blocks;
 pub(crate) mod bitmap;
 pub(crate) mod checksums;
+pub(crate) mod lockless_bitmap;
+pub(crate) mod md_journal;
 mod newcomers;
 pub(crate) mod record;
 pub(crate) mod scrub;

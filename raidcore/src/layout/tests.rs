@@ -74,3 +74,76 @@ fn raid10_survives_any_loss_that_leaves_one_copy() {
     assert!(survives(4, [1, 2]) && survives(5, [1, 3]));
     assert!(!survives(4, [2, 3]) && !survives(5, [1, 2]) && !survives(5, [4, 0]));
 }
+
+fn numbered(level: Level, members: usize, number: u32, rows: u64) -> Layout {
+    let shape = Shape::numbered(Geometry::new(level, members, 512), number).unwrap();
+    Layout::of(shape, rows * 512).unwrap()
+}
+
+/// Each row as a word: a letter for each chunk of RAID 10, or else each unit's place in its stripe.
+fn sketch(layout: &Layout) -> String {
+    let Geometry { level, members, .. } = *layout.geometry();
+    let mut rows = vec![vec![b'.'; members]; layout.member_rows() as usize];
+    for stripe in 0..layout.stripes() {
+        for unit in 0..layout.units() {
+            let Location { role, offset } = layout.locate(stripe, unit);
+            assert_eq!(layout.owner_of(role, offset + 511), Some(stripe));
+            assert!(offset.0 < layout.bytes_below(role, stripe + 1));
+            rows[offset.0 as usize / 512][role.0] =
+                match unit.checked_sub(layout.geometry().data_units()) {
+                    _ if level == Level::Raid10 => b'a' + stripe as u8,
+                    Some(check) => b"PQ"[check],
+                    None => b'0' + unit as u8,
+                };
+        }
+    }
+    String::from_utf8(rows.join(&b' ')).unwrap()
+}
+
+#[test]
+fn variants_lie_where_md_puts_them_and_keep_their_names() {
+    use Level::*;
+    for (level, number, name, expected) in [
+        (Raid10, 0x103, "n3", "aaab bbcc cddd eee."),
+        (Raid10, 0x201, "f2", "abcd efgh dabc hefg"),
+        (Raid10, 0x10201, "o2", "abcd dabc efgh hefg"),
+        (Raid10, 0x40201, "0x40201", "abcde fghij baecd gfjhi"),
+        (Raid10, 0x50201, "0x50201", "abcd badc efgh fehg"),
+        (Raid10, 0x20201, "0x20201", "abcdef ghijkl cabfde ighljk"),
+        (Raid10, 0x202, "0x202", "aabb ccdd bbaa ddcc"),
+        (Raid5, 4, "parity-first", "P012 P012"),
+        (Raid5, 5, "parity-last", "012P 012P"),
+        (Raid6, 4, "parity-first", "PQ012 PQ012"),
+        (Raid6, 8, "ddf-zero-restart", "PQ012 0PQ12 01PQ2 012PQ Q012P"),
+        (Raid6, 9, "ddf-N-restart", "012PQ 01PQ2 0PQ12 PQ012 Q012P"),
+        (Raid6, 10, "ddf-N-continue", "012QP 12QP0 2QP01 QP012 P012Q"),
+        (Raid6, 16, "left-asymmetric-6", "012PQ 01P2Q 0P12Q P012Q"),
+        (Raid6, 17, "right-asymmetric-6", "P012Q 0P12Q 01P2Q 012PQ"),
+        (Raid6, 18, "left-symmetric-6", "012PQ 12P0Q 2P01Q P012Q"),
+        (Raid6, 19, "right-symmetric-6", "P012Q 2P01Q 12P0Q 012PQ"),
+        (Raid6, 20, "parity-first-6", "P012Q P012Q"),
+    ] {
+        let rows: Vec<_> = expected.split(' ').collect();
+        let layout = numbered(level, rows[0].len(), number, rows.len() as u64);
+        assert_eq!(sketch(&layout), expected, "{name}");
+        assert_eq!(layout.variant(), name.parse().ok());
+        assert_eq!(layout.variant().unwrap().to_string(), name);
+    }
+}
+
+#[test]
+fn copies_that_would_collide_are_refused() {
+    for (members, number) in [(5, 0x10202), (2, 0x103)] {
+        let shape = Shape::numbered(Geometry::new(Level::Raid10, members, 512), number).unwrap();
+        assert!(matches!(Layout::of(shape, 1 << 20), Err(LayoutError::Variant(..))));
+    }
+}
+
+#[test]
+fn far_sets_decide_which_losses_are_survived() {
+    let survives = |number, lost: [usize; 2]| {
+        numbered(Level::Raid10, 4, number, 4).survives(|role| !lost.contains(&role.0))
+    };
+    assert!(survives(0x201, [0, 2]) && survives(0x40201, [1, 2]) && survives(0x103, [0, 1]));
+    assert!(!survives(0x201, [1, 2]) && !survives(0x40201, [0, 1]));
+}

@@ -1,20 +1,40 @@
-//! RAID 0 over members of unequal size: each zone stripes over those that still have room.
+//! RAID 0 over members of unequal size: each zone stripes over those that still have room. A linear
+//! array has a zone for each member.
+
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
 
 use crate::Role;
 
-/// Which chunk number picks the member inside a later zone. Linux has used both.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum ZoneOrder {
-    /// The chunk's number in the array.
+/// Which chunk number picks the member in the later zones of a RAID 0 on unequal members.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum ZoneOrder {
+    /// The chunk's number in the array, as before Linux 3.14.
     Original,
-    /// The chunk's number in its zone.
+    /// The chunk's number in its zone, as in Linux 3.14 to 5.3.
     Alternate,
+}
+
+impl FromStr for ZoneOrder {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "original" => Ok(Self::Original),
+            "alternate" => Ok(Self::Alternate),
+            _ => Err("use original or alternate"),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Zone {
     first_chunk: u64,
     first_row: u64,
+    end_row: u64,
     roles: Vec<Role>,
 }
 
@@ -35,10 +55,23 @@ impl Zones {
                 .map(Role)
                 .collect();
             let chunks = (end_row - first_row) * roles.len() as u64;
-            zones.push(Zone { first_chunk, first_row, roles });
+            zones.push(Zone { first_chunk, first_row, end_row, roles });
             (first_chunk, first_row) = (first_chunk + chunks, end_row);
         }
         Self { zones, order }
+    }
+
+    pub fn end_to_end(chunks_by_role: impl Iterator<Item = u64>) -> Self {
+        let (mut zones, mut first_chunk) = (Vec::new(), 0);
+        for (role, end_row) in chunks_by_role.enumerate() {
+            zones.push(Zone { first_chunk, first_row: 0, end_row, roles: vec![Role(role)] });
+            first_chunk += end_row;
+        }
+        Self { zones, order: ZoneOrder::Original }
+    }
+
+    pub fn depends_on_order(&self) -> bool {
+        self.zones.iter().any(|zone| !zone.first_chunk.is_multiple_of(zone.roles.len() as u64))
     }
 
     fn zone_of(&self, chunk: u64) -> &Zone {
@@ -49,8 +82,8 @@ impl Zones {
     pub fn rows_below(&self, role: Role, chunk: u64) -> u64 {
         let zone = self.zone_of(chunk);
         if !zone.roles.contains(&role) {
-            let filled = self.zones.iter().find(|zone| !zone.roles.contains(&role));
-            return filled.map_or(0, |zone| zone.first_row);
+            let has_filled = |zone: &&Zone| zone.first_chunk < chunk && zone.roles.contains(&role);
+            return self.zones.iter().rfind(has_filled).map_or(0, |zone| zone.end_row);
         }
         let (width, in_zone) = (zone.roles.len() as u64, chunk - zone.first_chunk);
         let in_last_row = (chunk - in_zone % width..chunk).any(|c| self.locate(c).0 == role);

@@ -148,7 +148,7 @@ fn catch_up_role(
         && former.events >= stored.bitmap.as_ref()?.header.events_cleared
         && probe.has_reached(vouched(role))
         && !probe.is_restored()
-        && former.geometry().as_ref() == Ok(roster.layout.geometry())
+        && former.shape() == Ok(roster.layout.shape())
         && (former.used_sectors, former.bitmap_offset)
             == (stored.superblock.used_sectors, stored.superblock.bitmap_offset)
         && check_fit(former, disk.size_bytes(), roster.layout.member_bytes()).is_ok()

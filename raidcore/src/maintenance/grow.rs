@@ -64,8 +64,8 @@ impl Maintenance {
         self.check_unchanged(&before)?;
         let smallest = before.working().min_by_key(|member| room_bytes(member)).ok_or(NOT_READY)?;
         let geometry = *before.layout.geometry();
-        let layout = Layout::new(
-            geometry,
+        let layout = Layout::of(
+            before.layout.shape(),
             room_bytes(smallest) / geometry.chunk_bytes * geometry.chunk_bytes,
         );
         let layout = layout.ok().filter(|layout| layout.size_bytes() > before.layout.size_bytes());

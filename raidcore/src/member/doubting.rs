@@ -13,8 +13,8 @@ use super::{Failure, Member, Members};
 use crate::SECTOR_BYTES;
 use crate::disk::DiskError;
 use crate::error::IoError;
-use crate::options::bounded_deadline;
 use crate::options::safeguard::Rule;
+use crate::options::{Access, bounded_deadline};
 
 /// Longer than the array waits between two looks at a deaf member.
 const DEAF_GAP: Duration = Duration::from_secs(5);
@@ -39,7 +39,7 @@ impl Members {
     }
 
     /// Whether the member can read anything at all. One that stays deaf for the write deadline is
-    /// dropped, if the array can do without it.
+    /// dropped, if the array is writable and can do without it.
     pub async fn can_read(&self, member: &Arc<Member>) -> bool {
         if !Rule::Judge.is_kept(&self.options) {
             return true;
@@ -61,6 +61,7 @@ impl Members {
         if is_news {
             self.changed.notify(usize::MAX);
         } else if deaf_for >= self.options.write_deadline
+            && self.options.access == Access::ReadWrite
             && self.roster().survives(|other| !other.condition.is_deaf())
         {
             self.fail(member, Failure::Read(failure));

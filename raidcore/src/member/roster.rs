@@ -95,7 +95,7 @@ impl Roster {
 
     /// Whether all data could be read with only the members that `is_kept` accepts.
     pub fn survives(&self, is_kept: impl Fn(&Arc<Member>) -> bool) -> bool {
-        self.layout.geometry().survives(|role| {
+        self.layout.survives(|role| {
             self.seats[role.0].members().any(|member| member.is_complete() && is_kept(member))
         })
     }

@@ -18,7 +18,7 @@ pub(crate) fn restoration(header: Header) -> Result<Vec<Change>, String> {
     let mut writes = Vec::new();
     if superblock.has(feature::BITMAP) && superblock.bitmap_offset == bitmap::OFFSET_SECTORS {
         let member_bytes = superblock.used_sectors.saturating_mul(SECTOR_BYTES);
-        let layout = Layout::new(superblock.geometry()?, member_bytes);
+        let layout = Layout::of(superblock.shape()?, member_bytes);
         let covered_bytes = bitmap_covered_bytes(&layout.map_err(|error| error.to_string())?);
         let region_bytes = bitmap::our_region_bytes(covered_bytes).min(1 << 31);
         let mut bitmap =

@@ -61,7 +61,7 @@ impl Editor<'_> {
     }
 
     fn check_survival(&self, stored: &Stored, listed: &Roster) -> Result<(), IoError> {
-        let survives = listed.layout.geometry().survives(|role| {
+        let survives = listed.layout.survives(|role| {
             listed.seats[role.0].members().any(|m| m.is_working() && stored.label(m).is_complete())
         });
         if survives && !self.members.is_suspended() { Ok(()) } else { Err(IoError::Failed) }

@@ -13,7 +13,7 @@ use uuid::Uuid;
 
 #[cfg(feature = "sabotage")]
 use self::safeguard::{Barrier, Rule};
-use crate::layout::Geometry;
+use crate::layout::{Geometry, ZoneOrder};
 use crate::sched::Policy;
 use crate::write_log::LogStore;
 
@@ -122,6 +122,9 @@ pub enum Assembly {
     Safe,
     /// Accept the [`Risk`](crate::array::Risk)s that [`Array::examine`](crate::Array::examine)
     /// lists, and serve blocks whose checksum is in doubt where nothing better is left.
+    ///
+    /// With [`Access::ReadOnly`], serve whatever can be read: from too few members, and from under
+    /// bad block lists. [`Status::doubts`](crate::array::Status::doubts) has the ranges.
     Forced,
 }
 
@@ -163,6 +166,8 @@ pub struct OpenOptions {
     pub access: Access,
     /// How far assembly may go.
     pub assembly: Assembly,
+    /// The layout of a RAID 0 on unequal members, if its superblocks record none.
+    pub zone_order: Option<ZoneOrder>,
     /// How each disk's commands are ordered.
     pub scheduler: Policy,
     /// A read is reconstructed once its member has been silent for this long.
@@ -195,6 +200,7 @@ impl Default for OpenOptions {
         Self {
             access: Access::default(),
             assembly: Assembly::default(),
+            zone_order: None,
             scheduler: Policy::default(),
             read_deadline: Duration::from_secs(3),
             write_deadline: Duration::from_secs(10),
@@ -213,6 +219,11 @@ impl Default for OpenOptions {
 }
 
 impl OpenOptions {
+    /// Whether to serve whatever can be read, however little.
+    pub(crate) fn is_salvage(&self) -> bool {
+        (self.access, self.assembly) == (Access::ReadOnly, Assembly::Forced)
+    }
+
     /// How long a read or a write waits for a silent member that the array cannot do without.
     pub fn longest_command_wait(&self) -> Duration {
         bounded_deadline(self.write_deadline) * 2

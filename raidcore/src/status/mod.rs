@@ -1,15 +1,19 @@
 //! An array's condition and counters, as plain values.
 
+mod doubt;
+mod risk;
 mod scrub;
 
 use std::time::Duration;
 
+pub use doubt::{Doubt, DoubtKind};
+pub use risk::Risk;
 pub use scrub::{Damage, DamageList, DamagedPart, Remedy, ScrubReport, UnfinishedScrub};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::Role;
-use crate::layout::{Level, Placement};
+use crate::layout::{Geometry, Level, Placement, Shape, Variant};
 use crate::options::Consistency;
 
 /// Whether the data is all there, and protected.
@@ -75,6 +79,8 @@ pub enum Cause {
     RolledBack,
     /// It is too small, or its metadata is damaged or contradicts the others'.
     Unfit,
+    /// The kernel of a NAS has flagged it for an error.
+    Flagged,
 }
 
 /// One disk, or one empty role.
@@ -219,52 +225,6 @@ pub struct ArrayCounters {
     pub journal_committed_bytes: u64,
 }
 
-/// Something that forced assembly may lose.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[serde(tag = "kind", rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Risk {
-    /// The array stopped uncleanly and has lost a member.
-    #[error(
-        "the array stopped uncleanly and a member is missing: within the {suspect_bytes} bytes that were being written, the missing member's data may be reconstructed wrongly"
-    )]
-    WriteHole {
-        /// Array bytes whose parity may be wrong.
-        suspect_bytes: u64,
-    },
-    /// A member that missed writes is needed.
-    #[error(
-        "{path} is {events_behind} metadata updates behind: whatever was written after it dropped out may read as old or wrong bytes"
-    )]
-    StaleMember {
-        /// The member.
-        path: String,
-        /// How far its event count lags.
-        events_behind: u64,
-    },
-    /// A member that was failed or replaced is needed.
-    #[error(
-        "{path} was failed or replaced, and the array went on with other disks: whatever was written since may read as old or wrong bytes"
-    )]
-    RetiredMember {
-        /// The member.
-        path: String,
-    },
-    /// A member that has gone back to an earlier state is needed.
-    #[error(
-        "{path} has gone back to an earlier state: whatever was written since may read as old or wrong bytes"
-    )]
-    RolledBackMember {
-        /// The member.
-        path: String,
-    },
-    /// A mirror stopped uncleanly, and only members that Linux let lag behind are left.
-    #[error(
-        "the array stopped uncleanly and only write-behind members are present: they may lack writes that were flushed"
-    )]
-    WriteBehind,
-}
-
 /// An array at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -284,10 +244,19 @@ pub struct Status {
     /// The version of raidd's on-disk format. Arrays that Linux made have none.
     #[serde(default)]
     pub format: Option<u32>,
-    /// The RAID level.
+    /// The version of md's superblock, such as `0.90` or `1.2`.
+    #[serde(default)]
+    pub metadata: Option<String>,
+    /// The RAID level. A linear array counts as RAID 0.
     pub level: Level,
-    /// How parity rotates, in RAID 5 and 6.
+    /// How parity rotates, in RAID 5 and 6, unless there is a `variant`.
     pub layout: Option<Placement>,
+    /// A layout that only Linux creates.
+    #[serde(default)]
+    pub variant: Option<Variant>,
+    /// Why it can only be opened for reading, if so.
+    #[serde(default)]
+    pub read_only_reason: Option<String>,
     /// The striping unit.
     pub chunk_bytes: u64,
     /// The capacity that clients see.
@@ -324,11 +293,32 @@ pub struct Status {
     pub newcomers: Vec<Newcomer>,
     /// What forced assembly would risk, or did. Empty when none is needed.
     pub risks: Vec<Risk>,
+    /// The ranges that were in doubt when it was examined or opened read-only, by offset. The
+    /// thousandth of a kind takes in all that follow.
+    #[serde(default)]
+    pub doubts: Vec<Doubt>,
     /// Every role in order, then the disks that hold none.
     pub members: Vec<MemberStatus>,
     /// The array's own counters.
     #[serde(flatten)]
     pub counters: ArrayCounters,
+}
+
+impl Status {
+    /// Its level and any variant, such as `RAID 5`, `RAID 10 f2` or `linear`.
+    pub fn shape_name(&self) -> String {
+        match self.variant {
+            None => self.level.to_string(),
+            Some(Variant::LINEAR) => Variant::LINEAR.to_string(),
+            Some(variant) => format!("{} {variant}", self.level),
+        }
+    }
+
+    /// Whether all data could be read with only the roles that `is_present` accepts.
+    pub fn survives(&self, is_present: impl Fn(Role) -> bool) -> bool {
+        let geometry = Geometry::new(self.level, self.raid_disks, self.chunk_bytes);
+        Shape { geometry, variant: self.variant }.survives(is_present)
+    }
 }
 
 impl Progress {

@@ -83,6 +83,10 @@ impl<'a> Code<'a> {
             (xor(&sources(columns, self.data)), None)
         } else if checks.is_empty() {
             return;
+        } else if self.layout.has_gaps_in_q() {
+            let data = sources(columns, self.data);
+            let weights: Weights = self.data.iter().map(|unit| self.q_weight(unit)).collect();
+            (xor(&data), Some(combine(&data, &weights)))
         } else {
             let mut data = sources(columns, self.data);
             // Exponents rise with the unit, but may start part of the way round.

@@ -16,6 +16,8 @@ mod quirks;
 mod random_io;
 mod rebuild;
 mod records;
+mod salvage;
 mod scrubbing;
 mod suspension;
+mod variants;
 mod write_methods;

@@ -5,6 +5,7 @@ use std::num::NonZero;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use raidcore::layout::ZoneOrder;
 use raidcore::sched::Policy;
 
 use crate::cli::parse;
@@ -76,6 +77,9 @@ struct ArrayOptions {
     /// While one client may write, let the others only read
     #[arg(long)]
     single_writer: bool,
+    /// The layout of a RAID 0 on unequal members that records none: original or alternate
+    #[arg(long, value_name = "LAYOUT")]
+    raid0_layout: Option<ZoneOrder>,
     /// Run COMMAND through the shell when a member fails, a rebuild or scrub ends, and the like
     ///
     /// It gets $RAIDD_EVENT, $RAIDD_MESSAGE, $RAIDD_HEALTH, $RAIDD_ARRAY, $RAIDD_UUID and
@@ -170,6 +174,7 @@ impl ArrayOptions {
         array.attach = self.attach.clone().or(array.attach.take());
         array.sector_size = self.sector_size.or(array.sector_size);
         array.single_writer |= self.single_writer;
+        array.raid0_layout = self.raid0_layout.or(array.raid0_layout);
         array.on_event = self.on_event.clone().or(array.on_event.take());
         array.scheduler = self.scheduler.unwrap_or(array.scheduler);
         array.read_deadline = self.read_deadline.or(array.read_deadline);

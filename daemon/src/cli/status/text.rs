@@ -3,7 +3,10 @@
 use std::time::{Duration, SystemTime};
 
 use raidcore::Role;
-use raidcore::array::{MemberState, MemberStatus, ScrubReport, Status, Task, UnfinishedScrub};
+use raidcore::array::{
+    Doubt, MemberState, MemberStatus, ScrubReport, Status, Task, UnfinishedScrub,
+};
+use raidcore::layout::Variant;
 
 use crate::cli::output::{self, Table, printable, word};
 use crate::cli::{progress, scrub};
@@ -12,6 +15,7 @@ use crate::export::ClientStatus;
 use crate::health::Assessment;
 
 const DAMAGE_LINES: usize = 3;
+const DOUBT_LINES: usize = 20;
 
 pub fn render(array: &ArrayStatus, assessment: &Assessment) -> String {
     let status = &array.status;
@@ -22,6 +26,10 @@ pub fn render(array: &ArrayStatus, assessment: &Assessment) -> String {
         ("status:", assessment.summary.clone()),
     ];
     fields.extend(status.risks.iter().map(|risk| ("risk:", risk.to_string())));
+    fields.extend(status.doubts.iter().take(DOUBT_LINES).map(|it| ("doubt:", doubt(it))));
+    if let more @ 1.. = status.doubts.len().saturating_sub(DOUBT_LINES) {
+        fields.push(("doubt:", format!("{more} more ranges, which --json lists")));
+    }
     fields.extend(array.signs.warnings.iter().map(|warning| ("warn:", warning.text.clone())));
     fields.extend(assessment.action.iter().map(|action| ("action:", action.clone())));
     fields.extend(assessment.next_command.iter().map(|command| ("", format!("  {command}"))));
@@ -46,13 +54,16 @@ pub fn render(array: &ArrayStatus, assessment: &Assessment) -> String {
 /// The array's geometry in one line.
 pub fn shape(status: &Status) -> String {
     let layout = status.layout.map(|layout| format!(" {layout}")).unwrap_or_default();
+    let chunks = match status.variant {
+        Some(Variant::LINEAR) => String::new(),
+        _ => format!(", {} chunks", output::bytes(status.chunk_bytes)),
+    };
     format!(
-        "{}{layout}, {}, {} member{}, {} chunks, consistency {}{}",
-        status.level,
+        "{}{layout}, {}, {} member{}{chunks}, consistency {}{}",
+        status.shape_name(),
         output::bytes(status.size_bytes),
         status.raid_disks,
         if status.raid_disks == 1 { "" } else { "s" },
-        output::bytes(status.chunk_bytes),
         status.consistency,
         if status.read_only { ", read-only" } else { "" },
     )
@@ -64,6 +75,10 @@ fn health(status: &Status, assessment: &Assessment) -> String {
         same if *same == health => format!("{health} {map}"),
         condition => format!("{health} {map}, but {condition}"),
     }
+}
+
+fn doubt(Doubt { offset_bytes, length_bytes, kind, .. }: &Doubt) -> String {
+    format!("{} from byte {offset_bytes}: {kind}", output::bytes(*length_bytes))
 }
 
 fn waiting_scrub(scrub: &UnfinishedScrub) -> String {

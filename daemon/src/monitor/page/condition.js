@@ -39,7 +39,7 @@ function task({ task, done_bytes: done, total_bytes: total, bytes_per_second: sp
 export function summary(array) {
   const { status } = array;
   const description = [
-    `RAID ${status.level}`,
+    status.variant === "linear" ? "linear" : `RAID ${status.level} ${status.variant ?? ""}`.trim(),
     bytes(status.size_bytes),
     `${bytes(status.chunk_bytes)} chunks`,
     status.consistency !== "none" && status.consistency,

@@ -179,8 +179,15 @@ impl Volume {
                 tracing::warn!(member = ?path, "{}: {}", word(member.state), printable(reason));
             }
         }
+        if let Some(first) = status.doubts.first() {
+            let (ranges, offset) = (status.doubts.len(), first.offset_bytes);
+            tracing::warn!(
+                ranges,
+                "parts from byte {offset} on are in doubt; `raidd status` lists them"
+            );
+        }
         let (health, size) = (word(status.health), text::bytes(status.size_bytes));
-        let condition = format!("{} of {size} is {health}", status.level);
+        let condition = format!("{} of {size} is {health}", status.shape_name());
         let export = (!self.name.is_empty()).then(|| tracing::field::debug(&self.name));
         match status.health {
             Health::Healthy => tracing::info!(export, uuid = %status.uuid, "{condition}"),

@@ -25,7 +25,7 @@ use crate::{MemberOffset, Role};
 /// Whether the other members could stand in for those that lack their record. If not, those cannot
 /// all have rotted, and only certain signs of a beginning count.
 pub(super) fn could_finish(roster: &Roster, lacking: &[Role]) -> bool {
-    roster.layout.geometry().survives(|role: Role| {
+    roster.layout.survives(|role: Role| {
         !lacking.contains(&role) && roster.seats[role.0].members().any(|m| m.is_complete())
     })
 }

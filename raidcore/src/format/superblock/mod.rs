@@ -1,13 +1,20 @@
-//! Linux md's version 1 superblock.
+//! Linux md's superblock, in the terms of version 1.
+
+mod reshape;
+mod shape;
+#[cfg(test)]
+mod tests;
+pub(crate) mod v0_90;
 
 use std::ops::Range;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::{Buf, BufMut};
+pub(crate) use reshape::{Reshape, Side};
+pub(crate) use shape::is_storable_chunk;
 use uuid::Uuid;
 
 use super::take;
-use crate::layout::{Geometry, Level, Placement};
 use crate::{Role, SECTOR_BYTES};
 
 pub(crate) const MAGIC: u32 = 0xa92b_4efc;
@@ -21,26 +28,28 @@ pub(crate) const TABLE_ENTRIES: usize = 128;
 pub(crate) const CLEAN: u64 = u64::MAX;
 pub(crate) const SPARE: u16 = 0xffff;
 pub(crate) const FAULTY: u16 = 0xfffe;
+pub(crate) const JOURNAL: u16 = 0xfffd;
+/// Synology adds this to the role of a member that had an error but could not be spared.
+const VENDOR_FLAG: u16 = 0x8000;
 
 const FIXED_BYTES: usize = 256;
 pub(crate) const MAX_TABLE_ENTRIES: usize = 1920;
 const CHECKSUM_AT: Range<usize> = 216..220;
-const NEAR_2: u32 = 0x102;
 pub(crate) const SECONDS_BITS: u32 = 40;
 /// A tombstone's mark, above the former role in `rebuilt_sectors`. md reads that field only on a
 /// member that is partly rebuilt.
 const RETIRED: u64 = u64::from_be_bytes(*b"retire\0\0");
 const WRITE_MOSTLY: u8 = 1;
-/// md stores no chunk for RAID 1. This one only sets the size of our locks and journal entries.
-const MIRROR_CHUNK_BYTES: u64 = 64 << 10;
 
 /// Bits of [`Superblock::features`].
 pub(crate) mod feature {
     pub const BITMAP: u32 = 0x1;
     pub const PARTLY_REBUILT: u32 = 0x2;
-    pub const RESHAPE: u32 = 0x4 | 0x20 | 0x40;
+    pub(super) const RESHAPE: u32 = 0x4;
     pub const BAD_BLOCKS: u32 = 0x8;
     pub const REPLACEMENT: u32 = 0x10;
+    pub(super) const RESHAPE_BACKWARDS: u32 = 0x20;
+    pub(super) const NEW_OFFSET: u32 = 0x40;
     pub const REBUILD_FROM_BITMAP: u32 = 0x80;
     pub const CLUSTERED: u32 = 0x100;
     pub const JOURNAL_DEVICE: u32 = 0x200;
@@ -62,8 +71,17 @@ pub(crate) enum DecodeError {
     Damaged,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Version {
+    #[default]
+    V1,
+    /// Never written.
+    V0_90 { is_big_endian: bool },
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Superblock {
+    pub version: Version,
     pub features: u32,
     pub array_uuid: Uuid,
     pub name: [u8; 32],
@@ -75,6 +93,8 @@ pub(crate) struct Superblock {
     pub raid_disks: u32,
     /// Sectors from the superblock. With a partial parity log, that log's offset and size.
     pub bitmap_offset: i32,
+    /// Never written.
+    pub reshape: Option<Reshape>,
     pub data_sector: u64,
     pub data_sectors: u64,
     pub own_sector: u64,
@@ -142,10 +162,8 @@ impl Superblock {
             chunk_sectors: rest.get_u32_le(),
             raid_disks: rest.get_u32_le(),
             bitmap_offset: rest.get_i32_le(),
-            data_sector: {
-                rest.advance(28); // Fields of a reshape, which `features` announces.
-                rest.get_u64_le()
-            },
+            reshape: Reshape::decode(&take::<28>(&mut rest), features),
+            data_sector: rest.get_u64_le(),
             data_sectors: rest.get_u64_le(),
             own_sector: rest.get_u64_le(),
             rebuilt_sectors: rest.get_u64_le(),
@@ -264,6 +282,32 @@ impl Superblock {
         self.role_of(self.number)
     }
 
+    /// The same, for a member whose entry a vendor has flagged.
+    pub fn flagged_role_of(&self, number: u32) -> Option<Role> {
+        let role = self.roles.get(number as usize)?.checked_sub(VENDOR_FLAG)?;
+        (u32::from(role) < self.raid_disks.min(MAX_TABLE_ENTRIES as u32))
+            .then_some(Role(role.into()))
+    }
+
+    /// Takes a vendor's flags out of the table.
+    pub fn unflag_roles(&mut self) {
+        for number in 0..self.roles.len() {
+            if let Some(role) = self.flagged_role_of(number as u32) {
+                self.roles[number] = role.0 as u16;
+            }
+        }
+    }
+
+    /// The version as mdadm writes it.
+    pub fn version_name(&self) -> &'static str {
+        match (self.version, self.own_sector) {
+            (Version::V0_90 { .. }, _) => "0.90",
+            (Version::V1, 0) => "1.1",
+            (Version::V1, V1_2_SECTOR) => "1.2",
+            (Version::V1, _) => "1.0",
+        }
+    }
+
     /// The disk's byte at `sectors` from the superblock.
     pub fn offset_of(&self, sectors: i32) -> Option<u64> {
         self.own_sector.checked_add_signed(sectors.into())?.checked_mul(SECTOR_BYTES)
@@ -304,75 +348,4 @@ impl Superblock {
         sealed.seal(epoch);
         sealed.updated == self.updated
     }
-
-    pub fn set_geometry(&mut self, geometry: &Geometry) {
-        self.level = u8::from(geometry.level).into();
-        self.raid_disks = geometry.members as u32;
-        self.layout = match geometry.level {
-            Level::Raid5 | Level::Raid6 => geometry.placement as u32,
-            Level::Raid10 => NEAR_2,
-            _ => 0,
-        };
-        let chunk_bytes = if geometry.level == Level::Raid1 { 0 } else { geometry.chunk_bytes };
-        self.chunk_sectors = (chunk_bytes / SECTOR_BYTES) as u32;
-    }
-
-    /// The array's shape, or why we cannot serve it.
-    pub fn geometry(&self) -> Result<Geometry, String> {
-        self.check_features()?;
-        let use_linux = |what: String| format!("{what} is not supported; use Linux md for it");
-        let level = u8::try_from(self.level).ok().and_then(|number| Level::try_from(number).ok());
-        let level = level.ok_or_else(|| match self.level {
-            -1 => use_linux("the linear level".to_owned()),
-            -4 => use_linux("the multipath level".to_owned()),
-            other => use_linux(format!("RAID level {other}")),
-        })?;
-        let placement = match level {
-            Level::Raid5 | Level::Raid6 => Placement::ALL.get(self.layout as usize).copied(),
-            Level::Raid10 if self.layout != NEAR_2 => {
-                let (near, far) = (self.layout & 0xff, self.layout >> 8 & 0xff);
-                let what = format!("RAID 10 with {near} near and {far} far or offset copies");
-                return Err(use_linux(what));
-            }
-            _ => Some(Placement::default()),
-        };
-        let placement =
-            placement.ok_or_else(|| use_linux(format!("{level} layout {}", self.layout)))?;
-        let chunk_bytes = match level {
-            Level::Raid1 => MIRROR_CHUNK_BYTES,
-            _ => u64::from(self.chunk_sectors) * SECTOR_BYTES,
-        };
-        if !is_storable_chunk(chunk_bytes) {
-            return Err(use_linux(format!("a chunk of {chunk_bytes} bytes")));
-        }
-        let geometry =
-            Geometry { level, members: self.raid_disks as usize, chunk_bytes, placement };
-        geometry.validate().map_err(|error| error.to_string())?;
-        Ok(geometry)
-    }
-
-    fn check_features(&self) -> Result<(), String> {
-        let reason = if self.has(feature::RESHAPE) {
-            "it is in the middle of a reshape; let Linux md finish that first"
-        } else if self.has(feature::JOURNAL_DEVICE) {
-            "the array has an md journal device, which may hold data found nowhere else; \
-             remove the journal with mdadm first"
-        } else if self.has(feature::CLUSTERED) {
-            "it is a clustered array; use Linux md for it"
-        } else if self.has(!feature::KNOWN) || self.has_unknown_fields {
-            "its superblock uses an unknown md feature; use the Linux that wrote it"
-        } else if self.events > i64::MAX as u64 {
-            "its event count is impossible; restore the member from a backup"
-        } else {
-            return Ok(());
-        };
-        Err(reason.to_owned())
-    }
 }
-
-pub(crate) fn is_storable_chunk(chunk_bytes: u64) -> bool {
-    chunk_bytes.is_power_of_two() && chunk_bytes >= super::BLOCK_BYTES
-}
-
-#[cfg(test)]
-mod tests;

@@ -1,4 +1,5 @@
 use super::*;
+use crate::layout::{Geometry, Level};
 
 /// A superblock whose checksums mdadm has confirmed.
 fn vector(entries: usize) -> Superblock {

@@ -1,9 +1,7 @@
 //! What each command does under the faults in force.
 
-use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_channel::oneshot;
@@ -15,12 +13,17 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rangemap::RangeSet;
 
+use super::aim::{Command, Schedule, Strike};
 use super::cache::{Change, Fill};
-use super::damage::Damage;
-use super::{Fault, VolatileCache};
+use super::effects::{Effects, Stray, io_error};
+use super::{Aim, Fault, VolatileCache};
 
 /// Reads search the cache, so it must stay short.
 const CACHE_ENTRIES_MAX: usize = 1024;
+
+/// How far a misdirected write may stray, unless it is told where to land.
+const STRAY_BLOCKS_MAX: u64 = 256;
+const BLOCK_BYTES: u64 = 4096;
 
 pub(super) struct Drive {
     pub(super) medium: Arc<dyn Disk>,
@@ -33,36 +36,15 @@ pub(super) struct Drive {
 }
 
 struct State {
-    faults: Faults,
+    faults: Effects,
+    /// The commands that hang. Dropping a sender releases its command.
+    hung: Option<Vec<oneshot::Sender<()>>>,
+    schedule: Schedule,
     cache: VolatileCache,
     /// What has room even if it is a hole.
     reserved: RangeSet<u64>,
     revision: u64,
     rng: ChaCha8Rng,
-}
-
-#[derive(Default)]
-struct Faults {
-    /// How every command fails.
-    error: Option<DiskError>,
-    /// How writes fail.
-    write_error: Option<DiskError>,
-    /// How the next flush fails.
-    flush_error: Option<DiskError>,
-    delay: Option<Range<Duration>>,
-    /// The commands that hang. Dropping a sender releases its command.
-    hung: Option<Vec<oneshot::Sender<()>>>,
-    unreadable: Damage,
-    corrupt: Damage,
-    is_full: bool,
-}
-
-pub(super) fn gone() -> DiskError {
-    DiskError::Gone(Arc::new(io::Error::other("injected fault")))
-}
-
-fn io_error(what: &str) -> DiskError {
-    io::Error::other(format!("{what} (injected fault)")).into()
 }
 
 impl Drive {
@@ -74,36 +56,49 @@ impl Drive {
     ) -> Self {
         let (faults, cache, reserved) = Default::default();
         let rng = ChaCha8Rng::seed_from_u64(seed);
-        let state = State { faults, cache, reserved, revision: 0, rng };
+        let schedule = Schedule::new(seed);
+        let state = State { faults, hung: None, schedule, cache, reserved, revision: 0, rng };
         let destaging = futures_util::lock::Mutex::new(());
         Self { medium, runtime, seed, cache_bytes, state: Mutex::new(state), destaging }
     }
 
     pub(super) fn inject(&self, fault: Fault) {
-        let faults = &mut self.state.lock().faults;
+        let State { faults, hung, schedule, .. } = &mut *self.state.lock();
+        faults.add(fault);
         match fault {
-            Fault::Dead | Fault::PowerCut => (faults.error, faults.hung) = (Some(gone()), None),
-            Fault::Failing => faults.error = Some(io_error("I/O error")),
-            Fault::Slow { delay, jitter } => {
-                faults.delay = Some(delay..delay.saturating_add(jitter));
+            Fault::Hung => *hung = Some(hung.take().unwrap_or_default()),
+            Fault::Dead | Fault::PowerCut => *hung = None,
+            Fault::PowerOn => schedule.restore_power(),
+            Fault::Clear => {
+                *hung = None;
+                schedule.clear();
             }
-            Fault::Hung => faults.hung = Some(faults.hung.take().unwrap_or_default()),
-            Fault::Unreadable { offset, len } => faults.unreadable.add(offset, len),
-            Fault::Corrupt { offset, len } => faults.corrupt.add(offset, len),
-            Fault::FailWrites => faults.write_error = Some(io_error("write error")),
-            Fault::FailFlush => faults.flush_error = Some(io_error("flush error")),
-            Fault::NoSpace => faults.is_full = true,
-            Fault::Clear => *faults = Faults::default(),
+            _ => {}
+        }
+    }
+
+    /// Returns whether the fault has started.
+    pub(super) fn aim(&self, fault: Fault, aim: Aim) -> bool {
+        self.state.lock().schedule.add(fault, aim, self.runtime.now())
+    }
+
+    /// Counts a command that has just arrived.
+    pub(super) fn strike(&self, command: &Command) -> Strike {
+        let schedule = &mut self.state.lock().schedule;
+        if schedule.is_empty() {
+            Strike::default()
+        } else {
+            schedule.strike(command, self.runtime.now())
         }
     }
 
     /// Whether reads and writes can go straight to the medium.
     pub(super) fn is_transparent(&self) -> bool {
-        let faults = &self.state.lock().faults;
+        let State { faults, hung, schedule, .. } = &*self.state.lock();
         self.cache_bytes.is_none()
-            && (faults.error.is_none() && faults.write_error.is_none() && !faults.is_full)
-            && (faults.delay.is_none() && faults.hung.is_none())
-            && (faults.unreadable.is_empty() && faults.corrupt.is_empty())
+            && faults.spares_transfers()
+            && hung.is_none()
+            && schedule.is_empty()
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -130,32 +125,50 @@ impl Drive {
 
     /// Holds a command up, or fails it, as the faults of the whole disk demand.
     pub(super) async fn admit(&self) -> Result<(), DiskError> {
+        self.admit_struck(Strike::default()).await.map(drop)
+    }
+
+    /// The same with aimed faults on top. Returns what else those do to the command.
+    async fn admit_struck(&self, strike: Strike) -> Result<Effects, DiskError> {
+        let Strike { effects, holds, .. } = strike;
         let delay = {
             let State { faults, rng, .. } = &mut *self.state.lock();
-            faults.delay.as_ref().map(|delay| rng.random_range(delay.start..=delay.end))
+            let delays = faults.delay.iter().chain(&effects.delay);
+            delays.map(|delay| rng.random_range(delay.start..=delay.end)).max()
         };
         if let Some(delay) = delay {
             self.runtime.sleep(delay).await;
         }
-        let release = self.state.lock().faults.hung.as_mut().map(|hung| {
+        let release = self.state.lock().hung.as_mut().map(|hung| {
             let (sender, release) = oneshot::channel();
             hung.push(sender);
-            release
+            (release, None)
         });
-        if let Some(release) = release {
-            let _cancelled = release.await;
+        for (release, until) in holds.into_iter().chain(release) {
+            match until {
+                Some(until) => {
+                    self.runtime.timeout(until.saturating_sub(self.runtime.now()), release).await;
+                }
+                None => _ = release.await,
+            }
         }
-        self.state.lock().faults.error.clone().map_or(Ok(()), Err)
+        let error = self.state.lock().faults.error().or(effects.error());
+        error.map_or(Ok(effects), Err)
     }
 
-    pub(super) async fn read(&self, range: Range<u64>) -> Result<Bytes, DiskError> {
-        self.admit().await?;
-        let (cached, corrupt): (Vec<_>, Vec<_>) = {
+    pub(super) async fn read(&self, range: Range<u64>, strike: Strike) -> Result<Bytes, DiskError> {
+        let struck = self.admit_struck(strike).await?;
+        let (cached, corrupt): (Vec<_>, RangeSet<_>) = {
             let State { faults, cache, .. } = &*self.state.lock();
-            if let Some(bad) = faults.unreadable.within(&range).next() {
+            if faults.fails_reads || struck.fails_reads {
+                return Err(io_error("read error"));
+            }
+            let all = [faults, &struck];
+            if let Some(bad) = all.iter().flat_map(|it| it.unreadable.within(&range)).next() {
                 return Err(io_error(&format!("unreadable sector at byte {}", bad.start)));
             }
-            (cache.within(&range).collect(), faults.corrupt.within(&range).collect())
+            let corrupt = all.iter().flat_map(|it| it.corrupt.within(&range));
+            (cache.within(&range).collect(), corrupt.collect())
         };
         let stored = self.medium.read(range.start, (range.end - range.start) as usize).await?;
         if cached.is_empty() && corrupt.is_empty() {
@@ -174,14 +187,25 @@ impl Drive {
 
     pub(super) async fn change(
         &self,
-        change: Change,
-        durability: Durability,
+        mut change: Change,
+        mut durability: Durability,
+        strike: Strike,
     ) -> Result<(), DiskError> {
-        self.admit().await?;
-        let is_full = {
+        let struck = self.admit_struck(strike).await?;
+        let (is_full, stray) = {
             let faults = &self.state.lock().faults;
-            faults.write_error.clone().map_or(Ok(faults.is_full), Err)?
+            if faults.fails_writes || struck.fails_writes {
+                return Err(io_error("write error"));
+            }
+            if faults.ignores_flushes || struck.ignores_flushes {
+                durability = Durability::Cached;
+            }
+            (faults.is_full || struck.is_full, struck.stray.or(faults.stray))
         };
+        if let Some(stray) = stray {
+            let Some(landing) = self.landing(&change.range, stray) else { return Ok(()) };
+            change.range = landing;
+        }
         if is_full && !matches!(change.fill, Fill::Zeros(Provision::Release)) {
             let hole = self.end_of_room(&change.range).await?;
             if hole < change.range.end {
@@ -192,6 +216,23 @@ impl Drive {
             }
         }
         self.store(change, durability).await
+    }
+
+    /// Where a write that was meant for `range` lands, if anywhere.
+    fn landing(&self, range: &Range<u64>, stray: Stray) -> Option<Range<u64>> {
+        let len = range.end - range.start;
+        let last_start = self.medium.info().size_bytes.checked_sub(len)?;
+        let start = match stray {
+            Stray::Nowhere => return None,
+            Stray::To(offset) => last_start.min(offset - offset % SECTOR_BYTES),
+            Stray::Nearby => {
+                let blocks = self.state.lock().rng.random_range(0..STRAY_BLOCKS_MAX);
+                let gap = blocks * BLOCK_BYTES;
+                let after = Some(range.end + gap).filter(|&start| start <= last_start);
+                after.unwrap_or(range.start.saturating_sub(len + gap))
+            }
+        };
+        Some(start..start + len)
     }
 
     pub(super) async fn reserve(&self, range: Range<u64>) -> Result<(), DiskError> {
@@ -222,6 +263,7 @@ impl Drive {
         let ticket = self.revise(|state| {
             state.faults.unreadable.heal(&change.range);
             state.faults.corrupt.heal(&change.range);
+            state.schedule.heal(&change.range);
             match change.fill {
                 Fill::Zeros(Provision::Keep) => state.reserved.insert(change.range.clone()),
                 Fill::Zeros(Provision::Release) => state.reserved.remove(change.range.clone()),
@@ -265,18 +307,27 @@ impl Drive {
         }
     }
 
-    pub(super) async fn flush(&self) -> Result<(), DiskError> {
+    pub(super) async fn flush(&self, strike: Strike) -> Result<(), DiskError> {
         // A flush owes nothing to writes that complete after it was submitted.
         let ticket = self.state.lock().cache.newest_ticket();
-        self.admit().await?;
-        let error = self.state.lock().faults.flush_error.take();
-        if let Some(error) = error {
-            let _destaging = self.destaging.lock().await;
-            self.revise(|state| state.cache.clear());
-            return Err(error);
+        let struck = self.admit_struck(strike).await?;
+        let (fails, is_ignored) = {
+            let faults = &mut self.state.lock().faults;
+            (std::mem::take(&mut faults.fails_flush), faults.ignores_flushes)
+        };
+        if fails || struck.fails_flush {
+            self.drop_cache().await;
+            return Err(io_error("flush error"));
+        } else if is_ignored || struck.ignores_flushes {
+            return Ok(());
         }
         self.destage_through(ticket).await?;
         self.medium.flush().await
+    }
+
+    pub(super) async fn drop_cache(&self) {
+        let _destaging = self.destaging.lock().await;
+        self.revise(|state| state.cache.clear());
     }
 
     pub(super) async fn cut_power(&self) -> Result<(), DiskError> {

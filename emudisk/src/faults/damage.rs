@@ -18,6 +18,10 @@ impl Damage {
         }
     }
 
+    pub(super) fn extend(&mut self, other: &Self) {
+        self.0.extend(other.0.iter().cloned());
+    }
+
     pub(super) fn heal(&mut self, range: &Range<u64>) {
         if !self.is_empty() && !range.is_empty() {
             self.0.remove(range.clone());

@@ -10,9 +10,11 @@ use futures_channel::oneshot;
 use raidcore::disk::{Completion, DiskError, DiskInfo, Durability, Provision, Room, Run};
 use raidcore::{Disk, Payload, Runtime};
 
+use super::aim::{Command, Strike};
 use super::cache::{Change, Fill};
-use super::commands::{Drive, gone};
-use super::{Fault, VolatileCache};
+use super::commands::Drive;
+use super::effects::gone;
+use super::{Aim, Fault, VolatileCache};
 
 /// A disk that passes commands on until it is given a [`Fault`].
 ///
@@ -49,9 +51,23 @@ impl FaultyDisk {
     pub fn inject(&self, fault: Fault) {
         self.0.inject(fault);
         if fault == Fault::PowerCut {
-            // Nobody is left to hear of an error.
-            drop(self.submit(|drive| async move { drive.cut_power().await }));
+            self.cut_power();
         }
+    }
+
+    /// Sets a fault up to start, strike and end as `aim` says. Commands count as they arrive.
+    pub fn aim(&self, fault: Fault, aim: Aim) {
+        if self.0.aim(fault, aim) && fault == Fault::PowerCut {
+            self.cut_power();
+        }
+    }
+
+    /// Forgets the unflushed writes, as a failed flush does.
+    pub fn drop_cache(&self) {
+        drop(self.submit(|drive| async move {
+            drive.drop_cache().await;
+            Ok(())
+        }));
     }
 
     /// A copy of the unflushed writes.
@@ -67,6 +83,27 @@ impl FaultyDisk {
     /// A number that grows whenever the outcomes of a power cut change.
     pub fn revision(&self) -> u64 {
         self.0.revision()
+    }
+
+    fn cut_power(&self) {
+        // Nobody is left to hear of an error.
+        drop(self.submit(|drive| async move { drive.cut_power().await }));
+    }
+
+    fn strike(&self, command: &Command) -> Strike {
+        let strike = self.0.strike(command);
+        if strike.cuts_power {
+            self.cut_power();
+        }
+        strike
+    }
+
+    fn change(&self, change: Change, durability: Durability) -> Completion<()> {
+        let strike = self.strike(&match durability {
+            Durability::Cached => Command::Write(change.range.clone()),
+            Durability::Stable => Command::StableWrite(change.range.clone()),
+        });
+        self.submit(|drive| async move { drive.change(change, durability, strike).await })
     }
 
     /// Runs a command as far as it goes at once, and the rest in the background.
@@ -95,7 +132,9 @@ impl Disk for FaultyDisk {
         if self.0.is_transparent() {
             return self.0.medium.read(offset, len);
         }
-        self.submit(|drive| async move { drive.read(offset..offset + len as u64).await })
+        let range = offset..offset + len as u64;
+        let strike = self.strike(&Command::Read(range.clone()));
+        self.submit(|drive| async move { drive.read(range, strike).await })
     }
 
     fn write(&self, offset: u64, data: Payload, durability: Durability) -> Completion<()> {
@@ -103,17 +142,17 @@ impl Disk for FaultyDisk {
             return self.0.medium.write(offset, data, durability);
         }
         let range = offset..offset + data.len() as u64;
-        let change = Change { range, fill: Fill::Data(data.into_bytes()) };
-        self.submit(|drive| async move { drive.change(change, durability).await })
+        self.change(Change { range, fill: Fill::Data(data.into_bytes()) }, durability)
     }
 
     fn zero(&self, offset: u64, len: u64, provision: Provision) -> Completion<()> {
         let change = Change { range: offset..offset + len, fill: Fill::Zeros(provision) };
-        self.submit(|drive| async move { drive.change(change, Durability::Cached).await })
+        self.change(change, Durability::Cached)
     }
 
     fn flush(&self) -> Completion<()> {
-        self.submit(|drive| async move { drive.flush().await })
+        let strike = self.strike(&Command::Flush);
+        self.submit(|drive| async move { drive.flush(strike).await })
     }
 
     fn prefetch(&self, offset: u64, len: usize) -> Completion<()> {

@@ -1,20 +1,23 @@
 //! Seeded faults, as a layer over any disk.
 
+mod aim;
 mod cache;
 mod commands;
 mod damage;
 mod disk;
+mod effects;
 #[cfg(test)]
 mod tests;
 
 use std::time::Duration;
 
+pub use aim::{Aim, Operation};
 pub use cache::VolatileCache;
 pub use disk::FaultyDisk;
 use serde::{Deserialize, Serialize};
 
 /// Something that goes wrong with a [`FaultyDisk`]. Faults add up, and last until
-/// [`Clear`](Self::Clear) unless they say otherwise.
+/// [`Clear`](Self::Clear) unless they say otherwise or are given an [`Aim`].
 ///
 /// Ranges are in bytes from the start of the disk, and are widened to whole sectors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,4 +64,17 @@ pub enum Fault {
     PowerCut,
     /// Ends every fault.
     Clear,
+    /// Reads fail.
+    FailReads,
+    /// Writes succeed and change nothing.
+    LoseWrites,
+    /// Writes succeed, but land in the wrong place and leave the right one as it was.
+    MisdirectWrites {
+        /// Where they land. With `None`, a random distance of up to 1 MiB further on.
+        to: Option<u64>,
+    },
+    /// Flushes and FUA succeed, but leave the writes in the volatile cache.
+    IgnoreFlushes,
+    /// Ends a [`PowerCut`](Self::PowerCut), and no other fault.
+    PowerOn,
 }

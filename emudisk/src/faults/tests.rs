@@ -152,3 +152,119 @@ fn without_space_only_room_that_was_set_aside_can_be_reserved_or_written() {
     assert_eq!([0, 1, 2, 3, 4].map(|page| reserve(page).is_ok()), has_room);
     assert_eq!([0, 1, 2, 3, 4].map(|page| write(page).is_ok()), has_room);
 }
+
+fn at(operation: Operation, nth: u64) -> Aim {
+    Aim { start: Some((operation, nth)), ..Aim::default() }
+}
+
+fn once() -> Aim {
+    Aim { commands: Some(1), ..Aim::default() }
+}
+
+#[test]
+fn each_aimed_fault_counts_every_command_of_its_kind() {
+    let bench = Bench::new(0);
+    bench.disk.aim(Fault::FailWrites, Aim { commands: Some(2), ..at(Operation::Write, 4) });
+    bench.disk.aim(Fault::FailWrites, Aim { commands: Some(1), ..at(Operation::Write, 2) });
+    let stored = [0, 1, 2, 3, 4, 5].map(|sector| {
+        let is_done = bench.write(sector, &[1]).is_ok();
+        bench.flush().unwrap();
+        assert_eq!(bench.read(sector, 1).unwrap()[0], u8::from(is_done));
+        is_done
+    });
+    assert_eq!(stored, [true, false, true, false, false, true]);
+}
+
+#[test]
+fn a_range_confines_an_error_but_only_starts_a_death() {
+    let bench = Bench::new(0);
+    let sector = |at: u64| Aim { range: Some(at * 512..at * 512 + 1), ..Aim::default() };
+    bench.disk.aim(Fault::Failing, sector(3));
+    bench.disk.aim(Fault::Dead, sector(9));
+    assert_eq!([2, 3, 4].map(|sector| bench.read(sector, 1).is_ok()), [true, false, true]);
+    assert!(bench.flush().is_ok() && bench.write(8, &[1, 1]).is_err());
+    assert!(matches!(bench.read(0, 1), Err(DiskError::Gone(_))));
+}
+
+#[test]
+fn time_runs_from_the_start_of_the_fault() {
+    let bench = Bench::new(0);
+    let (runtime, second) = (bench.simulation.runtime(), Duration::from_secs(1));
+    bench.disk.aim(Fault::Hung, Aim { time: Some(second), ..at(Operation::Flush, 1) });
+    bench.simulation.block_on(runtime.sleep(5 * second));
+    bench.write(0, &[1]).and_then(|()| bench.flush()).and_then(|()| bench.flush()).unwrap();
+    assert_eq!(runtime.now(), 6 * second);
+}
+
+#[test]
+fn one_hung_command_waits_for_clear_while_others_pass() {
+    let bench = Bench::new(0);
+    bench.disk.aim(Fault::Hung, once());
+    let hung = bench.submit(0, &[1], Durability::Stable);
+    assert_eq!(bench.read(0, 1).unwrap()[0], 0);
+    bench.disk.inject(Fault::Clear);
+    bench.simulation.block_on(hung).unwrap();
+    assert_eq!(bench.durable(0), 1);
+}
+
+#[test]
+fn aimed_damage_appears_late_and_is_healed_by_writing() {
+    let bench = Bench::new(0);
+    bench.disk.aim(Fault::Unreadable { offset: 512, len: 512 }, at(Operation::Read, 2));
+    bench.write(1, &[1]).unwrap();
+    assert_eq!(
+        [0, 1, 1, 1].map(|sector| bench.read(sector, 1).is_ok()),
+        [true, true, false, false]
+    );
+    bench.write(1, &[2]).unwrap();
+    assert_eq!(bench.read(1, 1).unwrap()[0], 2);
+}
+
+#[test]
+fn lost_and_misdirected_writes_succeed() {
+    let bench = Bench::new(0);
+    bench.disk.aim(Fault::LoseWrites, once());
+    bench.write(0, &[1]).unwrap();
+    bench.disk.aim(Fault::MisdirectWrites { to: Some(1024) }, once());
+    bench.write(1, &[2]).and_then(|()| bench.write(3, &[3])).and_then(|()| bench.flush()).unwrap();
+    assert_eq!([0, 1, 2, 3].map(|sector| bench.durable(sector)), [0, 0, 2, 3]);
+}
+
+#[test]
+fn the_same_seed_strikes_the_same_commands_in_the_same_way() {
+    let outcome = |seed| {
+        let bench = Bench::new(seed);
+        let fault = Fault::MisdirectWrites { to: None };
+        bench.disk.aim(fault, Aim { chance: Some(0.5), ..Aim::default() });
+        (1..=40).for_each(|fill| bench.write(u64::from(fill) * 50, &[fill]).unwrap());
+        bench.flush().unwrap();
+        let in_place = (1..=40).filter(|&fill| bench.durable(u64::from(fill) * 50) == fill);
+        assert!((5..35).contains(&in_place.count()));
+        bench.medium.contents()
+    };
+    assert!(outcome(1) == outcome(1) && outcome(1) != outcome(2));
+}
+
+#[test]
+fn a_disk_that_ignores_flushes_makes_nothing_durable() {
+    let bench = Bench::new(0);
+    bench.disk.inject(Fault::IgnoreFlushes);
+    bench.simulation.block_on(bench.submit(0, &[1], Durability::Stable)).unwrap();
+    bench.flush().unwrap();
+    assert_eq!((bench.read(0, 1).unwrap()[0], bench.durable(0)), (1, 0));
+}
+
+#[test]
+fn power_comes_back_to_what_the_cut_left_and_to_the_other_faults() {
+    let survivor = |seed| {
+        let bench = Bench::new(seed);
+        bench.disk.inject(Fault::Unreadable { offset: 512, len: 1 });
+        bench.disk.aim(Fault::PowerCut, at(Operation::Flush, 1));
+        bench.write(0, &[1]).unwrap();
+        assert!(bench.flush().is_err() && bench.read(0, 1).is_err());
+        bench.disk.inject(Fault::PowerOn);
+        assert!(bench.read(1, 1).is_err());
+        bench.read(0, 1).unwrap()[0]
+    };
+    assert_eq!((0..20).map(survivor).collect::<BTreeSet<_>>(), [0, 1].into());
+}

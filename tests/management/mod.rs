@@ -1,5 +1,6 @@
 //! Changing, checking and breaking an array while it is served.
 
+mod aimed_faults;
 mod events;
 mod faults;
 mod hints;

@@ -58,6 +58,7 @@ pub async fn dispatch(managed: &Managed, request: Request) -> anyhow::Result<Val
         Command::Inject { members, fault } => volume.inject(members, *fault)?,
         Command::PauseScrub => volume.array.pause_scrub().await?,
         Command::CancelScrub => volume.array.cancel_scrub().await?,
+        Command::Aim { members, fault } => volume.aim(members, fault).await?,
         _ => unreachable!("answered above"),
     }
     Ok(to_value(volume.status())?)
@@ -92,6 +93,7 @@ fn first_member(command: &Command) -> Option<&String> {
         Command::Fail { members }
         | Command::Remove { members }
         | Command::Add { members, .. }
+        | Command::Aim { members, .. }
         | Command::Inject { members, .. } => members.first(),
         Command::Replace { member, .. } => Some(member),
         _ => None,

@@ -5,7 +5,7 @@ use std::fmt;
 use raidcore::array::{DamageList, ScrubMode, ScrubReport};
 use serde::{Deserialize, Serialize};
 
-pub use crate::service::volume::{ArrayStatus, Injection};
+pub use crate::service::volume::{AimedFault, ArrayStatus, Injection};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Request {
@@ -62,6 +62,11 @@ pub enum Command {
     },
     /// Answered with [`Reloaded`].
     Reload,
+    /// As `Inject`, for a fault that waits for its moment, ends by itself, or passes through.
+    Aim {
+        members: Vec<String>,
+        fault: AimedFault,
+    },
 }
 
 /// What a scrub found, and where.

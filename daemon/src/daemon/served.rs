@@ -154,6 +154,7 @@ fn export(volume: &Volume, monitor: &Monitor) -> Export {
     export.sector_bytes = config.sector_size.map(|bytes| bytes as u32);
     export.rotates = volume.rotates;
     export.clients = volume.clients.clone();
+    export.gate = volume.gate();
     export.observer = Some(observer);
     export
 }

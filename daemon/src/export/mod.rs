@@ -38,6 +38,12 @@ pub struct Export {
     /// The size of sector that clients are told of, if one was chosen.
     pub(crate) sector_bytes: Option<u32>,
     pub(crate) clients: Arc<Clients>,
+    pub(crate) gate: Option<Arc<dyn Gate>>,
+}
+
+/// Fails requests on purpose, before they reach the array.
+pub(crate) trait Gate: Send + Sync {
+    fn admits(&self, op: Op, offset: u64, len: u32) -> bool;
 }
 
 /// When a write, zero or trim without FUA is acknowledged.
@@ -64,12 +70,18 @@ impl Export {
             rotates: false,
             sector_bytes: None,
             clients: Arc::default(),
+            gate: None,
         }
     }
 
     /// The same export for one more connection, which is told of each lost write by itself.
     pub(crate) fn for_client(&self) -> Self {
         Self { array: self.array.for_client(), ..self.clone() }
+    }
+
+    /// To be asked once for each request, in order. One that is not admitted fails with EIO.
+    pub(crate) fn admits(&self, op: Op, offset: u64, len: u32) -> bool {
+        self.gate.as_ref().is_none_or(|gate| gate.admits(op, offset, len))
     }
 
     /// The first poll fixes the write's place among overlapping ones.

@@ -25,6 +25,7 @@ pub enum Failure {
 
 impl Failure {
     pub const TOO_SLOW: Self = Self::Refused(Errno::NOTSUP, "the members cannot zero quickly");
+    pub const INJECTED: Self = Self::Refused(Errno::IO, "injected fault");
 
     pub fn outcome(self) -> Outcome {
         match self {
@@ -114,6 +115,11 @@ pub fn data_bytes(request: &Request) -> usize {
 /// Whether `request` is to be done only if that is quick, and it would not be.
 pub fn is_too_slow(request: &Request, export: &Export) -> bool {
     request.has(flag::FAST_ZERO) && !export.array.zeroes_fast()
+}
+
+/// Whether `request` is to fail on purpose.
+pub fn meets_fault(request: &Request, export: &Export) -> bool {
+    op(request.command).is_some_and(|op| !export.admits(op, request.offset, request.len))
 }
 
 /// Carries out a valid request and returns the data of its reply. The first poll reaches the

@@ -71,8 +71,12 @@ impl Volume {
 
     /// Gives `fault` to `members`, or with none to every disk.
     pub fn inject(&self, members: &[String], fault: Injection) -> anyhow::Result<()> {
-        let names = if members.is_empty() { self.member_names() } else { self.resolve(members)? };
-        names.iter().try_for_each(|name| self.open_disks.inject(name, fault))
+        let inject = |name: &String| self.open_disks.with_emulated(name, |disk| disk.inject(fault));
+        self.targets(members)?.iter().try_for_each(inject)
+    }
+
+    pub(super) fn targets(&self, members: &[String]) -> anyhow::Result<Vec<String>> {
+        if members.is_empty() { Ok(self.member_names()) } else { self.resolve(members) }
     }
 
     pub(super) async fn add_one(&self, spelling: &str, existing: Existing) -> anyhow::Result<()> {

@@ -2,6 +2,7 @@
 
 mod assemble;
 mod emulation;
+mod faults;
 mod manage;
 mod open_disks;
 mod reload;
@@ -20,6 +21,7 @@ use std::sync::{Arc, OnceLock};
 pub use assemble::Assembler;
 use emudisk::rig::Rig;
 use emudisk::timing::Emulator;
+pub use faults::AimedFault;
 use open_disks::OpenDisks;
 use raidcore::Array;
 use raidcore::array::MemberStatus;

@@ -12,9 +12,9 @@ use parking_lot::Mutex;
 use raidcore::Disk;
 use raidcore::array::ManageError;
 
-use super::Injection;
 use super::emulation::{EmulatedDisk, Emulation};
 use crate::config::{ArrayConfig, RescueMaps};
+use super::faults::PassThrough;
 use crate::disks;
 use crate::images::{ShortImages, sole_member};
 use crate::names::Identity;
@@ -193,11 +193,18 @@ impl OpenDisks {
         }
     }
 
-    pub fn inject(&self, name: &str, injection: Injection) -> anyhow::Result<()> {
+    pub fn pass_through(&self) -> Option<Arc<PassThrough>> {
+        self.emulation.as_ref().map(|emulation| emulation.pass_through.clone())
+    }
+
+    pub fn with_emulated(
+        &self,
+        name: &str,
+        change: impl FnOnce(&mut EmulatedDisk) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
         let mut by_name = self.by_name.lock();
         let disk = by_name.get_mut(name).and_then(|entry| entry.emulated.as_mut());
-        disk.context("faults need emulated disks; serve the array with --emulate RIG")?
-            .inject(injection)
+        change(disk.context("faults need emulated disks; serve the array with --emulate RIG")?)
     }
 
     pub fn injected_faults(&self) -> BTreeMap<String, Vec<String>> {

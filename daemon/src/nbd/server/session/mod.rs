@@ -217,6 +217,9 @@ impl Session<'_> {
                 Arrival::Accepted(job, _) if command::is_too_slow(&job.request, self.export) => {
                     self.answer((job, Err(Failure::TOO_SLOW)));
                 }
+                Arrival::Accepted(job, _) if command::meets_fault(&job.request, self.export) => {
+                    self.answer((job, Err(Failure::INJECTED)));
+                }
                 Arrival::Accepted(job, payload) => {
                     bytes += job.request.len as usize;
                     self.start(job, payload);

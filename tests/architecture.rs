@@ -13,11 +13,11 @@ const DAEMON_LAYERS: &[&[&str]] = &[
     &["text", "clock"],
     &["disks", "images"],
     &["export"],
-    &["nbd"],
+    &["nbd", "fuse"],
     &["names", "config", "health"],
     &["monitor"],
     &["service"],
-    &["control"],
+    &["control", "crashtest"],
     &["daemon"],
     &["cli"],
 ];

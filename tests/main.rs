@@ -4,6 +4,7 @@ mod advice;
 mod architecture;
 mod cli;
 mod clients;
+mod crashtest;
 mod emulation;
 mod guest;
 mod harness;

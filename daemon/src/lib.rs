@@ -9,12 +9,14 @@
 //! | `images` | partitions, map files, overlays, and arrays as disks |
 //! | `export` | what any front end needs of an array |
 //! | `nbd` | the server, and the client for remote members |
+//! | `fuse` | an export as a file |
 //! | `names` | members' names, and when two mean one disk |
 //! | `config` | what to serve, and where |
 //! | `health` | what an array's condition is, and what to do about it |
 //! | `monitor` | metrics and the status page |
 //! | `service` | running arrays, and their sockets |
 //! | `control` | the management socket |
+//! | `crashtest` | other software under every power cut |
 //! | `daemon` | the life of the process |
 //! | `cli` | the commands |
 #![doc(hidden)]
@@ -25,9 +27,11 @@ mod clock;
 mod compat;
 pub mod config;
 pub mod control;
+pub mod crashtest;
 mod daemon;
 pub mod disks;
 mod export;
+mod fuse;
 mod health;
 pub mod images;
 pub mod monitor;

@@ -4,6 +4,7 @@
 
 mod from_linux;
 mod inside;
+mod log_writes;
 mod to_linux;
 mod variants;
 

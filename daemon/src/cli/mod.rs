@@ -4,6 +4,7 @@ pub mod output;
 
 mod advise;
 mod calibrate;
+mod crashtest;
 mod create;
 mod demo;
 mod fault;
@@ -11,6 +12,7 @@ mod generate;
 mod grow;
 mod log;
 mod manage;
+mod mark;
 mod member_names;
 mod new_files;
 mod offline;
@@ -68,6 +70,8 @@ enum Command {
     Grow(grow::Args),
     RestoreSuperblock(restore::Args),
     Fault(fault::Args),
+    Crashtest(crashtest::Args),
+    Mark(mark::Args),
     Sim(sim::Args),
     Advise(advise::Args),
     Calibrate(calibrate::Args),
@@ -93,6 +97,8 @@ impl Command {
             Self::Grow(args) => grow::run(args),
             Self::RestoreSuperblock(args) => restore::run(args),
             Self::Fault(args) => fault::run(args),
+            Self::Crashtest(args) => crashtest::run(args),
+            Self::Mark(args) => mark::run(args),
             Self::Sim(args) => sim::run(args),
             Self::Advise(args) => advise::run(args),
             Self::Calibrate(args) => calibrate::run(args),
@@ -114,6 +120,7 @@ impl Command {
     fn error_code(&self) -> ExitCode {
         match self {
             Self::Status(_) => status::COULD_NOT_TELL.into(),
+            Self::Crashtest(_) => crashtest::COULD_NOT_TEST.into(),
             _ => ExitCode::FAILURE,
         }
     }
@@ -145,6 +152,7 @@ fn refuse(error: &clap::Error) -> ExitCode {
     match std::env::args_os().skip(1).find(names_subcommand) {
         _ if !error.use_stderr() => ExitCode::SUCCESS,
         Some(subcommand) if subcommand == "status" => status::COULD_NOT_TELL.into(),
+        Some(subcommand) if subcommand == "crashtest" => crashtest::COULD_NOT_TEST.into(),
         _ => USAGE_ERROR.into(),
     }
 }

@@ -13,8 +13,8 @@ use raidcore::Disk;
 use raidcore::array::ManageError;
 
 use super::emulation::{EmulatedDisk, Emulation};
-use crate::config::{ArrayConfig, RescueMaps};
 use super::faults::PassThrough;
+use crate::config::{ArrayConfig, RescueMaps};
 use crate::disks;
 use crate::images::{ShortImages, sole_member};
 use crate::names::Identity;

@@ -23,6 +23,7 @@ fn the_journal_loses_nothing() {
         report.during_recovery,
         report.during_rebuild,
         report.in_format_1,
+        report.with_commit_log,
         report.with_full_members,
         report.with_read_errors,
         report.with_rollback,
@@ -77,6 +78,7 @@ fn switching_off_any_one_rule_is_caught() {
         Rule::Resume => &[Hazard::Outage],
         Rule::StoreFirst => &[Hazard::Grow],
         Rule::WriteLog => &[Hazard::Kill],
+        Rule::CommitLog => &[Hazard::None],
         _ => Hazard::ALL,
     };
     for rule in Rule::ALL {
@@ -120,7 +122,7 @@ fn scenarios_that_once_broke_a_promise_keep_it() {
             assert_eq!(simulate(Consistency::Journal, 1, repeat).failure, None);
         }
     }
-    for seed in [5898, 6767, 7266, 7372, 10994] {
+    for seed in [5898, 6767, 7266, 7372, 10994, 20033, 20087, 20249] {
         assert_eq!(simulate(Consistency::Journal, 1, |config| config.seed = seed).failure, None);
     }
 }

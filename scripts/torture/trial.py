@@ -53,6 +53,8 @@ class Trial:
         write_cache = dice.choice(["on", "on", "on", "off"])
         self.options = [*self.backend.serve_options(), f"--write-cache={write_cache}"]
         self.options += [f"--scheduler={dice.choice(['auto', 'fifo', 'sorted', 'pipeline'])}"]
+        commit = random.Random(f"commit {seed}").choice(["in-place", "log"])
+        self.options += [f"--commit={commit}"] * (consistency == "journal" and level != 0)
         self.model, self.daemon = Model(), Daemon(place)
         self.clients = Clients(self.daemon, self.model, has_write_cache=write_cache == "on")
         self.incidents = Incidents(self.shape, self.backend, self.daemon, self.clients)

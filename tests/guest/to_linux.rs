@@ -2,8 +2,8 @@
 
 use super::{Subject, hand_to_linux};
 use crate::harness::{
-    CONSISTENCIES, Daemon, MIB, Run, SHAPES, Shape, TempArray, assert_same_bytes, random_bytes,
-    sparse_file,
+    CONSISTENCIES, Daemon, Guest, MIB, Run, SHAPES, Shape, TempArray, assert_same_bytes,
+    random_bytes, sparse_file,
 };
 
 const SMALL: [&str; 2] = ["--member-size", "32M"];
@@ -38,6 +38,20 @@ fn linux_takes_over_and_raidd_takes_back() {
             subject.assert_reads_without(&[0]);
         }
     }
+}
+
+#[test]
+fn linux_is_kept_out_until_raidd_has_drained_the_commit_log() {
+    let array = TempArray::create(3, &SMALL);
+    let daemon = array.serve(&["--commit=log"]);
+    let (mut contents, pid) = (fill(&daemon, 5), daemon.process.id());
+    daemon.nbdsh(&format!("import os; h.pwrite(b'logged', 0); h.flush(); os.kill({pid}, 9)"));
+    daemon.process.wait().expect_code(128 + 9);
+    contents[..6].copy_from_slice(b"logged");
+    Guest::new().disks("logging", &array.members).run("kept_out.sh");
+
+    array.serve(&[]).stop();
+    hand_to_linux(&mut [Subject { name: "drained".to_owned(), array, contents }]);
 }
 
 /// Writes and flushes data at both ends. Returns what the array should now read as.

@@ -1,6 +1,7 @@
 //! Changing, checking and breaking an array while it is served.
 
 mod aimed_faults;
+mod commit_log;
 mod events;
 mod faults;
 mod hints;

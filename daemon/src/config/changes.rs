@@ -68,6 +68,8 @@ impl ArrayConfig {
             caching,
             discard_zeroes,
             write_log,
+            commit,
+            checksum_cache,
             attach,
             sector_size
         );

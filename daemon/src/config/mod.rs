@@ -2,6 +2,7 @@
 
 mod changes;
 mod file;
+mod memory;
 mod rescue;
 mod unknown;
 mod values;
@@ -15,7 +16,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use emudisk::rig::Rig;
-use raidcore::array::{Access, OpenOptions};
+use raidcore::array::{Access, Commit, OpenOptions};
 use raidcore::layout::ZoneOrder;
 use raidcore::sched::Policy;
 pub use rescue::MapFile;
@@ -104,6 +105,9 @@ pub struct ArrayConfig {
     pub write_cache: WriteCache,
     /// The directory in which acknowledged writes outlive the process.
     pub write_log: Option<PathBuf>,
+    pub commit: Commit,
+    #[serde(deserialize_with = "values::size")]
+    pub checksum_cache: Option<u64>,
     /// The block device to make, such as `/dev/nbd0`.
     pub attach: Option<PathBuf>,
     #[serde(deserialize_with = "values::size")]
@@ -218,6 +222,11 @@ impl ArrayConfig {
         options.access = if self.protects_members() { Access::ReadOnly } else { Access::ReadWrite };
         options.zone_order = self.raid0_layout;
         options.scheduler = self.scheduler;
+        options.commit = self.commit;
+        let checksum_cache =
+            self.checksum_cache.unwrap_or_else(memory::default_checksum_cache_bytes);
+        options.checksum_cache_bytes = checksum_cache.try_into().unwrap_or(usize::MAX);
+        options.warms_checksums = true;
         options.read_deadline = self.read_deadline.unwrap_or(options.read_deadline);
         options.write_deadline = self.write_deadline.unwrap_or(options.write_deadline);
         options.sync_bytes_per_second = self.sync_rate.and_then(NonZero::new);

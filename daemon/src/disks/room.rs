@@ -1,6 +1,7 @@
 //! Whether the file system under a member is close to full.
 
 use std::fs::File;
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use raidcore::disk::Room;
@@ -10,8 +11,9 @@ use crate::clock;
 /// More than the array can have accepted and not yet written, and than others write between looks.
 const AMPLE_BYTES: u64 = 256 << 20;
 const LOOK_EVERY_MS: u64 = 10;
-/// A look that is older than this says nothing.
-const LOOK_HOLDS_MS: u64 = 200;
+/// A look holds for as long as the room that it found would last at this rate, within these limits.
+const FASTEST_BYTES_PER_MS: u64 = 2 << 20;
+const LOOK_HOLDS_MS: RangeInclusive<u64> = 200..=10_000;
 /// How long a lack of room outweighs the free space, which knows nothing of quotas.
 const LACK_HOLDS_MS: u64 = 10_000;
 
@@ -39,12 +41,17 @@ impl Gauge {
     /// May block, as a network file system does.
     pub(super) fn look(&self, file: &File) {
         // A file system with no limit reports no blocks at all.
-        let is_ample = rustix::fs::fstatvfs(file).is_ok_and(|space| {
-            space.f_blocks == 0 || space.f_bavail.saturating_mul(space.f_frsize) >= AMPLE_BYTES
+        let free_bytes = rustix::fs::fstatvfs(file).map_or(0, |space| match space.f_blocks {
+            0 => u64::MAX,
+            _ => space.f_bavail.saturating_mul(space.f_frsize),
         });
         let now_ms = now_ms();
-        self.ample_until_ms
-            .store(if is_ample { now_ms + LOOK_HOLDS_MS } else { 0 }, Ordering::Relaxed);
+        let ample_until_ms = free_bytes.checked_sub(AMPLE_BYTES).map_or(0, |spare_bytes| {
+            now_ms
+                + (spare_bytes / FASTEST_BYTES_PER_MS)
+                    .clamp(*LOOK_HOLDS_MS.start(), *LOOK_HOLDS_MS.end())
+        });
+        self.ample_until_ms.store(ample_until_ms, Ordering::Relaxed);
         self.next_look_ms.store(now_ms + LOOK_EVERY_MS, Ordering::Relaxed);
         self.is_looking.store(false, Ordering::Relaxed);
     }

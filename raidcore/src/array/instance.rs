@@ -64,6 +64,12 @@ pub(super) struct Lifecycle {
 impl Lifecycle {
     pub fn start(&mut self, instance: &Arc<Instance>) {
         let (volume, members) = (instance.volume(), instance.volume().members());
+        for member in members.roster().working().filter(|m| members.options.warms(m.disk())) {
+            let (maintenance, member) = (instance.maintenance.clone(), member.clone());
+            self.spawn(instance, async move {
+                maintenance.members().warm(&member, || maintenance.is_stopping()).await;
+            });
+        }
         if members.options.access == Access::ReadOnly || volume.metadata.is_none() {
             return;
         }
@@ -112,15 +118,16 @@ impl Lifecycle {
         self.succession = Succession::default();
         instance.maintenance.stop();
         if volume.members().options.access == Access::ReadOnly {
+            join_all(self.tasks.drain(..)).await;
             return Ok(());
         }
         // One more try for writes that have been held up. The second flush tells how it went.
-        let _ = volume.flush().await;
+        let _ = volume.flush_in_place().await;
         instance.stop();
         join_all(self.tasks.drain(..)).await;
         let _no_sweep = instance.maintenance.quiesce().await;
         drop(volume.stripes.locks.lock(Mode::Exclusive, [Span::whole(0..ALL_STRIPES)]).await);
-        volume.flush().await?;
+        volume.flush_in_place().await?;
         volume.sweep_intent(Idle::Now).await?;
         volume.losses.unreported().map_or(Ok(()), Err)
     }

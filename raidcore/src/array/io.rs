@@ -189,7 +189,7 @@ impl Array {
         self.instance().volume().members().roster().zeroes_fast()
     }
 
-    /// Makes every write that has completed durable, in place. If one of them could not be stored
+    /// Makes every write that has completed durable: in place, or in the commit log. If one of them could not be stored
     /// it fails, once: see [`for_client`](Self::for_client).
     pub async fn flush(&self) -> Result<(), IoError> {
         self.sync().await?;

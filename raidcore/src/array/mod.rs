@@ -179,6 +179,11 @@ impl Array {
         self.instance().volume().journal.is_some()
     }
 
+    /// How it was opened.
+    pub fn options(&self) -> OpenOptions {
+        self.instance().volume().members().options.clone()
+    }
+
     /// The scheduler of its disks.
     pub fn scheduler(&self) -> &Scheduler {
         &self.shared.scheduler

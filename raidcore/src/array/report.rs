@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::{Access, Array, ArrayCounters, DamageList, Health, Instance, Risk, Status};
 use crate::format::superblock::CLEAN;
 use crate::layout::Level;
+use crate::options::Commit;
 
 impl Array {
     /// Its condition and counters. Never waits for a disk.
@@ -43,6 +44,11 @@ impl Instance {
             suspended: volume.members().is_suspended(),
             created_unix_seconds: description.created_unix_seconds,
             format: description.format,
+            commit: volume
+                .journal
+                .as_ref()
+                .filter(|_| volume.members().options.access == Access::ReadWrite)
+                .map(|journal| if journal.log.is_some() { Commit::Log } else { Commit::InPlace }),
             level: geometry.level,
             layout: matches!(geometry.level, Level::Raid5 | Level::Raid6)
                 .then_some(geometry.placement)
@@ -57,7 +63,8 @@ impl Instance {
             clean: volume
                 .metadata
                 .as_ref()
-                .is_none_or(|metadata| metadata.summary().resync_sector == CLEAN),
+                .map(|metadata| metadata.summary())
+                .is_none_or(|it| it.resync_sector == CLEAN && it.log_lap.is_none()),
             needs_resync: volume.stripes.trust.needs_resync(),
             read_only: volume.members().options.access == Access::ReadOnly,
             out_of_space: volume.members().is_out_of_space(),

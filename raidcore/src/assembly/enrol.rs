@@ -59,7 +59,13 @@ impl<'a> MemberFactory<'a> {
         let checksums = self.plan.filter(|_| self.has_checksums).map(|plan| {
             let place = plan.checksums(label.superblock.data_sector * SECTOR_BYTES);
             let cache_bytes = self.options.checksum_cache_bytes / self.layout.geometry().members;
-            ChecksumTable::new(place, plan.page_format(), self.layout.member_bytes(), cache_bytes)
+            let table = ChecksumTable::new(
+                place,
+                plan.page_format(),
+                self.layout.member_bytes(),
+                cache_bytes,
+            );
+            if self.options.warms(&*disk.disk) { table.with_summaries(cache_bytes) } else { table }
         });
         let member = Member::new(
             disk.disk.clone(),

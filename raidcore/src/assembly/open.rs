@@ -16,20 +16,19 @@ use super::seating::{Found, Seating};
 use super::survey::{Subject, Survey};
 use super::verdict::{self, Claim};
 use super::{Seal, freshness, seal, seal_of};
-use crate::consistency::journal::{Journal, WriteCache};
+use crate::consistency::journal::{Journal, Space, WriteCache};
 use crate::consistency::{Intent, Losses, Volume};
-use crate::disk::Medium;
 use crate::error::OpenError;
 use crate::format::BLOCK_BYTES;
 use crate::format::area::{self, Area};
 use crate::format::bitmap::{Bitmap, Bits};
-use crate::format::space::has_room_for_area;
+use crate::format::space::{has_room_for_area, has_room_for_log};
 use crate::format::stamp::{Stamp, Vouched};
 use crate::format::superblock::{CLEAN, SECONDS_BITS, Side, Superblock, feature, timestamp};
 use crate::layout::{Layout, LayoutError, Level, Shape};
 use crate::member::{ALL_STRIPES, Member, Members, Roster};
 use crate::metadata::{Metadata, Stamps, Stored};
-use crate::options::{Access, Assembly, Consistency, OpenOptions};
+use crate::options::{Access, Assembly, Commit, Consistency, OpenOptions};
 use crate::sched::Scheduler;
 use crate::status::{Health, MemberStatus, Risk};
 use crate::stripe::{Stripes, Trust, bitmap_covered_bytes};
@@ -162,9 +161,14 @@ async fn assemble_side(
             inherited.map_or(WriteLog::New(log_name(area, &stamp)), WriteLog::Inherited);
     }
     let (cache, losses) = inheritance.map(|old| (old.cache, old.losses)).unwrap_or_default();
-    let has_seeks = seated.iter().any(|one| one.disk.disk.info().medium == Medium::Rotating);
-    let new_cache = || Arc::new(WriteCache::new(options.write_cache_bytes, has_seeks));
-    let journal = journal_area.map(|area| Journal::new(&area, cache.unwrap_or_else(new_cache)));
+    let is_resumed = cache.is_some();
+    let new_cache = || Arc::new(WriteCache::new(options.write_cache_bytes, roster.rotates()));
+    let log = journal_area
+        .filter(|_| layout.variant().is_none())
+        .and_then(|area| log_space(&seated, &area, &options));
+    let journal =
+        journal_area.map(|area| Journal::new(&area, cache.unwrap_or_else(new_cache), log));
+    let first_lap = stored.superblock.log_lap;
 
     let is_redundant = layout.geometry().level != Level::Raid0;
     let mut description = Description {
@@ -198,7 +202,32 @@ async fn assemble_side(
         has_foreign_bitmap,
     };
     description.survey = Box::pin(Survey::take(subject, &mut description.risks)).await;
+    if let Some(first_lap) = first_lap {
+        let (entries, is_whole) = match journal_area {
+            // A cache that has outlived a suspension has all that is not in place.
+            _ if is_resumed => (Vec::new(), true),
+            Some(area) => Box::pin(volume.scan_log(&Space(area.plan.log()), first_lap)).await?,
+            None => (Vec::new(), false),
+        };
+        description.risks.extend((!is_whole).then_some(Risk::DamagedLog));
+        recovery.logged = Some(entries.into_iter().flat_map(|entry| entry.changes).collect());
+    }
     Ok(Assembled { volume, description, recovery })
+}
+
+/// The commit log, if it is wanted and every member has room for it.
+fn log_space(seated: &[&Found<'_>], area: &Area, options: &OpenOptions) -> Option<Space> {
+    let is_wanted = options.commit == Commit::Log && options.access == Access::ReadWrite;
+    let has_room = |one: &&Found<'_>| {
+        has_room_for_log(&one.probe.superblock, one.disk.size_bytes(), area.plan)
+    };
+    let has_room = seated.iter().all(has_room);
+    if is_wanted && !has_room {
+        tracing::warn!(
+            "Linux has left no room for the commit log on some member; committing in place"
+        );
+    }
+    (is_wanted && has_room).then(|| Space(area.plan.log()))
 }
 
 fn new_run(latest: &Stamp, runtime: &Runtime) -> u64 {
@@ -247,6 +276,7 @@ async fn read_stored(
         has_rescued,
         is_journal_valid,
         write_log: WriteLog::Unneeded,
+        logged: None,
     };
     let header = seated.iter().find_map(|one| one.probe.header.as_ref());
     let notes = header.map(|header| header.notes.clone()).unwrap_or_default();

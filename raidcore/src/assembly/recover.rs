@@ -4,13 +4,14 @@ use uuid::Uuid;
 
 use super::Assembled;
 use crate::Role;
-use crate::consistency::journal::{Keeping, LastRun, Ring};
+use crate::consistency::journal::{Keeping, LastRun, Ring, Space};
 use crate::error::{IoError, OpenError};
 use crate::format::area::{Area, derive_id};
 use crate::format::stamp::Stamp;
 use crate::metadata::Edit;
 use crate::options::safeguard::{Barrier, Rule};
 use crate::options::{Access, Assembly, OpenOptions};
+use crate::overlay::Change;
 use crate::status::{Health, MemberStatus, Risk};
 use crate::write_log::LogStore;
 
@@ -26,6 +27,8 @@ pub(super) struct Recovery {
     /// Whether the journal's records are ours, and the last word on their blocks.
     pub is_journal_valid: bool,
     pub write_log: WriteLog,
+    /// What the commit log holds, unless the superblocks say that it is empty.
+    pub logged: Option<Vec<Change>>,
 }
 
 pub(super) enum WriteLog {
@@ -76,7 +79,8 @@ impl Assembled {
         Ok(())
     }
 
-    /// Brings the metadata into line, replays the journal and takes over the write log.
+    /// Brings the metadata into line, replays the journal, and takes over the commit log and
+    /// then the write log, whose writes are the later.
     pub async fn recover(&mut self) -> Result<(), IoError> {
         let Recovery { is_dirty, needs_levelling, has_rescued, is_journal_valid, .. } =
             self.recovery;
@@ -102,6 +106,9 @@ impl Assembled {
             if is_writing && editor.has_unlisted_loss() || lacks_stamp {
                 editor.apply(Edit::DropLost).await?;
             }
+            if volume.journal.is_none() && self.recovery.logged.is_some() {
+                editor.apply(Edit::LogLap(None)).await?;
+            }
             editor.void_partial_parity_logs().await?;
         }
         let last_run = match is_dirty && is_journal_valid {
@@ -111,6 +118,14 @@ impl Assembled {
         };
         volume.recover_journal(last_run).await?;
         volume.settle_losses().await?;
+        if let Some(journal) = &volume.journal {
+            journal.cache.use_log(journal.log.as_ref().map_or(0, Space::lap_bytes));
+            self.recovery
+                .logged
+                .take()
+                .into_iter()
+                .for_each(|changes| journal.cache.inherit_log(changes));
+        }
         self.start_write_log();
         Ok(())
     }

@@ -1,18 +1,23 @@
 //! Writing straight in place, with no journal.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
+use super::streams::{Shares, Streams};
 use super::{Unplanned, Volume};
 use crate::Payload;
-use crate::disk::Durability;
+use crate::disk::{Durability, Room};
 use crate::error::IoError;
-use crate::member::{Fit, Roster, TableUpdate};
+use crate::member::{Fit, Member, Roster, TableUpdate};
 use crate::overlay::{Change, Fill, patch};
 use crate::ranges::widen;
 use crate::stripe::{Mode, batches};
 
 /// Long runs of zeros go out this much per member at a time.
 const ZERO_BATCH_BYTES: u64 = 8 << 20;
+/// How long a write waits for the rest of its stripe: about what reading that would take.
+const LONGEST_JOIN_WAIT: Duration = Duration::from_millis(8);
 
 /// When a write that has its rows begins to work on them.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,6 +35,12 @@ impl Volume {
         durability: Durability,
         start: Start,
     ) -> Result<(), IoError> {
+        match &self.streams {
+            Some(streams) if durability == Durability::Cached && self.may_join(&change) => {
+                return Box::pin(self.write_in_stream(streams, change)).await;
+            }
+            streams => streams.iter().for_each(|streams| streams.note_other(&change.range())),
+        }
         let spans = self.spans_under(&change.range());
         let _locked = self.stripes.locks.lock(Mode::Exclusive, spans).await;
         if start == Start::OnNextPoll {
@@ -45,10 +56,50 @@ impl Volume {
         Ok(())
     }
 
+    /// Writes that go together fail together, so none may while one could be refused alone.
+    fn may_join(&self, change: &Change) -> bool {
+        let members = self.members();
+        let is_plain = |member: &Arc<Member>| {
+            !member.has_bad_blocks() && member.raw_disk.room() == Room::Ample
+        };
+        matches!(change.fill, Fill::Data(_))
+            && !members.has_held_writes()
+            && members.roster().working().all(is_plain)
+    }
+
+    async fn write_in_stream(&self, streams: &Streams, change: Change) -> Result<(), IoError> {
+        let stripe_bytes = self.members().roster().layout.stripe_bytes();
+        let (_entered, Shares { handed_over, rest, lead }) = streams.enter(change, stripe_bytes);
+        let mut outcome = Ok(());
+        if let Some(rest) = rest {
+            let end = lead.as_ref().map_or(rest.range().end, |lead| lead.stripe_end);
+            let _locked = self
+                .stripes
+                .locks
+                .lock(Mode::Exclusive, self.spans_under(&(rest.offset..end)))
+                .await;
+            let (mut changes, mut followers) = (vec![rest], Vec::new());
+            if let Some(mut lead) = lead {
+                self.members().runtime.timeout(LONGEST_JOIN_WAIT, &mut lead.waiting).await;
+                let parts;
+                (parts, followers) = streams.collect(lead);
+                changes.extend(parts);
+            }
+            outcome =
+                self.write_batch(&self.members().roster(), &changes, Durability::Cached).await;
+            followers.into_iter().for_each(|follower| _ = follower.send(outcome));
+        }
+        match handed_over {
+            Some(start) => start.await.unwrap_or(Err(IoError::Closed)).and(outcome),
+            None => outcome,
+        }
+    }
+
     /// Writes sorted, disjoint changes in place as one, with the gaps between them filled in.
     pub async fn write_gathered(&self, changes: Vec<Change>) -> Result<(), IoError> {
         let (Some(first), Some(last)) = (changes.first(), changes.last()) else { return Ok(()) };
         let bytes = widen(&(first.offset..last.range().end), self.stripes.granule_bytes());
+        self.streams.iter().for_each(|streams| streams.note_other(&bytes));
         let _locked = self.stripes.locks.lock(Mode::Exclusive, self.spans_under(&bytes)).await;
         let roster = self.members().roster();
         let len = bytes.end - bytes.start;

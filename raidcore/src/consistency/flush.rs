@@ -18,10 +18,17 @@ impl Volume {
         })
     }
 
-    /// Makes every write that has completed durable in place, unless it has been lost.
+    /// The same as [`flush`](Self::flush), and in place whatever the way of committing.
+    pub async fn flush_in_place(&self) -> Result<(), IoError> {
+        let Some(journal) = &self.journal else { return self.flush().await };
+        journal.cache.drain().await?;
+        self.settle_losses().await
+    }
+
+    /// Makes every write that has completed durable, unless it has been lost.
     pub async fn flush(&self) -> Result<(), IoError> {
         if let Some(journal) = &self.journal {
-            journal.cache.drain().await?;
+            self.make_durable(journal).await?;
             return self.settle_losses().await;
         }
         self.flushes_under_way.fetch_add(1, SeqCst);

@@ -1,5 +1,6 @@
 //! Write intent: marking the array dirty and its regions in the bitmap, and unmarking them.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Guard};
@@ -68,24 +69,32 @@ impl Volume {
             return Ok(None);
         }
         let mut marked = Marked { regions: self.intent.regions.load(), entered: SmallVec::new() };
-        let mut is_armed = true;
+        let (mut is_armed, mut ahead) = (true, 0..0);
         for change in changes {
             let stripes = roster.layout.stripes_touched(&change.range());
-            let regions = marked.regions.under(&bitmap_bytes(&roster.layout, &stripes));
+            let bytes = bitmap_bytes(&roster.layout, &stripes);
+            let regions = marked.regions.under(&bytes);
             let first_new = marked.entered.last().map_or(0, |last| last + 1).max(regions.start);
             for region in first_new..regions.end {
-                is_armed &= marked.regions.enter(region);
+                if !marked.regions.enter(region) {
+                    is_armed = false;
+                    ahead = marked.regions.ahead_of_stream(region, bytes.start).unwrap_or(ahead);
+                }
                 marked.entered.push(region);
             }
         }
         if !is_armed {
-            Box::pin(self.arm(&marked)).await?;
+            Box::pin(self.arm(&marked, ahead)).await?;
         }
         Ok(Some(marked))
     }
 
-    /// Whoever gets the lock marks the regions of all who wait for it, in one write.
-    async fn arm(&self, Marked { regions, entered }: &Marked) -> Result<(), IoError> {
+    /// Whoever gets the lock marks the regions of all who wait for it, and those `ahead`, in one write.
+    async fn arm(
+        &self,
+        Marked { regions, entered }: &Marked,
+        ahead: Range<usize>,
+    ) -> Result<(), IoError> {
         let unarmed = || entered.iter().copied().filter(|&region| !regions.is_armed(region));
         regions.wanted.lock().extend(unarmed());
         let Some(mut editor) = self.edit_metadata().await else { return Ok(()) };
@@ -93,7 +102,7 @@ impl Volume {
             return Ok(());
         }
         let mut wanted = std::mem::take(&mut *regions.wanted.lock());
-        wanted.extend(unarmed());
+        wanted.extend(unarmed().chain(ahead));
         editor.set_regions(&wanted).await?;
         if !editor.is_marked(0) || editor.has_unlisted_loss() {
             editor.apply(Edit::ResyncSector(0)).await?;

@@ -13,6 +13,7 @@ mod intent;
 pub(crate) mod journal;
 mod losses;
 mod regions;
+mod streams;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -23,6 +24,7 @@ pub(crate) use intent::Intent;
 use journal::Journal;
 pub(crate) use losses::{Client, Losses};
 pub(crate) use regions::Idle;
+use streams::Streams;
 
 use crate::disk::Durability;
 use crate::error::IoError;
@@ -41,6 +43,8 @@ pub(crate) struct Volume {
     pub intent: Intent,
     pub journal: Option<Journal>,
     pub losses: Arc<Losses>,
+    /// Only where writes go straight in place, and reading for their parity would cost a seek.
+    streams: Option<Streams>,
     /// Whether a write has gone straight in place since the last flush.
     is_unflushed: AtomicBool,
     /// Flushes that have taken that mark, and may yet put it back.
@@ -63,7 +67,13 @@ impl Volume {
         journal: Option<Journal>,
         losses: Arc<Losses>,
     ) -> Self {
+        let roster = stripes.members.roster();
+        let joins_ends = metadata.is_some()
+            && journal.is_none()
+            && roster.layout.geometry().level.has_parity()
+            && roster.rotates();
         Self {
+            streams: joins_ends.then(Streams::default),
             stripes,
             metadata,
             intent,

@@ -14,6 +14,8 @@ const ARMED: u32 = 1 << 31;
 const TOUCHED: u32 = 1 << 30;
 // The low bits count the writes under way.
 
+const MOST_AHEAD: usize = 16;
+
 /// Which regions a sweep takes for idle.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Idle {
@@ -50,6 +52,15 @@ impl Regions {
             self.states[region].fetch_or(TOUCHED, SeqCst);
         }
         before & ARMED != 0
+    }
+
+    /// The regions to mark along with `region`, if a write from `offset` on enters it at its start
+    /// and others have come through those before: as many as they have, within limits.
+    pub fn ahead_of_stream(&self, region: usize, offset: u64) -> Option<Range<usize>> {
+        let is_at_start = offset <= (region as u64).saturating_mul(self.region_bytes);
+        let before = (0..region).rev().take(MOST_AHEAD);
+        let count = before.take_while(|&region| self.is_armed(region)).count();
+        (is_at_start && count >= 2).then(|| region + 1..self.states.len().min(region + 1 + count))
     }
 
     pub fn leave(&self, region: usize) {

@@ -46,7 +46,7 @@ pub(crate) struct Plan {
     pub version: u32,
     /// 0 in an array that keeps no journal and no checksums.
     pub journal_bytes: u64,
-    /// Room between the journal and the checksums, kept for a log.
+    /// Room between the journal and the checksums, for the commit log.
     pub log_bytes: u64,
 }
 
@@ -65,6 +65,16 @@ impl Plan {
 
     pub fn page_format(self) -> PageFormat {
         if self.version >= 2 { PageFormat::Sealed } else { PageFormat::Plain }
+    }
+
+    /// Where the commit log lies. With no room of its own, it takes what md leaves before our area.
+    pub fn log(self) -> Range<u64> {
+        let start = JOURNAL_OFFSET + self.journal_bytes;
+        if self.log_bytes == 0 {
+            2 << 20..BAD_LOG_OFFSETS[0]
+        } else {
+            start..start + self.log_bytes
+        }
     }
 
     /// The checksum table may use all up to the data.

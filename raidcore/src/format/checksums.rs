@@ -17,7 +17,7 @@ pub(crate) const BLANK: u32 = 0;
 pub(crate) const HOLLOW: u32 = 0x686f_6c6f;
 const ZERO_BLOCK_CRC: u32 = 0xc71c_0011;
 const SECTOR: usize = SECTOR_BYTES as usize;
-const SECTORS_PER_PAGE: u64 = BLOCK_BYTES / SECTOR_BYTES;
+pub(crate) const SECTORS_PER_PAGE: u64 = BLOCK_BYTES / SECTOR_BYTES;
 
 /// A block's entry.
 pub(crate) fn checksum(block: &[u8]) -> u32 {
@@ -38,7 +38,7 @@ pub(crate) enum PageFormat {
 }
 
 impl PageFormat {
-    fn sector_entries(self) -> usize {
+    pub fn sector_entries(self) -> usize {
         SECTOR / 4 - usize::from(self == Self::Sealed)
     }
 
@@ -63,9 +63,9 @@ impl PageFormat {
         }
     }
 
-    /// Fills `page` with the `entries` of page `index`.
-    pub fn encode(self, index: u64, mut entries: impl Iterator<Item = u32>, page: &mut [u8]) {
-        for (sector, number) in page.chunks_mut(SECTOR).zip(index * SECTORS_PER_PAGE..) {
+    /// Fills `sectors` with `entries`. The first is number `first` in the table.
+    pub fn encode(self, first: u64, mut entries: impl Iterator<Item = u32>, sectors: &mut [u8]) {
+        for (sector, number) in sectors.chunks_mut(SECTOR).zip(first..) {
             let (stored, mut crc) = sector.split_at_mut(4 * self.sector_entries());
             for (bytes, entry) in stored.chunks_exact_mut(4).zip(&mut entries) {
                 bytes.copy_from_slice(&entry.to_le_bytes());
@@ -105,7 +105,7 @@ mod tests {
     #[test]
     fn damage_costs_a_sealed_page_one_sector_and_a_wrong_place_all() {
         let (format, mut page) = (PageFormat::Sealed, [0; PAGE]);
-        format.encode(3, 1.., &mut page);
+        format.encode(3 * SECTORS_PER_PAGE, 1.., &mut page);
         assert!(decoded(format, 3, &page).eq(1..=1016));
         assert!(decoded(format, 4, &page).all(|entry| entry == UNKNOWN));
         page[SECTOR + 9] ^= 1;

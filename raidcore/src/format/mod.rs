@@ -6,6 +6,7 @@ pub(crate) mod bad_blocks;
 pub(crate) mod bitmap;
 pub(crate) mod checksums;
 pub(crate) mod lockless_bitmap;
+pub(crate) mod log;
 pub(crate) mod md_journal;
 mod newcomers;
 pub(crate) mod record;

@@ -41,6 +41,8 @@ pub(crate) struct Sums {
 pub(crate) enum Kind {
     Data,
     Zeros(Provision),
+    /// Data for stripes that held only zeros. The record has its checksums, and not its blocks.
+    Fresh,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,6 +50,18 @@ pub(crate) struct Entry {
     /// Whole blocks of the member's data area.
     pub range: Range<u64>,
     pub kind: Kind,
+}
+
+impl Entry {
+    /// The number of its blocks that have checksums.
+    fn summed_blocks(&self) -> usize {
+        match self.kind {
+            Kind::Data | Kind::Fresh => {
+                ((self.range.end - self.range.start) / BLOCK_BYTES) as usize
+            }
+            Kind::Zeros(_) => 0,
+        }
+    }
 }
 
 /// A record's header. The blocks of its data entries follow it, in order.
@@ -58,13 +72,26 @@ pub(crate) struct Record {
     /// The md numbers of all members that the batch writes.
     pub members: Vec<u16>,
     pub entries: Vec<Entry>,
-    /// One for each block of data.
+    /// One for each block of data, fresh or not.
     pub sums: Vec<Sums>,
     /// The [`digest`] of its blocks. raidd 0.1 left it 0.
     pub digest: u64,
 }
 
 impl Record {
+    pub fn entries_with_sums(&self) -> impl Iterator<Item = (&Entry, &[Sums])> {
+        let mut rest = &self.sums[..];
+        self.entries.iter().map(move |entry| {
+            (entry, rest.split_off(..entry.summed_blocks()).expect("every block has its sums"))
+        })
+    }
+
+    /// The checksums of the blocks that follow the header.
+    pub fn block_sums(&self) -> impl Iterator<Item = u32> {
+        let logged = self.entries_with_sums().filter(|(entry, _)| entry.kind == Kind::Data);
+        logged.flat_map(|(_, sums)| sums).map(|sums| sums.new)
+    }
+
     /// Whole blocks.
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(BLOCK_BYTES as usize);
@@ -82,6 +109,7 @@ impl Record {
                 Kind::Data => 0,
                 Kind::Zeros(Provision::Release) => 1,
                 Kind::Zeros(Provision::Keep) => 2,
+                Kind::Fresh => 3,
             });
         }
         for sums in &self.sums {
@@ -116,26 +144,28 @@ impl Record {
         let (member_count, entry_count) = (rest.get_u32_le(), rest.get_u32_le());
         let members =
             (0..member_count).map(|_| rest.try_get_u16_le().ok()).collect::<Option<_>>()?;
-        let (mut entries, mut data_blocks, mut floor) = (Vec::new(), 0, 0);
+        let (mut entries, mut floor) = (Vec::new(), 0);
         for _ in 0..entry_count {
             let (start, len) = (rest.try_get_u64_le().ok()?, rest.try_get_u64_le().ok()?);
             let kind = match rest.try_get_u32_le().ok()? {
                 0 => Kind::Data,
                 1 => Kind::Zeros(Provision::Release),
                 2 => Kind::Zeros(Provision::Keep),
+                3 => Kind::Fresh,
                 _ => return None,
             };
             let end = start.checked_add(len).filter(|&end| end <= member_bytes)?;
             if start < floor || len == 0 || !(start | len).is_multiple_of(BLOCK_BYTES) {
                 return None;
             }
-            data_blocks += if kind == Kind::Data { len / BLOCK_BYTES } else { 0 };
             floor = end;
             entries.push(Entry { range: start..end, kind });
         }
         let mut next_sums =
             || Some(Sums { old: rest.try_get_u32_le().ok()?, new: rest.try_get_u32_le().ok()? });
-        let sums = (0..data_blocks).map(|_| next_sums()).collect::<Option<_>>()?;
+        let sums = (0..entries.iter().map(Entry::summed_blocks).sum())
+            .map(|_| next_sums())
+            .collect::<Option<_>>()?;
         let digest = rest.try_get_u64_le().unwrap_or(0);
         (sequence < u64::MAX / 2).then_some(Self {
             epoch,

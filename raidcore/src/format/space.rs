@@ -83,3 +83,11 @@ pub(crate) fn has_room_for_area(
         })
         && room_bytes(superblock, disk_bytes, start) >= plan.end_offset(member_bytes) - start
 }
+
+/// Whether md leaves the commit log alone too, on a member that has room for our area.
+pub(crate) fn has_room_for_log(superblock: &Superblock, disk_bytes: u64, plan: Plan) -> bool {
+    let log = plan.log();
+    let bitmap = superblock.offset_of(superblock.bitmap_offset).unwrap_or(0);
+    bitmap + bitmap_room_bytes(superblock, disk_bytes) <= log.start
+        && room_bytes(superblock, disk_bytes, log.start) >= log.end - log.start
+}

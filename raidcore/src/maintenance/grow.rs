@@ -129,9 +129,9 @@ impl Maintenance {
         layout: Layout,
     ) -> Result<u64, ManageError> {
         let members = self.members();
-        let _paused = self.volume.pause_journal().await?;
         let _locked =
             self.volume.stripes.locks.lock(Mode::Exclusive, [Span::whole(0..ALL_STRIPES)]).await;
+        let _paused = self.volume.pause_journal().await?;
         self.volume.flush_members(Barrier::Idle).await?;
         self.volume.sweep_intent(Idle::Now).await?;
         let no_sweep = self.volume.intent.hold_sweeps().await;

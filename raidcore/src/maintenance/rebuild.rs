@@ -69,6 +69,7 @@ impl Rebuild<'_> {
 
     async fn finish(&self) -> Result<(), IoError> {
         let members = self.maintenance.members();
+        self.maintenance.volume.share_log_with(self.target).await?;
         self.checkpoint(members.roster().layout.stripes()).await?;
         let mut editor = self.metadata.lock(members).await;
         let holder = members.roster().seats[self.role.0].holder.clone();

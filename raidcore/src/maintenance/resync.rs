@@ -109,12 +109,7 @@ impl Job for Resync<'_> {
         else {
             return Ok(());
         };
-        let roster = members.roster();
-        let working: Vec<_> = roster.working().collect();
-        members.write_checksums(&working).await?;
-        volume.flush_only(&working, Barrier::Resynced).await?;
-        // The last batch may hold parity that has been corrected since.
-        volume.wipe_records(&paused, &working).await?;
+        volume.supersede_records(&paused, Barrier::Resynced).await?;
         metadata.lock(members).await.apply(Edit::SyncedStripes(stripe)).await
     }
 }

@@ -33,11 +33,24 @@ impl Maintenance {
         let (mode, counts, record) = (place.mode, place.counts.into(), record.into());
         let job = Scrub { maintenance: self, mode, counts, record };
         let is_finished = self.sweep(&job, place.stripe).await?;
+        job.secure_repairs().await?;
         Ok(is_finished.then(|| (job.counts.into_inner(), job.record.into_inner())))
     }
 }
 
 impl Scrub<'_> {
+    /// Makes sure that no crash undoes a repair that has been counted.
+    async fn secure_repairs(&self) -> Result<(), IoError> {
+        let volume = &self.maintenance.volume;
+        if self.counts.lock().repaired == 0 {
+            return Ok(());
+        }
+        match volume.pause_journal().await? {
+            Some(paused) => volume.supersede_records(&paused, Barrier::Client).await,
+            None => volume.flush_members(Barrier::Client).await,
+        }
+    }
+
     /// Counts and locates what is wrong with one block of a stripe. Returns the units to rewrite.
     fn count(
         &self,
@@ -114,9 +127,7 @@ impl Job for Scrub<'_> {
 
     async fn checkpoint(&self, stripe: u64) -> Result<(), IoError> {
         let (mode, counts) = (self.mode, *self.counts.lock());
-        if counts.repaired > 0 {
-            self.maintenance.volume.flush_members(Barrier::Client).await?;
-        }
+        self.secure_repairs().await?;
         let unfinished = Some(ScrubPlace { mode, is_paused: false, stripe, counts });
         let record = ScrubRecord { unfinished, ..self.record.lock().clone() };
         self.maintenance.keep_scrub(record, None).await

@@ -67,6 +67,11 @@ impl Meter {
         self.depth.load(Relaxed)
     }
 
+    /// The number of commands that have ended.
+    pub fn commands(&self) -> u64 {
+        self.traffic.iter().map(|traffic| traffic.commands.load(Relaxed)).sum()
+    }
+
     /// Whether the disk has had one command for `limit`. Time in the scheduler does not count.
     pub fn is_overdue(&self, limit: Duration) -> bool {
         let oldest = self.outstanding.lock().started.front().copied().flatten();

@@ -10,6 +10,7 @@ use super::checksums::{Page, Pinned};
 use super::commands::{Commands, Effect, Results};
 use super::{Member, Members, Unread};
 use crate::disk::DiskError;
+use crate::error::IoError;
 use crate::format::BLOCK_BYTES;
 use crate::format::checksums::UNKNOWN;
 use crate::ranges::relative;
@@ -101,6 +102,23 @@ impl Members {
         reads.iter().zip(&run_of).map(outcome).collect()
     }
 
+    /// The loaded pages for a range of a member's data area, unless the member has been dropped.
+    pub async fn pin_surely(
+        &self,
+        member: &Arc<Member>,
+        range: &Range<u64>,
+    ) -> Result<Option<Pinned>, IoError> {
+        let (pinned, mut patience) = (member.pin(range), self.patience());
+        loop {
+            self.load_checksums(vec![(member, &pinned)]).await;
+            match pinned.is_loaded() {
+                true => return Ok(Some(pinned)),
+                false if member.is_working() => patience.pause().await?,
+                false => return Ok(None),
+            }
+        }
+    }
+
     /// Loads pinned pages. Lost ones hold [`UNKNOWN`]; those of a silent or deaf member stay unloaded.
     pub async fn load_checksums(&self, pins: Vec<(&Arc<Member>, &Pinned)>) {
         let mut wanted = Vec::new();
@@ -153,6 +171,14 @@ impl Members {
 }
 
 impl Member {
+    /// Whether its checksums for a range of the data area are at hand, and all those of zeros.
+    pub fn is_blank(&self, range: &Range<u64>) -> bool {
+        range.is_empty() || {
+            let pinned = self.pin(range);
+            pinned.is_loaded() && !self.lists_as_bad(range) && pinned.blank_end(range) == range.end
+        }
+    }
+
     /// The checksum pages for a range of the data area; none if it keeps no checksums.
     pub fn pin(&self, range: &Range<u64>) -> Pinned {
         self.checksums.as_ref().map(|table| table.pin(range)).unwrap_or_default()

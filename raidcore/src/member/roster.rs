@@ -120,6 +120,11 @@ impl Roster {
         self.working().all(|member| member.disk().info().medium == Medium::Memory)
     }
 
+    /// Whether seeks cost time on any member.
+    pub fn rotates(&self) -> bool {
+        self.working().any(|member| member.disk().info().medium == Medium::Rotating)
+    }
+
     /// Every member and spare, failed or not.
     pub fn everyone(&self) -> impl Iterator<Item = &Arc<Member>> {
         self.seats.iter().flat_map(Seat::members).chain(&self.spares)

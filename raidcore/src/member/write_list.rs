@@ -50,14 +50,21 @@ impl<'m> Writes<'m> {
         for (role, member) in roster.seated().filter(|(_, member)| member.is_working()) {
             let range = roster.layout.member_range(role, &member.filled_part(stripes));
             if !range.is_empty() {
-                let is_holder = roster.seats[role.0].holder.iter().any(|h| Arc::ptr_eq(h, member));
-                self.push_to(
-                    member,
-                    2 * role.0 + usize::from(!is_holder),
-                    Change::zeros(range, provision),
-                );
+                self.push_for(roster, role, member, Change::zeros(range, provision));
             }
         }
+    }
+
+    /// Adds a change for one of the members in the seat of `role`.
+    pub fn push_for(
+        &mut self,
+        roster: &Roster,
+        role: Role,
+        member: &'m Arc<Member>,
+        change: Change,
+    ) {
+        let is_holder = roster.seats[role.0].holder.iter().any(|h| Arc::ptr_eq(h, member));
+        self.push_to(member, 2 * role.0 + usize::from(!is_holder), change);
     }
 
     /// Adds a change for one member. `rank` must be the same for all changes of that member.

@@ -1,5 +1,6 @@
 //! Writing to the members' data areas, and keeping their checksums in step.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -117,6 +118,21 @@ impl Members {
         result
     }
 
+    /// Changes the entries for a range of a member's data area, as [`TableUpdate::Alone`] does.
+    pub async fn set_checksums(
+        &self,
+        member: &Arc<Member>,
+        range: &Range<u64>,
+        entries: impl Iterator<Item = u32>,
+    ) -> Result<(), IoError> {
+        if let (Some(pinned), Some(table)) =
+            (self.pin_surely(member, range).await?, &member.checksums)
+        {
+            table.set(&pinned, range.start, entries);
+        }
+        Ok(())
+    }
+
     /// Writes the checksums that [`TableUpdate::Later`] has left in memory.
     pub async fn write_checksums(&self, members: &[&Arc<Member>]) -> Result<(), IoError> {
         let _turn = self.table_turn.lock().await;
@@ -130,9 +146,8 @@ impl Members {
     ) -> Result<Fit, IoError> {
         let mut pins = Vec::new();
         for &member in members {
-            let Some((pages, pinned)) = member.checksums.as_ref().map(|t| t.take_dirty()) else {
-                continue;
-            };
+            let Some(table) = &member.checksums else { continue };
+            let (pages, pinned) = table.take_dirty(member.disk().info().medium);
             changes.extend(pages.into_iter().map(|change| (member, change)));
             pins.push(pinned);
         }

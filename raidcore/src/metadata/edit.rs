@@ -42,6 +42,8 @@ pub(crate) enum Edit<'a> {
     SyncedStripes(u64),
     /// How far a scrub has come and, if it has just `finished`, with what result.
     Scrub { record: &'a ScrubRecord, finished: Option<ScrubReport> },
+    /// The commit log starts with this lap, or is empty.
+    LogLap(Option<u64>),
     /// A spare takes `role`, or starts to replace its holder.
     Seat { spare: &'a Arc<Member>, role: Role, filling: Filling },
     /// A member durably holds the stripes below this. With all, it displaces any other holder.
@@ -74,6 +76,7 @@ impl Draft {
         match edit {
             Edit::DropLost => {}
             Edit::ResyncSector(sector) => stored.superblock.resync_sector = sector,
+            Edit::LogLap(lap) => stored.superblock.log_lap = lap,
             Edit::SyncedStripes(stripes) => {
                 let area = stored.area.as_mut().expect("only a journal counts in stripes");
                 area.synced_stripes = stripes;

@@ -52,8 +52,8 @@ impl Stored {
     }
 
     fn summary(&self) -> Summary {
-        let Superblock { resync_sector, events, .. } = self.superblock;
-        Summary { resync_sector, events, area: self.area }
+        let Superblock { resync_sector, events, log_lap, .. } = self.superblock;
+        Summary { resync_sector, events, log_lap, area: self.area }
     }
 }
 
@@ -62,6 +62,7 @@ impl Stored {
 pub(crate) struct Summary {
     pub resync_sector: u64,
     pub events: u64,
+    pub log_lap: Option<u64>,
     pub area: Option<Area>,
 }
 

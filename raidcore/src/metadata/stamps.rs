@@ -10,7 +10,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::buffer::Buffer;
-use crate::disk::{Durability, Medium};
+use crate::disk::Durability;
 use crate::fair_mutex::{FairGuard, FairMutex};
 use crate::format::area::STAMP_OFFSET;
 use crate::format::stamp::{Stamp, Vouched};
@@ -49,6 +49,11 @@ impl Stamps {
     /// For each role, the least stamp of a member that has missed nothing up to its leaving.
     pub fn vouched(&self) -> Vouched {
         self.latest.lock().vouched
+    }
+
+    /// The run of the array that signs them.
+    pub fn run(&self) -> u64 {
+        self.latest.lock().run
     }
 
     pub async fn next(&self, members: &Members) -> Stamping<'_> {
@@ -98,8 +103,7 @@ impl Stamps {
 
     /// Whether a client's flush may have a stamp now.
     pub fn grants_one(&self, members: &Members) -> bool {
-        let rotates = |member: &Arc<Member>| member.disk().info().medium == Medium::Rotating;
-        let period = if members.roster().working().any(rotates) { ROTATING_PERIOD } else { PERIOD };
+        let period = if members.roster().rotates() { ROTATING_PERIOD } else { PERIOD };
         let (now, mut spent_until) = (members.runtime.now(), self.spent_until.lock());
         let is_granted = *spent_until < now + period * BURST;
         if is_granted {

@@ -13,6 +13,7 @@ use uuid::Uuid;
 
 #[cfg(feature = "sabotage")]
 use self::safeguard::{Barrier, Rule};
+use crate::disk::{Disk, Medium};
 use crate::layout::{Geometry, ZoneOrder};
 use crate::sched::Policy;
 use crate::write_log::LogStore;
@@ -222,6 +223,10 @@ impl OpenOptions {
     /// Whether to serve whatever can be read, however little.
     pub(crate) fn is_salvage(&self) -> bool {
         (self.access, self.assembly) == (Access::ReadOnly, Assembly::Forced)
+    }
+
+    pub(crate) fn warms(&self, disk: &dyn Disk) -> bool {
+        self.warms_checksums && disk.info().medium == Medium::Rotating
     }
 
     /// How long a read or a write waits for a silent member that the array cannot do without.

@@ -83,12 +83,14 @@ pub enum Rule {
     StoreFirst,
     /// Acknowledged writes outlive the process.
     WriteLog,
+    /// The commit log is on more members than can be lost.
+    CommitLog,
 }
 
 impl Rule {
     /// Every rule.
     #[cfg(feature = "sabotage")]
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Judge,
         Self::Reserve,
         Self::Freshness,
@@ -97,6 +99,7 @@ impl Rule {
         Self::Resume,
         Self::StoreFirst,
         Self::WriteLog,
+        Self::CommitLog,
     ];
 
     #[cfg(feature = "sabotage")]

@@ -14,7 +14,7 @@ use uuid::Uuid;
 
 use crate::Role;
 use crate::layout::{Geometry, Level, Placement, Shape, Variant};
-use crate::options::Consistency;
+use crate::options::{Commit, Consistency};
 
 /// Whether the data is all there, and protected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -244,6 +244,9 @@ pub struct Status {
     /// The version of raidd's on-disk format. Arrays that Linux made have none.
     #[serde(default)]
     pub format: Option<u32>,
+    /// When flushes are answered, while a `journal` array is being written to.
+    #[serde(default)]
+    pub commit: Option<Commit>,
     /// The version of md's superblock, such as `0.90` or `1.2`.
     #[serde(default)]
     pub metadata: Option<String>,

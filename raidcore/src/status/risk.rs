@@ -81,6 +81,11 @@ pub enum Risk {
         /// Array bytes in the stripes that those writes touch.
         suspect_bytes: u64,
     },
+    /// A part of the commit log is damaged on every member that has it.
+    #[error(
+        "part of the commit log cannot be read: writes that were flushed shortly before the crash may read as old bytes"
+    )]
+    DamagedLog,
 }
 
 impl Risk {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Band, Purpose, Stripes, Units};
+use super::{Band, Purpose, Stripes, Units, Update};
 use crate::error::IoError;
 use crate::member::Roster;
 use crate::overlay::{Change, patch};
@@ -11,12 +11,12 @@ use crate::{ArrayOffset, Payload};
 
 impl Stripes {
     /// `changes` as whole granules, with what they leave of each read from the members.
-    /// Those that build on a lost granule go to `unstorable`.
+    /// Those that build on a lost granule are unstorable in `update`.
     pub(super) async fn align(
         &self,
         roster: &Roster,
         changes: &[Change],
-        unstorable: &mut Vec<Range<u64>>,
+        update: &mut Update<'_>,
     ) -> Result<Vec<Change>, IoError> {
         let step = self.granule_bytes();
         let (mut aligned, mut scraps) = (Vec::new(), Vec::new());
@@ -48,7 +48,8 @@ impl Stripes {
                 None => Payload::zeros(step as usize),
                 Some(Some(content)) => content.clone().into(),
                 Some(None) => {
-                    unstorable.extend(scraps.iter().map(Change::range));
+                    update.is_any_in_doubt |= band.in_doubt.is_some();
+                    update.unstorable.extend(scraps.iter().map(Change::range));
                     continue;
                 }
             };

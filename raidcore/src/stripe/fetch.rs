@@ -66,6 +66,13 @@ impl Stripes {
             let is_checked = self.trust.sums(&roster.layout, piece.stripe) != Sums::Nothing;
             reads.push(Read { member, range, is_checked });
         }
+        if let [read] = &reads[..]
+            && read.is_checked
+            && read.member.checksums.as_ref().is_some_and(|table| table.has_summaries())
+            && let Some(data) = Box::pin(self.members.read_by_summary(read)).await
+        {
+            return Some(data.into());
+        }
         self.members.read(&reads).await.into_iter().collect()
     }
 

@@ -30,6 +30,8 @@ pub(crate) struct Update<'r> {
     pub void_parity: Vec<(&'r Arc<Member>, Range<u64>)>,
     /// Ranges of the array that are left out, because what they build on is lost or in doubt.
     pub unstorable: Vec<Range<u64>>,
+    /// Whether any of those is only in doubt, so that an operator may yet make it storable.
+    pub is_any_in_doubt: bool,
 }
 
 impl Stripes {
@@ -51,7 +53,7 @@ impl Stripes {
         {
             changes
         } else {
-            aligned = Box::pin(self.align(roster, changes, &mut update.unstorable)).await?;
+            aligned = Box::pin(self.align(roster, changes, &mut update)).await?;
             &aligned
         };
 
@@ -191,6 +193,7 @@ impl<'r> Update<'r> {
         if is_homeless || old.in_doubt.is_some() && !new.units().covers(checks) {
             let start = |unit| roster.layout.array_offset(*stripe, unit, rows.start).0;
             let len = rows.end - rows.start;
+            self.is_any_in_doubt |= old.in_doubt.is_some();
             return self
                 .unstorable
                 .extend(written.iter().map(|unit| start(unit)..start(unit) + len));

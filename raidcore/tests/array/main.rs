@@ -1,6 +1,7 @@
 //! The array through its public interface, on faulty disks in virtual time.
 
 mod assembly;
+mod commit_log;
 mod compatibility;
 mod doubt;
 mod failing_members;
@@ -18,6 +19,7 @@ mod rebuild;
 mod records;
 mod salvage;
 mod scrubbing;
+mod streams;
 mod suspension;
 mod variants;
 mod write_methods;

@@ -118,7 +118,8 @@ fn a_batch_that_was_only_half_logged_is_not_replayed_over_a_rebuild() {
 fn with_stuck_batch() -> (Lab, usize) {
     let geometry = Geometry::new(Level::Raid5, 3, CHUNK as u64);
     let mut lab = Lab::blank(&Lab::create_options(geometry, Consistency::Journal), 256 * KIB, 1);
-    lab.write_and_flush(0..2 * CHUNK);
+    // The second write gives the journal room for a whole chunk.
+    (0..2).for_each(|_| lab.write_and_flush(0..2 * CHUNK));
     let (full, _) = lab.place(4, 0);
     lab.fill_unannounced(full);
     lab.write(lab.unit_range(4, 0)).unwrap();

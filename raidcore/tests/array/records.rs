@@ -1,7 +1,7 @@
 //! Journal records that look better than they are.
 
 use raidcore::ArrayOffset;
-use raidcore::array::Consistency;
+use raidcore::array::{Consistency, ScrubMode};
 use raidcore::disk::Durability;
 use raidcore::layout::Level;
 
@@ -44,5 +44,21 @@ fn a_record_that_the_first_release_left_lying_is_not_replayed() {
     record[8..12].copy_from_slice(&crc.to_le_bytes());
     lab.media[disk].poke(JOURNAL_OFFSET, &record);
     lab.open_without(&[]).unwrap();
+    lab.verify();
+}
+
+#[test]
+fn no_replay_undoes_what_a_scrub_has_repaired() {
+    let mut lab = Lab::filled(Level::Raid5, 5, Consistency::Journal, 64 * KIB);
+    let (disk, offset) = lab.place(0, 0);
+    lab.close();
+    // A block that is zeroed with its checksum misleads the next write's parity.
+    lab.media[disk].poke(offset, &[0; BLOCK]);
+    lab.media[disk].poke(CHECKSUMS_OFFSET, &[0; BLOCK]);
+    lab.open_without(&[]).unwrap();
+    lab.write_and_flush(0..BLOCK);
+    assert!(lab.scrub(ScrubMode::TrustData).repaired > 0);
+    lab.crash();
+    lab.open_without(&[disk]).unwrap();
     lab.verify();
 }

@@ -152,7 +152,7 @@ impl Case<'_> {
     }
 
     /// Linux must accept every member. It knows nothing of the journal, so flushed data must be in
-    /// place before any recovery.
+    /// place before any recovery, unless a commit log keeps Linux out.
     fn check_for_linux(&self, platters: &[Platter]) -> Result<(), Violation> {
         let Self { scenario, point, .. } = self;
         if !self.mishap.lost.is_empty() {
@@ -166,6 +166,14 @@ impl Case<'_> {
         for piece in layout.pieces(ArrayOffset(0), (point.oracle.lengths()[0] * SECTOR) as u64) {
             let location = layout.locate(piece.stripe, piece.unit);
             if let Some(platter) = self.sound_holder(platters, location.role) {
+                if Superblock::of(&platter.medium).keeps_linux_out() {
+                    let may_be_logging =
+                        scenario.has_commit_log() && point.facts.phase != Phase::Closed;
+                    if may_be_logging {
+                        continue;
+                    }
+                    return Err(Violation::KeepsLinuxOut(platter.name().to_owned()));
+                }
                 let offset = scenario.data_offset + location.offset.0;
                 let bytes = platter.medium.peek(offset, piece.rows.end as usize);
                 let first = piece.start.0 as usize / SECTOR;

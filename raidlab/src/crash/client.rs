@@ -45,6 +45,19 @@ impl Request {
         }
     }
 
+    /// Writes that follow each other to the end of the array, perhaps after a trim of it all.
+    pub fn stream(scenario: &Scenario, rng: &mut impl Rng) -> Vec<Self> {
+        let [all, stripe] = [scenario.layout.size_bytes(), scenario.layout.stripe_bytes()]
+            .map(|b| b as usize / SECTOR);
+        let (first, len) = (rng.random_range(0..stripe), rng.random_range(stripe / 2..2 * stripe));
+        let write = |start| Self::Write(start..all.min(start + len), Durability::Cached);
+        // The pauses fill the queue, so that the trim has ended when the writes begin.
+        let pause = || Self::Pause(Duration::from_millis(300));
+        let emptying =
+            rng.random_bool(0.5).then(|| [Self::Trim(0..all), pause(), pause(), pause()]);
+        emptying.into_iter().flatten().chain((first..all).step_by(len).map(write)).collect()
+    }
+
     fn changed_sectors(&self) -> Option<&Range<usize>> {
         match self {
             Self::Write(sectors, _) | Self::Zero(sectors, _) | Self::Trim(sectors) => Some(sectors),

@@ -10,6 +10,7 @@ use rand_chacha::ChaCha8Rng;
 use super::case::{Case, Mishap, Outcome};
 use super::harm::Harm;
 use super::machine::{CrashPoint, Phase};
+use super::member::Superblock;
 use super::report::{Failure, Report, Violation};
 use super::scenario::{Scenario, pick};
 use super::workload::Workload;
@@ -221,6 +222,10 @@ impl Explorer {
             (&mut report.with_rotten_metadata, is_rot && harm != Some(Harm::BadSectors)),
             (&mut report.during_recovery, phase == Phase::Recovery && self.cuts.len() > 1),
             (&mut report.during_rebuild, phase == Phase::Rebuild),
+            (
+                &mut report.with_commit_log,
+                point.disks.iter().any(|disk| Superblock::of(&disk.medium).keeps_linux_out()),
+            ),
             (&mut report.in_format_1, scenario.create.format_version == 1),
             (&mut report.with_full_members, struck(Hazard::Full)),
             (

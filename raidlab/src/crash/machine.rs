@@ -321,12 +321,14 @@ impl Machine {
             };
             recorded = Some(state);
             // Disks change in steps of their own, so they stood still while the log was written.
-            points.extend(torn_logs.map(|logs| CrashPoint {
-                logs,
-                acknowledged,
-                is_for_kill: true,
-                ..self.crash_point_on(point.disks.clone())
-            }));
+            if let Some(logs) = torn_logs {
+                let mut torn = self.crash_point_on(point.disks.clone());
+                // Whatever this step has answered, it answered after that.
+                earlier
+                    .into_iter()
+                    .for_each(|earlier| torn.oracle.unpromise_since(&earlier.oracle));
+                points.push(CrashPoint { logs, acknowledged, is_for_kill: true, ..torn });
+            }
             points.push(point);
         })?;
         Ok(points)

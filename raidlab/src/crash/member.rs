@@ -12,10 +12,13 @@ pub(super) const SUPERBLOCK_OFFSET: u64 = 4096;
 pub(super) const BITMAP_OFFSET: u64 = 8192;
 pub(super) const STAMP_OFFSET: u64 = JOURNAL_OFFSET - 4096;
 pub(super) const HEADER_OFFSETS: [u64; 2] = [(4 << 20) + 8192, (4 << 20) + 12288];
+pub(super) const LOG_OFFSET: u64 = 2 << 20;
 /// The checksum table follows the journal.
 pub(super) const JOURNAL_OFFSET: u64 = (4 << 20) + (64 << 10);
 
 const MAGIC: u32 = 0xa92b_4efc;
+const FEATURES_FIELD: usize = 8;
+const KNOWN_FEATURES: u32 = 0x1fff;
 const SIZE_FIELD: usize = 80;
 const RAID_DISKS_FIELD: usize = 92;
 const DATA_OFFSET_FIELD: usize = 128;
@@ -39,6 +42,10 @@ impl Superblock {
 
     pub fn data_offset(&self) -> u64 {
         self.field(DATA_OFFSET_FIELD).get_u64_le() * SECTOR_BYTES
+    }
+
+    pub fn keeps_linux_out(&self) -> bool {
+        self.field(FEATURES_FIELD).get_u32_le() & !KNOWN_FEATURES != 0
     }
 
     /// Whether it is intact and holds a role, yet claims less room than the array uses.

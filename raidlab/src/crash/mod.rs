@@ -32,7 +32,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc;
 
 pub use hazard::Hazard;
-use raidcore::array::{Consistency, OpenOptions};
+use raidcore::array::{Commit, Consistency, OpenOptions};
 use raidcore::layout::Level;
 pub use report::{Failure, Report};
 
@@ -50,7 +50,9 @@ pub struct Config {
     pub level: Option<Level>,
     /// One hazard for every scenario, or each in its share of them.
     pub hazard: Option<Hazard>,
-    /// How the arrays are run. Each scenario picks its own scheduler, cache size and write log.
+    /// One way of committing for every scenario, or each in half of them.
+    pub commit: Option<Commit>,
+    /// How the arrays are run. Each scenario picks its own scheduler, caches and write log.
     pub options: OpenOptions,
     /// Threads to use. The report does not depend on it.
     pub threads: NonZeroUsize,
@@ -64,6 +66,7 @@ impl Default for Config {
             consistency: Consistency::Journal,
             level: None,
             hazard: None,
+            commit: None,
             options: OpenOptions::default(),
             threads: NonZeroUsize::MIN,
         }

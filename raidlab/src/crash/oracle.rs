@@ -133,6 +133,15 @@ impl Oracle {
         }
     }
 
+    /// Takes back the flushes and FUA that have been answered since `earlier`.
+    pub fn unpromise_since(&mut self, earlier: &Self) {
+        if Arc::ptr_eq(&self.base, &earlier.base) {
+            for (index, write) in self.writes.iter_mut().enumerate() {
+                write.is_durable = earlier.writes.get(index).is_some_and(|write| write.is_durable);
+            }
+        }
+    }
+
     /// Whether the stripes under `sectors` have held data, never zeros, since the volume was last
     /// settled. So must those of any unanswered write that overlaps them, and may take their place.
     pub fn is_allocated(&self, sectors: &Range<usize>, stripe: usize) -> bool {

@@ -27,6 +27,8 @@ pub struct Report {
     pub during_recovery: u64,
     /// Cases cut while a member was being added, rebuilt or replaced.
     pub during_rebuild: u64,
+    /// Cases in which a commit log was not empty.
+    pub with_commit_log: u64,
     /// Cases on arrays of the first on-disk format.
     pub in_format_1: u64,
     /// Cases cut while members were full, or later in that run.
@@ -78,6 +80,7 @@ impl Report {
         self.with_damage += other.with_damage;
         self.during_recovery += other.during_recovery;
         self.during_rebuild += other.during_rebuild;
+        self.with_commit_log += other.with_commit_log;
         self.in_format_1 += other.in_format_1;
         self.with_full_members += other.with_full_members;
         self.with_read_errors += other.with_read_errors;
@@ -118,6 +121,8 @@ pub(super) enum Violation {
     Size(u64),
     #[error("{0} holds a role, but its superblock has too little room for it, so Linux refuses it")]
     TooSmallForLinux(String),
+    #[error("{0} keeps Linux out, though no commit log can hold anything")]
+    KeepsLinuxOut(String),
     #[error("the array calls the data at byte {0} a hole")]
     FalseHole(u64),
     #[error("the data at byte {0} outlived a zeroing")]

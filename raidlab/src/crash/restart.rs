@@ -1,14 +1,14 @@
 //! What a crash leaves, and how the operator starts the array from it.
 
 use raidcore::Array;
-use raidcore::array::{Access, Assembly, OpenError, Risk};
+use raidcore::array::{Access, Assembly, Commit, OpenError, Risk};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::case::Case;
 use super::harm::Harm;
 use super::machine::{Facts, Machine, Pace, Phase, Platter};
-use super::member::JOURNAL_OFFSET;
+use super::member::{JOURNAL_OFFSET, LOG_OFFSET};
 use super::operator::GRACE;
 use super::oracle::Oracle;
 use super::roles::Roles;
@@ -94,7 +94,8 @@ impl Case<'_> {
         faults.into_iter().for_each(|fault| drive.faulty.inject(fault));
         if harm == Harm::Hiccup {
             let (checksums, data) = (self.scenario.checksums_offset(), self.scenario.data_offset);
-            let start = pick(rng, &[JOURNAL_OFFSET, checksums, data]);
+            let logs = if self.scenario.has_commit_log() { LOG_OFFSET } else { JOURNAL_OFFSET };
+            let start = pick(rng, &[logs, checksums, data]);
             drive.hiccup(start..u64::MAX, LONGEST_PARTIAL_HICCUP.mul_f64(rng.random()));
         }
     }
@@ -109,6 +110,10 @@ impl Case<'_> {
         let mut options = self.scenario.options.clone();
         (options.access, options.assembly) = (access, assembly);
         options.write_log = machine.log_store.for_array();
+        // Whoever starts it after a crash may not know that it had a commit log.
+        if self.seed.is_multiple_of(7) && self.point.facts.phase != Phase::Closed {
+            options.commit = Commit::InPlace;
+        }
         let mut disks = machine.attached();
         let turn = self.seed % disks.len() as u64;
         disks.rotate_left(turn as usize);

@@ -4,12 +4,13 @@ use std::fmt;
 use std::ops::Range;
 
 use emudisk::store::MemoryDisk;
-use raidcore::array::{Consistency, CreateOptions, Existing, OpenOptions};
+use raidcore::array::{Commit, Consistency, CreateOptions, Existing, OpenOptions};
 use raidcore::disk::{Durability, Medium};
 use raidcore::layout::{Geometry, Layout, Level, Placement};
 use raidcore::sched::Policy;
 use raidcore::{Array, ArrayOffset, Role};
-use rand::Rng;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 use uuid::Uuid;
 
 use super::drive::{Quirks, Warning};
@@ -80,6 +81,12 @@ impl Scenario {
         options.scheduler = pick(rng, &[Policy::Auto, Policy::Auto, Policy::Fifo, Policy::Sorted]);
         options.write_cache_bytes = pick(rng, &[8 << 10, 64 << 10, 1 << 20]);
 
+        // These come from the array's identity, so that adding one changes no other choice.
+        let dice = &mut ChaCha8Rng::seed_from_u64(create.uuid.as_u64_pair().0);
+        options.commit = config.commit.unwrap_or(pick(dice, &[Commit::InPlace, Commit::Log]));
+        options.warms_checksums = dice.random();
+        options.checksum_cache_bytes = pick(dice, &[members << 10, 1 << 20]);
+
         // Drawn even if it is given, so that a seed means the same scenario either way.
         let hazard = config.hazard.unwrap_or(pick(rng, Hazard::ALL));
         create.format_version = pick(rng, &[1, 2, 2, 2]);
@@ -130,6 +137,10 @@ impl Scenario {
 
     pub fn has_journal(&self) -> bool {
         self.create.consistency == Consistency::Journal
+    }
+
+    pub fn has_commit_log(&self) -> bool {
+        self.has_journal() && self.options.commit == Commit::Log
     }
 
     /// Whether checksums cover all the data from the start.
@@ -262,12 +273,13 @@ impl fmt::Display for Scenario {
             f,
             "hazard {}: {level} ({placement}) in format {} on {members} members{}, \
              {} stripes of {chunk_bytes}-byte chunks, a journal of {} bytes, \
-             {} bytes of write cache, write log {:?}, scheduler {:?}, {:?} disks with {:?}{}",
+             commit {}, {} bytes of write cache, write log {:?}, scheduler {:?}, {:?} disks with {:?}{}",
             self.hazard,
             self.create.format_version,
             if self.has_spare { " and a spare" } else { "" },
             self.layout.stripes(),
             self.create.journal_bytes.unwrap_or(0),
+            self.options.commit,
             self.options.write_cache_bytes,
             self.log_allowance,
             self.options.scheduler,

@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use emudisk::faults::Fault;
-use futures_util::future::{try_join, try_join_all};
-use rand::Rng;
+use futures_util::future::{try_join_all, try_join3};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 
 use super::Hazard;
 use super::client::{Client, LONG_PAUSE, Request};
@@ -12,6 +14,8 @@ use super::operator::Operator;
 use super::report::Violation;
 use super::scenario::{Scenario, pick};
 use super::trouble::{Backdrop, Departure};
+
+const STREAM_DEPTH: usize = 3;
 
 #[derive(Clone, Copy, Debug)]
 enum Incident {
@@ -47,6 +51,8 @@ enum Ending {
 #[derive(Debug)]
 pub(super) struct Workload {
     clients: Vec<Vec<Request>>,
+    /// Sequential writes, several at a time.
+    stream: Vec<Request>,
     incident: Incident,
     incident_delay: Duration,
     ending: Ending,
@@ -112,12 +118,19 @@ impl Workload {
             let requests = 0..rng.random_range(1..=most_requests);
             clients.push(requests.map(|_| Request::random(scenario, rng)).collect());
         }
-        Self {
+        let workload = Self {
             clients,
+            stream: Vec::new(),
             incident: Incident::random(scenario.hazard, rng),
             incident_delay: Duration::from_millis(rng.random_range(0..15_u64).pow(2)),
             ending: pick(rng, &[Abrupt, Abrupt, Idle, Idle, Close, Close, Heal]),
             seed: rng.random(),
+        };
+        let dice = &mut ChaCha8Rng::seed_from_u64(!workload.seed);
+        let has_stream = dice.random_ratio(1, 4);
+        Self {
+            stream: if has_stream { Request::stream(scenario, dice) } else { Vec::new() },
+            ..workload
         }
     }
 
@@ -136,7 +149,9 @@ impl Workload {
             client.machine.runtime().sleep(self.incident_delay).await;
             self.incident.happen(&mut operator).await
         };
-        try_join(try_join_all(self.clients.iter().map(send_all)), incident).await?;
+        let stream = stream::iter(&self.stream).map(Ok);
+        let stream = stream.try_for_each_concurrent(STREAM_DEPTH, |request| client.send(request));
+        try_join3(try_join_all(self.clients.iter().map(send_all)), stream, incident).await?;
         match self.ending {
             Ending::Abrupt => Ok(()),
             Ending::Idle => client.send(&Request::Pause(LONG_PAUSE)).await,

@@ -5,6 +5,7 @@ use std::num::NonZero;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use raidcore::array::Commit;
 use raidcore::layout::ZoneOrder;
 use raidcore::sched::Policy;
 
@@ -92,6 +93,14 @@ struct ArrayOptions {
     /// Where acknowledged writes outlive the process, on a tmpfs [default: /dev/shm/raidd-UID]
     #[arg(long, value_name = "DIRECTORY")]
     write_log: Option<PathBuf>,
+    /// When a flush is answered: once its data is `in-place`, or in a `log` [default: in-place]
+    ///
+    /// The log is much quicker. After a crash, Linux md cannot start the array until raidd has.
+    #[arg(long, value_name = "MODE")]
+    commit: Option<Commit>,
+    /// The most memory for checksums [default: 1/16 of the host's, within 128M to 4G]
+    #[arg(long, value_name = "SIZE", value_parser = parse::size)]
+    checksum_cache: Option<u64>,
     /// How each disk's commands are ordered: auto, fifo, sorted or pipeline [default: auto]
     #[arg(long, value_name = "POLICY")]
     scheduler: Option<Policy>,
@@ -171,6 +180,8 @@ impl ArrayOptions {
         array.scrub_repair = self.scrub_repair || (array.scrub_repair && !self.read_only);
         array.write_cache = self.write_cache.unwrap_or(array.write_cache);
         array.write_log = self.write_log.clone().or(array.write_log.take());
+        array.commit = self.commit.unwrap_or(array.commit);
+        array.checksum_cache = self.checksum_cache.or(array.checksum_cache);
         array.attach = self.attach.clone().or(array.attach.take());
         array.sector_size = self.sector_size.or(array.sector_size);
         array.single_writer |= self.single_writer;

@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 use std::process::ExitCode;
 
-use raidcore::array::Consistency;
+use raidcore::array::{Commit, Consistency};
 use raidcore::layout::Level;
 use raidlab::crash::{self, Config, Hazard, Report};
 
@@ -38,6 +38,9 @@ pub struct Args {
     /// [default: all of them]
     #[arg(long)]
     hazard: Option<Hazard>,
+    /// Only this way of committing: in-place or log [default: both]
+    #[arg(long)]
+    commit: Option<Commit>,
     /// Threads to use; the result is the same [default: one per core]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=1024))]
     jobs: Option<u16>,
@@ -50,6 +53,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut config = Config::default();
     (config.cases, config.seed) = (args.cases, args.seed);
     (config.consistency, config.level, config.hazard) = (args.consistency, args.level, args.hazard);
+    config.commit = args.commit;
     let jobs = args.jobs.and_then(|jobs| NonZeroUsize::new(jobs.into()));
     config.threads = jobs.or(std::thread::available_parallelism().ok()).unwrap_or(config.threads);
 
@@ -80,6 +84,7 @@ fn counts(report: &Report) -> Table {
         ("  with false hints", report.with_false_hints),
         ("  during or after a grow", report.with_grow),
         ("  during or after an outage", report.with_outage),
+        ("  with a commit log to replay", report.with_commit_log),
         ("  in format 1", report.in_format_1),
         ("  cut during recovery", report.during_recovery),
         ("  cut during a rebuild", report.during_rebuild),
@@ -94,13 +99,14 @@ fn counts(report: &Report) -> Table {
 fn verdict(args: &Args, report: &Report) -> String {
     match &report.failure {
         Some(failure) => format!(
-            "A promise was broken: {}\n  {}\nTo repeat it: raidd sim crash --seed {} --cases 1 --consistency {}{}{}",
+            "A promise was broken: {}\n  {}\nTo repeat it: raidd sim crash --seed {} --cases 1 --consistency {}{}{}{}",
             failure.violation,
             failure.history.join("\n  "),
             failure.seed,
             args.consistency,
             args.level.map(|level| format!(" --level {}", u8::from(level))).unwrap_or_default(),
             args.hazard.map(|hazard| format!(" --hazard {hazard}")).unwrap_or_default(),
+            args.commit.map(|commit| format!(" --commit {commit}")).unwrap_or_default(),
         ),
         None if report.write_holes > 0 => format!(
             "The bitmap kept its promise, but {} forced cases lost data through the write hole.\n\

@@ -4,10 +4,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use emudisk::rig::Rig;
 use futures_util::future::join_all;
-use raidcore::array::{Assembly, Existing, Health, MemberState, OpenError};
+use raidcore::array::{Assembly, Commit, Consistency, Existing, Health, MemberState, OpenError};
 use raidcore::disk::Medium;
 use raidcore::{Array, Disk};
 
@@ -23,6 +23,9 @@ use crate::text::{self, printable, word};
 use crate::{clock, names};
 
 const SECTOR_CHECK_PATIENCE: Duration = Duration::from_secs(1);
+
+/// Each batch costs rotating disks a few turns, which only a large one makes up for.
+const ROTATING_WRITE_CACHE_BYTES: usize = 128 << 20;
 
 /// An array whose members are open and locked, and as yet unchanged.
 pub struct Assembler {
@@ -115,6 +118,18 @@ impl Assembler {
         }
         let mut options = config.open_options();
         options.assembly = assembly;
+        if disks.iter().any(|disk| disk.info().medium == Medium::Rotating) {
+            options.write_cache_bytes = ROTATING_WRITE_CACHE_BYTES;
+        }
+        if options.commit == Commit::Log
+            && let Ok(status) = Array::examine(&disks, &runtime).await
+        {
+            ensure!(
+                status.consistency == Consistency::Journal,
+                "only a `journal` array has a commit log, and this one's consistency is `{}`; leave out --commit log",
+                status.consistency
+            );
+        }
         let array = match rescue::open(&config, &roles, disks.clone(), options).await {
             Ok(array) => array,
             Err(error)

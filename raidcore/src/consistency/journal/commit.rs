@@ -4,19 +4,19 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bytes::Bytes;
+use futures_util::StreamExt;
 use futures_util::future::join;
+use futures_util::stream::FuturesOrdered;
 
-use super::group::Group;
-use super::{Journal, Paused, Volume};
-use crate::buffer::Buffer;
+use super::group::{Group, Refusal};
+use super::records::records;
+use super::{Journal, Paused, Volume, WriteCache};
 use crate::consistency::Unplanned;
 use crate::disk::{DiskError, Durability};
 use crate::error::IoError;
-use crate::format::record::{self, Entry, Kind, Record, Sums};
-use crate::format::{BLOCK_BYTES, area};
+use crate::format::{BLOCK_BYTES, area, record};
 use crate::layout::Piece;
-use crate::member::{Fit, Member, RawWrites, Roster, Seat, TableUpdate, Write, Writes};
+use crate::member::{Fit, Member, RawWrites, Roster, Seat, TableUpdate};
 use crate::metadata::{Stamps, confirm};
 use crate::options::safeguard::Barrier;
 use crate::overlay::{Change, Fill};
@@ -26,18 +26,21 @@ use crate::{ArrayOffset, Payload};
 /// Where flushes are free, large batches gain nothing. One of this much for each member stays in
 /// the processor's cache from its parity to its last copy.
 const MEMORY_BATCH_BYTES: u64 = 512 << 10;
+/// How many times the journal's room a batch may be, while fresh stripes are being filled.
+const FRESH_BATCH_FACTOR: u64 = 4;
+const BATCHES_AT_ONCE: usize = 2;
 
 /// A batch that is durable in place.
 struct Committed {
     /// Ranges of the array that did not go as asked, and why.
-    refused: Vec<(Range<u64>, IoError)>,
+    refused: Vec<(Range<u64>, Refusal)>,
     /// The stamp that it left, if it did on every member that it wrote.
     stamp: Option<u64>,
 }
 
 enum Uncommitted {
     Unplanned(Unplanned),
-    /// The journal of a sparse member has no room for so long a record. Nothing has changed.
+    /// The journal, or a sparse member, has no room for so long a record. Nothing has changed.
     TooLong,
 }
 
@@ -47,18 +50,29 @@ impl From<IoError> for Uncommitted {
     }
 }
 
-/// The second half of a batch. A single change is cut only for the sake of its record.
-fn split_off_half(batch: &mut Vec<Change>, why: &Uncommitted) -> Option<Vec<Change>> {
-    let [change] = &mut batch[..] else { return Some(batch.split_off(batch.len() / 2)) };
+/// The second part of a batch that did not go through. A single change is cut only for the sake of
+/// its record, or to save what the commit log has promised of it.
+fn split_off(
+    batch: &mut Vec<Change>,
+    why: &Uncommitted,
+    cache: &WriteCache,
+) -> Option<Vec<Change>> {
+    let change = match (&mut batch[..], why) {
+        (_, Uncommitted::Unplanned(Unplanned::Stopped(_))) => return None,
+        ([Change { fill: Fill::Zeros { .. }, .. }], _) => return None,
+        ([change], _) => change,
+        _ => return Some(batch.split_off(batch.len() / 2)),
+    };
     let range = change.range();
     let middle = (range.start + (range.end - range.start) / 2).next_multiple_of(BLOCK_BYTES);
     let middle = if middle < range.end { middle } else { middle - BLOCK_BYTES };
-    let is_data = matches!(change.fill, Fill::Data(_));
-    (matches!(why, Uncommitted::TooLong) && is_data && middle > range.start).then(|| {
-        let second_half = change.clip(&(middle..range.end));
-        *change = change.clip(&(range.start..middle));
-        vec![second_half]
-    })
+    let cut = match why {
+        Uncommitted::TooLong => (middle > range.start).then_some(middle)?,
+        Uncommitted::Unplanned(_) => cache.logged_edge(&range)?,
+    };
+    let second_part = change.clip(&(cut..range.end));
+    *change = change.clip(&(range.start..cut));
+    Some(vec![second_part])
 }
 
 impl Volume {
@@ -67,7 +81,7 @@ impl Volume {
         let Some(journal) = &self.journal else { return };
         let runtime = &self.members().runtime;
         let mut was_stopped = false;
-        while let Some(mut group) = journal.cache.next_group(runtime, &is_relieved).await {
+        while let Some(mut group) = journal.cache.next_group(self.members(), &is_relieved).await {
             group.outcome.stoppage = self.commit_group(journal, &mut group).await.err();
             if let (Some(error), false) = (group.outcome.stoppage, was_stopped) {
                 tracing::error!(%error, "cached writes cannot be committed; flushes fail until they are");
@@ -80,44 +94,80 @@ impl Volume {
         }
     }
 
+    /// Commits the batches of a group, which are disjoint. One is read and computed while the one
+    /// before is written.
     async fn commit_group(&self, journal: &Journal, group: &mut Group) -> Result<(), IoError> {
-        let batches = {
-            let roster = self.members().roster();
-            let mut capacity_bytes = record::capacity_bytes(journal.journal_bytes);
-            if roster.is_in_memory() {
-                capacity_bytes = capacity_bytes.min(MEMORY_BATCH_BYTES);
-            }
-            let changes = std::mem::take(&mut group.changes);
-            batches(&roster.layout, changes, capacity_bytes, roster.zeroes_fast())
-        };
+        let batches = self.cut_into_batches(journal, std::mem::take(&mut group.changes));
         let share = 1.0 / batches.len() as f64;
         let mut left: Vec<_> = batches.into_iter().rev().map(|batch| (batch, share)).collect();
-        while let Some((mut batch, share)) = left.pop() {
-            let covered = batch[0].offset..batch[batch.len() - 1].range().end;
-            match self.commit_batch(journal, &batch).await {
-                Ok(Committed { refused, stamp }) => {
-                    group.outcome.refused.extend(refused);
-                    group.stamp = stamp.or(group.stamp);
-                    journal.commits.fetch_add(1, Relaxed);
-                    journal.committed_bytes.fetch_add(batch.iter().map(Change::len).sum(), Relaxed);
-                }
-                Err(Uncommitted::Unplanned(Unplanned::Stopped(error))) => return Err(error),
-                Err(why) => {
-                    // A write that cannot be stored must not take others with it.
-                    if let Some(second_half) = split_off_half(&mut batch, &why) {
-                        left.extend([(second_half, share / 2.0), (batch, share / 2.0)]);
-                        continue;
-                    } else if let Uncommitted::Unplanned(Unplanned::Refused(error)) = why {
-                        group.outcome.refused.insert(covered.clone(), error);
-                    } else {
-                        group.outcome.refused.insert(covered.clone(), IoError::NoSpace);
-                        self.members().note_refusal();
-                    }
-                }
+        let commit = |(batch, share): (Vec<Change>, f64)| async move {
+            (self.commit_batch(journal, &batch).await, batch, share)
+        };
+        let (mut running, mut outcome) = (FuturesOrdered::new(), Ok(()));
+        loop {
+            while outcome.is_ok()
+                && running.len() < BATCHES_AT_ONCE
+                && let Some(next) = left.pop()
+            {
+                running.push_back(commit(next));
             }
-            journal.cache.retire(group, &covered, share);
+            let Some((committed, mut batch, share)) = running.next().await else { break };
+            // A write that cannot be stored must not take others with it.
+            if let Err(why) = &committed
+                && let Some(second_half) = split_off(&mut batch, why, &journal.cache)
+            {
+                left.extend([(second_half, share / 2.0), (batch, share / 2.0)]);
+                continue;
+            }
+            outcome = outcome.and(self.end_batch(journal, group, &batch, share, committed));
             self.members().runtime.yield_now().await;
         }
+        outcome?;
+        self.checkpoint(journal, group.checkpoint).await
+    }
+
+    fn cut_into_batches(&self, journal: &Journal, changes: Vec<Change>) -> Vec<Vec<Change>> {
+        let roster = self.members().roster();
+        let capacity_bytes = record::capacity_bytes(journal.journal_bytes);
+        let capacity_bytes = match () {
+            () if roster.is_in_memory() => capacity_bytes.min(MEMORY_BATCH_BYTES),
+            // It is cut again if it proves to need more than its checksums in the journal.
+            () if journal.is_filling.load(Relaxed) => capacity_bytes * FRESH_BATCH_FACTOR,
+            () => capacity_bytes,
+        };
+        batches(&roster.layout, changes, capacity_bytes, roster.zeroes_fast())
+    }
+
+    /// Takes a batch out of the cache, unless it is to be tried again.
+    fn end_batch(
+        &self,
+        journal: &Journal,
+        group: &mut Group,
+        batch: &[Change],
+        share: f64,
+        committed: Result<Committed, Uncommitted>,
+    ) -> Result<(), IoError> {
+        let (cache, covered) =
+            (&journal.cache, batch[0].offset..batch[batch.len() - 1].range().end);
+        match committed {
+            Ok(Committed { refused, stamp }) => {
+                refused.into_iter().try_for_each(|(range, why)| cache.refuse(group, range, why))?;
+                group.stamp = stamp.max(group.stamp);
+                journal.commits.fetch_add(1, Relaxed);
+                journal.committed_bytes.fetch_add(batch.iter().map(Change::len).sum(), Relaxed);
+            }
+            Err(Uncommitted::Unplanned(Unplanned::Stopped(error))) => return Err(error),
+            Err(Uncommitted::Unplanned(Unplanned::Refused(error))) => {
+                let why =
+                    if error == IoError::NoSpace { Refusal::NoRoom } else { Refusal::Unsettled };
+                cache.refuse(group, covered.clone(), why)?;
+            }
+            Err(Uncommitted::TooLong) => {
+                self.members().note_refusal();
+                cache.refuse(group, covered.clone(), Refusal::NoRoom)?;
+            }
+        }
+        cache.retire(group, &covered, share);
         Ok(())
     }
 
@@ -127,27 +177,38 @@ impl Volume {
         changes: &[Change],
     ) -> Result<Committed, Uncommitted> {
         let members = self.members();
-        let mut turn = self.take_turn(journal).await?;
         self.retry_held_writes().await?;
         let spans: Vec<_> =
             changes.iter().flat_map(|change| self.spans_under(&change.range())).collect();
         let locked = self.stripes.locks.lock(Mode::Exclusive, spans).await;
         let roster = members.roster();
         self.settle_losses().await?;
+        let mut update = self.plan(&roster, changes).await.map_err(Uncommitted::Unplanned)?;
+        // After the reads, since the bitmap lies beside the journal.
         let _marked = self.declare_intent(&roster, changes).await?;
-        let update = self.plan(&roster, changes).await.map_err(Uncommitted::Unplanned)?;
-        // The plan leaves out members that have failed, so no replay may find one still counted.
+        let fresh = self.fresh_stripes(journal, &roster, changes);
+        let fresh_bytes: u64 =
+            fresh.iter().map(|run| (run.end - run.start) * roster.layout.stripe_bytes()).sum();
+        journal.is_filling.store(2 * fresh_bytes > changes.iter().map(Change::len).sum(), Relaxed);
+
+        let mut turn = self.take_turn(journal).await?;
+        // No record may name a member that has failed: no replay must find it still counted, and
+        // another disk may have its number by now.
+        update.writes.0.retain(|write| write.member.is_working());
         self.settle_losses().await?;
+        let records = records(&roster, &update.writes, &fresh, journal.epoch, turn.next_sequence);
+        if records.iter().any(|(_, record)| record.len() as u64 > journal.journal_bytes) {
+            return Err(Uncommitted::TooLong);
+        }
         let touched = update.writes.members();
         let stamped = to_stamp(&roster, &touched);
-
         turn.is_unsettled = true;
         turn.next_sequence += 1;
-        let stamp = self.log(journal, &turn, &update.writes, &touched, &stamped).await?;
+        let stamp = self.log(&turn, records, &touched, &stamped).await?;
 
         let writing = members.write(&update.writes, Durability::Cached, TableUpdate::Now);
-        // The members say that they all have the batch. Its records do too, until the next one.
-        let fit = join(writing, self.stamps().publish(members, &stamped)).await.0?;
+        let witnesses = witnesses(&roster, &stamped);
+        let fit = join(writing, self.stamps().publish(members, &witnesses)).await.0?;
         // A list that is full may have no room to split an entry. Those blocks then stay on it.
         let mut lost = update.unstorable.clone();
         match self.unlist_rewritten(&update.writes).await {
@@ -155,17 +216,20 @@ impl Volume {
             outcome => outcome?,
         }
         drop(locked);
-        self.flush_only(&touched, Barrier::InPlace).await?;
+        let bystanders = witnesses.into_iter().filter(|member| !is_among(&touched, member));
+        let written: Vec<_> = bystanders.chain(touched.iter().copied()).collect();
+        self.flush_only(&written, Barrier::InPlace).await?;
         turn.is_unsettled = false;
 
-        let lost = lost.into_iter().map(|range| (range, IoError::Unrecoverable));
+        let why = if update.is_any_in_doubt { Refusal::Unsettled } else { Refusal::Lost };
+        let lost = lost.into_iter().map(|range| (range, why));
         let unallocated =
             changes.iter().filter(|change| fit == Fit::Unallocated && change.is_kept_zeros());
-        let refused = lost.chain(unallocated.map(|change| (change.range(), IoError::NoSpace)));
+        let refused = lost.chain(unallocated.map(|change| (change.range(), Refusal::Unallocated)));
         Ok(Committed { refused: refused.collect(), stamp })
     }
 
-    fn stamps(&self) -> &Stamps {
+    pub(super) fn stamps(&self) -> &Stamps {
         &self.metadata.as_ref().expect("a journal has metadata").stamps
     }
 
@@ -174,17 +238,21 @@ impl Volume {
     /// then contradict.
     async fn log<'m>(
         &self,
-        journal: &Journal,
         turn: &Paused<'_>,
-        writes: &Writes<'m>,
+        records: Vec<(&'m Arc<Member>, Payload)>,
         touched: &[&'m Arc<Member>],
         stamped: &[&'m Arc<Member>],
     ) -> Result<Option<u64>, Uncommitted> {
         let members = self.members();
         let stamping = self.stamps().next(members).await;
-        let stamp_for =
-            |member: &Arc<Member>| is_among(stamped, member).then(|| stamping.block.clone());
-        let mut records = records(writes, journal.epoch, turn.next_sequence - 1, stamp_for);
+        let place = |(member, record): (&'m Arc<Member>, Payload)| {
+            let mut stored: Payload =
+                is_among(stamped, member).then(|| stamping.block.clone()).into_iter().collect();
+            let offset = area::JOURNAL_OFFSET - stored.len() as u64;
+            stored.extend(record);
+            (member, Change::data(offset, stored))
+        };
+        let mut records: RawWrites<'m> = records.into_iter().map(place).collect();
         let bystanders = stamped.iter().filter(|member| !is_among(touched, member));
         let stamp = || Change::data(area::STAMP_OFFSET, stamping.block.clone());
         records.extend(bystanders.map(|&member| (member, stamp())));
@@ -218,6 +286,18 @@ fn to_stamp<'r>(roster: &'r Roster, touched: &[&Arc<Member>]) -> Vec<&'r Arc<Mem
     seats.flat_map(Seat::members).filter(|member| member.stamp() > 0).collect()
 }
 
+/// Who is to say that the `stamped` members all have a batch. Its records do so only until the next.
+///
+/// That costs a rotating disk a turn, so idle members are asked if there are enough: as many as can
+/// be lost, since the member that has gone back is one of those.
+fn witnesses<'r>(roster: &'r Roster, stamped: &[&'r Arc<Member>]) -> Vec<&'r Arc<Member>> {
+    let geometry = roster.layout.geometry();
+    let is_idle = |m: &&Arc<Member>| m.is_complete() && m.stamp() > 0 && !is_among(stamped, m);
+    let idle: Vec<_> = roster.working().filter(is_idle).take(geometry.check_units()).collect();
+    let will_do = geometry.level.has_parity() && idle.len() == geometry.check_units();
+    if will_do && roster.rotates() { idle } else { stamped.to_vec() }
+}
+
 /// The parts of `changes` that are listed as bad, or rest on redundancy that is.
 fn unreadable(roster: &Roster, changes: &[Change]) -> Vec<Range<u64>> {
     let layout = &roster.layout;
@@ -231,45 +311,4 @@ fn unreadable(roster: &Roster, changes: &[Change]) -> Vec<Range<u64>> {
     unreadable
         .map(|piece| piece.start.0..piece.start.0 + (piece.rows.end - piece.rows.start))
         .collect()
-}
-
-/// Each member's record of prepared `writes`.
-fn records<'m>(
-    writes: &Writes<'m>,
-    epoch: u64,
-    sequence: u64,
-    stamp_for: impl Fn(&Arc<Member>) -> Option<Bytes>,
-) -> RawWrites<'m> {
-    let members: Vec<_> = writes.members().iter().map(|member| member.number).collect();
-    let log = |writes: &[Write<'m>]| {
-        let mut record = Record {
-            epoch,
-            sequence,
-            members: members.clone(),
-            entries: Vec::new(),
-            sums: Vec::new(),
-            digest: 0,
-        };
-        let mut blocks = Vec::new();
-        for Write { change, sums, pins, .. } in writes {
-            let kind = match &change.fill {
-                Fill::Zeros { provision, .. } => Kind::Zeros(*provision),
-                Fill::Data(data) => {
-                    blocks.extend(data.segments());
-                    let old =
-                        change.range().step_by(BLOCK_BYTES as usize).map(|at| pins[0].1.get(at));
-                    record.sums.extend(old.zip(sums).map(|(old, &new)| Sums { old, new }));
-                    Kind::Data
-                }
-            };
-            record.entries.push(Entry { range: change.range(), kind });
-        }
-        record.digest = record::digest(blocks.iter().copied());
-        let mut stored: Payload = stamp_for(writes[0].member).into_iter().collect();
-        let offset = area::JOURNAL_OFFSET - stored.len() as u64;
-        stored.push(Buffer::copy_of(&record.encode()).freeze());
-        stored.extend(blocks.into_iter().cloned());
-        (writes[0].member, Change::data(offset, stored))
-    };
-    writes.by_member().map(log).collect()
 }

@@ -6,17 +6,22 @@ use std::time::Duration;
 
 use rangemap::RangeMap;
 
+use super::cache::Checkpoint;
 use super::ring::Mark;
 use crate::error::IoError;
 use crate::overlay::{Change, Version};
 
-pub(super) struct Group {
+pub(crate) struct Group {
     pub changes: Vec<Change>,
     pub version: Version,
     /// What has been acknowledged already.
     pub promised: Vec<Range<u64>>,
     /// The end of its entries in the write log.
     pub mark: Mark,
+    /// What it makes needless in the commit log.
+    pub checkpoint: Checkpoint,
+    /// The write up to which it has all, unless it leaves some for the next group.
+    pub last_write: Option<u64>,
     pub charge_bytes: u64,
     pub started: Duration,
     /// The last stamp that its batches left on every member that they wrote.
@@ -24,11 +29,32 @@ pub(super) struct Group {
     pub outcome: Outcome,
 }
 
+/// Why a write cannot be stored.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    NoRoom,
+    /// Its zeros are in place, but as a hole.
+    Unallocated,
+    /// What it builds on is in doubt, or its parity can be neither computed nor listed as bad.
+    Unsettled,
+    /// What it builds on is lost, so its place reads as an error with or without it.
+    Lost,
+}
+
+impl From<Refusal> for IoError {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::NoRoom | Refusal::Unallocated => Self::NoSpace,
+            Refusal::Unsettled | Refusal::Lost => Self::Unrecoverable,
+        }
+    }
+}
+
 /// Shared by all who wait for one group.
 pub(super) type Ending = Arc<OnceLock<Outcome>>;
 
 #[derive(Default)]
-pub(super) struct Outcome {
+pub(crate) struct Outcome {
     /// What kept the rest of the group from being committed, for now.
     pub stoppage: Option<IoError>,
     /// What cannot be stored, and has been dropped.

@@ -67,16 +67,8 @@ impl Volume {
 
     /// The entry of the block at `offset` of a member's data area.
     async fn entry_surely(&self, member: &Arc<Member>, offset: u64) -> Result<u32, IoError> {
-        let (pinned, mut patience) =
-            (member.pin(&(offset..offset + BLOCK_BYTES)), self.members().patience());
-        loop {
-            self.members().load_checksums(vec![(member, &pinned)]).await;
-            match pinned.is_loaded() {
-                true => return Ok(pinned.get(offset)),
-                false if member.is_working() => patience.pause().await?,
-                false => return Ok(UNKNOWN),
-            }
-        }
+        let pinned = self.members().pin_surely(member, &(offset..offset + BLOCK_BYTES)).await?;
+        Ok(pinned.map_or(UNKNOWN, |pinned| pinned.get(offset)))
     }
 
     /// Whether any block or checksum of the batch has visibly reached its place.
@@ -167,7 +159,7 @@ impl Volume {
         roles: &[Role],
     ) -> Result<bool, IoError> {
         for (stripe, rows, _) in
-            self.doubted_bands(roster, intact, roles, |kind| kind != Kind::Data)
+            self.doubted_bands(roster, intact, roles, |kind| matches!(kind, Kind::Zeros(_)))
         {
             for row in self.inspect_surely(roster, stripe, &rows).await? {
                 if !self.adds_up(roster, &row).await? {

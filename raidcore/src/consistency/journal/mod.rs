@@ -7,17 +7,22 @@
 
 mod cache;
 mod commit;
+mod fresh;
 mod group;
 mod incomplete;
 mod keeping;
+mod log;
+mod records;
 mod replay;
 mod ring;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
-pub(crate) use cache::{Ack, WriteCache};
+use cache::Ack;
+pub(crate) use cache::WriteCache;
 pub(crate) use keeping::Keeping;
+pub(crate) use log::Space;
 pub(crate) use replay::LastRun;
 pub(crate) use ring::Ring;
 
@@ -30,7 +35,7 @@ use crate::format::{BLOCK_BYTES, area};
 use crate::member::{Member, RawWrites};
 use crate::options::Access;
 use crate::options::safeguard::Barrier;
-use crate::overlay::Change;
+use crate::overlay::{Change, Fill};
 use crate::status::Health;
 
 pub(crate) struct Journal {
@@ -38,9 +43,14 @@ pub(crate) struct Journal {
     pub cache: Arc<WriteCache>,
     pub commits: AtomicU64,
     pub committed_bytes: AtomicU64,
+    /// The commit log, if flushes are answered from it.
+    pub log: Option<Space>,
     journal_bytes: u64,
     epoch: u64,
-    /// Held from a batch's first read to its last flush. Taken before any stripe lock.
+    /// Whether the format has records for fresh stripes, and whether the last batch was mostly those.
+    has_fresh_records: bool,
+    is_filling: AtomicBool,
+    /// Held from a batch's first record to its last flush. Taken after any stripe lock.
     turn: FairMutex<Turn>,
 }
 
@@ -50,12 +60,17 @@ pub(crate) struct Turn {
     next_sequence: u64,
     /// Whether the last batch ended in an error, and may not be durable in place.
     is_unsettled: bool,
+    /// Whether recovery has had to leave that batch's records, which must go once it is.
+    has_spent_records: bool,
 }
 
 impl Journal {
-    pub fn new(area: &area::Area, cache: Arc<WriteCache>) -> Self {
+    pub fn new(area: &area::Area, cache: Arc<WriteCache>, log: Option<Space>) -> Self {
         Self {
             cache,
+            log,
+            has_fresh_records: area.plan.version >= 2,
+            is_filling: AtomicBool::new(false),
             commits: AtomicU64::new(0),
             committed_bytes: AtomicU64::new(0),
             journal_bytes: area.plan.journal_bytes,
@@ -81,9 +96,15 @@ impl Volume {
         if members.is_suspended() {
             return Err(IoError::Failed);
         }
-        let is_early = durability == Durability::Cached && !self.may_need_lost_block(&change);
-        let ack = if is_early { Ack::Early } else { Ack::AfterCommit };
-        journal.cache.write(change, ack, || members.is_short_of_room()).await?;
+        let ack = match (durability, &change.fill) {
+            _ if self.may_need_lost_block(&change) => Ack::InPlace,
+            (Durability::Cached, _) => Ack::Early,
+            (Durability::Stable, Fill::Data(_)) => Ack::Durable,
+            // The log would let any amount of work pile up behind them.
+            (Durability::Stable, Fill::Zeros { .. }) => Ack::InPlace,
+        };
+        let is_short_of_room = || members.is_short_of_room();
+        journal.cache.write(change, ack, is_short_of_room, || self.make_durable(journal)).await?;
         self.settle_losses().await
     }
 
@@ -109,7 +130,25 @@ impl Volume {
             self.flush_members(Barrier::InPlace).await?;
             turn.is_unsettled = false;
         }
+        if turn.has_spent_records {
+            self.wipe_records(&turn, &self.members().roster().working().collect::<Vec<_>>())
+                .await?;
+            turn.has_spent_records = false;
+        }
         Ok(turn)
+    }
+
+    /// Makes repairs durable, and destroys the records, which may hold what has been repaired.
+    pub async fn supersede_records(
+        &self,
+        paused: &Paused<'_>,
+        barrier: Barrier,
+    ) -> Result<(), IoError> {
+        let roster = self.members().roster();
+        let working: Vec<_> = roster.working().collect();
+        self.members().write_checksums(&working).await?;
+        self.flush_only(&working, barrier).await?;
+        self.wipe_records(paused, &working).await
     }
 
     /// Durably destroys the records of `members`.

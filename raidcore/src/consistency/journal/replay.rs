@@ -48,7 +48,7 @@ impl Found<'_> {
     }
 
     pub fn data_entries(&self) -> impl Iterator<Item = &Entry> {
-        self.entries().filter(|entry| entry.kind == Kind::Data)
+        self.entries().filter(|entry| !matches!(entry.kind, Kind::Zeros(_)))
     }
 }
 
@@ -81,12 +81,13 @@ impl Volume {
             self.settle_losses().await?;
             found.retain(|one| one.member.is_working());
             let is_whole = found.iter().all(|one| one.blocks.is_some());
+            let has_fresh = found.iter().any(Found::has_fresh_entries);
             let outcome = self.replay(&roster, found, latest.sequence).await;
             let is_held = matches!(outcome, Ok(()) | Err(IoError::NoSpace))
                 && self.members().has_held_writes();
             if is_whole && is_held && self.members().options.access == Access::ReadWrite {
                 // As in a running array: the rest is held, and the records stay until it fits.
-                turn.is_unsettled = true;
+                (turn.is_unsettled, turn.has_spent_records) = (true, has_fresh);
                 let unfinished: Vec<_> = logged.into_iter().filter(|m| !m.is_complete()).collect();
                 return self.wipe_records(&turn, &unfinished).await;
             }
@@ -117,7 +118,8 @@ impl Volume {
             };
             self.read_blocks(journal, one, sequence).await?;
             if one.blocks.is_some() {
-                match self.write_in_place(std::slice::from_ref(one)).await {
+                let written = self.write_in_place(std::slice::from_ref(one)).await;
+                match self.expect_fresh_blocks(one).await.and(written) {
                     // It is held, and the latest batch decides what follows.
                     Ok(()) | Err(IoError::NoSpace) => {}
                     Err(error) => return Err(error),
@@ -167,7 +169,9 @@ impl Volume {
             "recovering the journal's last batch"
         );
         if must_finish {
-            self.write_in_place(&intact).await?;
+            // Both go to their end, since what finds no room is held.
+            let written = self.write_in_place(&intact).await;
+            self.settle_fresh_rows(roster, &intact, &roles).await.and(written)?;
         }
         if lacking.is_empty() {
             return Ok(());
@@ -240,10 +244,11 @@ impl Volume {
         else {
             return Ok(());
         };
-        let range = found.header_bytes..found.header_bytes + record.sums.len() as u64 * BLOCK_BYTES;
+        let range = found.header_bytes
+            ..found.header_bytes + record.block_sums().count() as u64 * BLOCK_BYTES;
         let blocks = self.read_journal(journal, found.member, range).await?;
         found.blocks = blocks.filter(|blocks| {
-            checksums(blocks).eq(record.sums.iter().map(|sums| sums.new))
+            checksums(blocks).eq(record.block_sums())
                 && (record.digest == 0 || record.digest == digest([blocks]))
         });
         Ok(())
@@ -253,10 +258,11 @@ impl Volume {
 /// The writes of an intact record.
 fn changes<'a>(found: &'a Found<'_>) -> impl Iterator<Item = Change> + 'a {
     let mut blocks = found.blocks.clone().unwrap_or_default();
-    found.entries().map(move |Entry { range, kind }| match kind {
+    found.entries().filter_map(move |Entry { range, kind }| match kind {
         Kind::Data => {
-            Change::data(range.start, blocks.split_to((range.end - range.start) as usize))
+            Some(Change::data(range.start, blocks.split_to((range.end - range.start) as usize)))
         }
-        Kind::Zeros(provision) => Change::zeros(range.clone(), *provision),
+        Kind::Zeros(provision) => Some(Change::zeros(range.clone(), *provision)),
+        Kind::Fresh => None,
     })
 }

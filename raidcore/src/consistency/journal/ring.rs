@@ -34,28 +34,39 @@ mod kind {
 
 /// A place between two entries.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Mark(usize);
+pub(crate) struct Mark {
+    offset: usize,
+    entries_before: u64,
+}
 
 pub(crate) struct Ring {
     memory: Box<dyn LogMemory>,
     /// Offsets in the ring, which are equal only while it is empty.
     tail: usize,
     head: usize,
+    /// Entries so far, with all that were inherited as one.
+    appended: u64,
+    trimmed: u64,
     has_loss: bool,
     reserved_bytes: usize,
 }
 
 impl Ring {
-    /// The size that holds one group of `cache_bytes` being committed and one being gathered.
+    /// The size for a cache of `cache_bytes`. That lets go of a group batch by batch, and this only
+    /// at its end.
     pub fn size_bytes(cache_bytes: usize) -> usize {
-        (cache_bytes.saturating_mul(2).saturating_add(cache_bytes / 16).min(MOST_BYTES) + RING_AT)
-            .next_multiple_of(4096)
+        let more_bytes = cache_bytes.min(32 << 20) + cache_bytes / 16;
+        (cache_bytes.saturating_add(more_bytes).min(MOST_BYTES) + RING_AT).next_multiple_of(4096)
     }
 
     pub fn create(mut memory: Box<dyn LogMemory>) -> Option<Self> {
         memory.reserve(RING_AT).then_some(())?;
         memory.write(MAGIC_AT, &MAGIC.to_le_bytes());
-        Some(Self { memory, tail: 0, head: 0, has_loss: false, reserved_bytes: RING_AT })
+        Some(Self::new(memory, 0, 0, false))
+    }
+
+    fn new(memory: Box<dyn LogMemory>, tail: usize, head: usize, has_loss: bool) -> Self {
+        Self { memory, tail, head, appended: 1, trimmed: 0, has_loss, reserved_bytes: RING_AT }
     }
 
     /// The log in `memory`, if it holds anything for members that have reached `stamp`.
@@ -75,7 +86,7 @@ impl Ring {
             && RING_AT + tail.max(head) <= memory.size_bytes()
             && memory.reserve(RING_AT);
         let has_loss = state & HAS_LOSS != 0;
-        is_usable.then_some(Self { memory, tail, head, has_loss, reserved_bytes: RING_AT })
+        is_usable.then(|| Self::new(memory, tail, head, has_loss))
     }
 
     fn capacity(&self) -> usize {
@@ -142,6 +153,7 @@ impl Ring {
             at += segment.len();
         }
         self.head = at.next_multiple_of(8);
+        self.appended += 1;
         self.publish();
         true
     }
@@ -174,7 +186,7 @@ impl Ring {
     }
 
     pub(super) fn mark(&self) -> Mark {
-        Mark(self.head)
+        Mark { offset: self.head, entries_before: self.appended }
     }
 
     pub(super) fn set_floor(&mut self, stamp: u64) {
@@ -182,8 +194,13 @@ impl Ring {
     }
 
     /// Forgets the entries before `mark`, which have been committed or lost.
-    pub(super) fn trim(&mut self, Mark(mark): Mark, has_lost_any: bool) {
-        (self.tail, self.head) = if mark == self.head { (0, 0) } else { (mark, self.head) };
+    pub(super) fn trim(&mut self, mark: Mark, has_lost_any: bool) {
+        // The commit log may have let go of more already.
+        if mark.entries_before > self.trimmed {
+            self.trimmed = mark.entries_before;
+            let is_empty = self.trimmed == self.appended;
+            (self.tail, self.head) = if is_empty { (0, 0) } else { (mark.offset, self.head) };
+        }
         self.has_loss |= has_lost_any;
         self.publish();
     }

@@ -1,94 +1,26 @@
 //! A member's table of one CRC per 4 KiB, behind a bounded cache of its pages.
 
+mod page;
+mod summaries;
+mod warming;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
+pub(crate) use page::{Page, Pinned};
 use parking_lot::Mutex;
-use smallvec::SmallVec;
+use summaries::{BYTES_PER_PAGE, Summaries};
 
-use crate::buffer::{Buffer, is_hollow};
+use crate::SECTOR_BYTES;
+use crate::buffer::Buffer;
+use crate::disk::Medium;
 use crate::format::BLOCK_BYTES;
-use crate::format::checksums::{BLANK, HOLLOW, PageFormat, checksums};
+use crate::format::checksums::{BLANK, PageFormat, SECTORS_PER_PAGE};
 use crate::overlay::Change;
 
 /// Pages loaded together, to spare a seek for every 4 MiB of data.
 const READ_AHEAD_PAGES: u64 = 64;
-
-/// There is one `Page` for an index at a time, and the first load of it wins. So a slow load can
-/// never bring back entries that have changed since.
-pub(super) struct Page {
-    pub index: u64,
-    format: PageFormat,
-    entries: OnceLock<Box<[AtomicU32]>>,
-}
-
-impl Page {
-    pub fn is_loaded(&self) -> bool {
-        self.entries.get().is_some()
-    }
-
-    pub fn load(&self, stored: &[u8]) {
-        self.entries.get_or_init(|| {
-            let mut entries = Vec::with_capacity(self.format.page_entries() as usize);
-            self.format.decode(self.index, stored, &mut entries);
-            entries.into()
-        });
-    }
-
-    pub fn load_as(&self, entry: u32) {
-        self.entries
-            .get_or_init(|| (0..self.format.page_entries()).map(|_| entry.into()).collect());
-    }
-
-    fn is_blank(&self) -> bool {
-        self.entries().iter().all(|entry| entry.load(Relaxed) == BLANK)
-    }
-
-    fn entries(&self) -> &[AtomicU32] {
-        self.entries.get().expect("a page is loaded before it is used")
-    }
-}
-
-/// Keeps the pages for a range of the data area in the cache.
-#[derive(Default)]
-pub(crate) struct Pinned(pub(super) SmallVec<[Arc<Page>; 1]>);
-
-impl Pinned {
-    pub fn is_loaded(&self) -> bool {
-        self.0.iter().all(|page| page.is_loaded())
-    }
-
-    fn slot(&self, offset: u64) -> &AtomicU32 {
-        let page_entries = self.0[0].format.page_entries();
-        let entry = offset / BLOCK_BYTES - self.0[0].index * page_entries;
-        &self.0[(entry / page_entries) as usize].entries()[(entry % page_entries) as usize]
-    }
-
-    /// Where the first block of `range` starts whose entry is not that of zeros.
-    pub(super) fn blank_end(&self, range: &Range<u64>) -> u64 {
-        let mut blocks = range.clone().step_by(BLOCK_BYTES as usize);
-        blocks.find(|&offset| self.get(offset) != BLANK).unwrap_or(range.end)
-    }
-
-    pub(super) fn blank_pages(&self) -> impl Iterator<Item = u64> {
-        self.0.iter().filter(|page| page.is_blank()).map(|page| page.index)
-    }
-
-    /// The entry of the block at `offset`.
-    pub fn get(&self, offset: u64) -> u32 {
-        self.slot(offset).load(Relaxed)
-    }
-
-    /// Whether every block of `bytes`, read at `offset`, matches its entry.
-    pub fn matches(&self, offset: u64, bytes: &[u8]) -> bool {
-        let offsets = (offset..).step_by(BLOCK_BYTES as usize);
-        is_hollow(bytes)
-            || checksums(bytes).zip(offsets).all(|(sum, offset)| sum == self.get(offset))
-    }
-}
 
 #[derive(Default)]
 struct Cache {
@@ -96,6 +28,9 @@ struct Cache {
     arrivals: VecDeque<u64>,
     /// Changed and not yet written. The reference here keeps them cached.
     dirty: BTreeMap<u64, Arc<Page>>,
+    summaries: Option<Summaries>,
+    /// The pages whose summaries were used last.
+    summarised: VecDeque<u64>,
 }
 
 impl Cache {
@@ -115,7 +50,10 @@ impl Cache {
                 }
             }
         }
-        let page = Arc::new(Page { index, format: table.format, entries: OnceLock::new() });
+        let page = Arc::new(Page::new(index, table.format));
+        if self.summaries.as_ref().is_some_and(|summaries| summaries.is_blank(index)) {
+            page.load_as(BLANK);
+        }
         self.pages.insert(index, page.clone());
         self.arrivals.push_back(index);
         page
@@ -129,6 +67,7 @@ pub(crate) struct ChecksumTable {
     /// Nothing is read ahead beyond what the array used when it was assembled.
     used_pages: u64,
     most_pages: usize,
+    has_summaries: bool,
     cache: Mutex<Cache>,
 }
 
@@ -136,7 +75,25 @@ impl ChecksumTable {
     pub fn new(place: Range<u64>, format: PageFormat, used_bytes: u64, cache_bytes: usize) -> Self {
         let most_pages = (cache_bytes / BLOCK_BYTES as usize).max(1);
         let used_pages = used_bytes.div_ceil(format.covered_bytes());
-        Self { place, format, used_pages, most_pages, cache: Mutex::default() }
+        Self {
+            place,
+            format,
+            used_pages,
+            most_pages,
+            has_summaries: false,
+            cache: Mutex::default(),
+        }
+    }
+
+    /// Gives up to three quarters of its memory to summaries, if it has too little for the table.
+    pub fn with_summaries(mut self, cache_bytes: usize) -> Self {
+        self.has_summaries = self.used_pages * BLOCK_BYTES > cache_bytes as u64;
+        if self.has_summaries {
+            let bytes = (self.used_pages * BYTES_PER_PAGE).min(cache_bytes as u64 / 4 * 3);
+            self.most_pages = ((cache_bytes as u64 - bytes) / BLOCK_BYTES).max(1) as usize;
+            self.cache.get_mut().summaries = Some(Summaries::new(self.used_pages, bytes));
+        }
+        self
     }
 
     /// The most data that the table has room for.
@@ -197,26 +154,33 @@ impl ChecksumTable {
     pub fn set(&self, pinned: &Pinned, offset: u64, entries: impl IntoIterator<Item = u32>) {
         let mut has_changed = false;
         for (entry, offset) in entries.into_iter().zip((offset..).step_by(BLOCK_BYTES as usize)) {
-            has_changed |= pinned.slot(offset).swap(entry, Relaxed) != entry || entry == HOLLOW;
+            has_changed |= pinned.set(offset, entry);
         }
         if has_changed {
             let mut cache = self.cache.lock();
             for page in &pinned.0 {
                 cache.dirty.entry(page.index).or_insert_with(|| page.clone());
+                cache.summaries.iter_mut().for_each(|all| all.set(page.index, || page.digests()));
             }
         }
     }
 
     /// Writes for the changed pages. They must stay pinned until those are done.
-    pub(super) fn take_dirty(&self) -> (Vec<Change>, Pinned) {
+    pub(super) fn take_dirty(&self, medium: Medium) -> (Vec<Change>, Pinned) {
         let pages: Vec<_> = std::mem::take(&mut self.cache.lock().dirty).into_values().collect();
+        // A disk takes a whole page as quickly, and its own sectors may be that large.
+        let is_copied = matches!(medium, Medium::Memory | Medium::PageCache);
         let write = |run: &[Arc<Page>]| {
-            let mut stored = Buffer::scratch(run.len() * BLOCK_BYTES as usize);
+            let dirty = run.iter().map(|page| page.take_dirty_sectors()).reduce(|_, last| last);
+            let whole = 0..run.len() as u64 * SECTORS_PER_PAGE;
+            let sectors = dirty.filter(|_| is_copied && run.len() == 1).unwrap_or(whole);
+            let mut stored =
+                Buffer::scratch(((sectors.end - sectors.start) * SECTOR_BYTES) as usize);
             for (page, image) in run.iter().zip(stored.chunks_mut(BLOCK_BYTES as usize)) {
-                let entries = page.entries().iter().map(|entry| entry.load(Relaxed));
-                self.format.encode(page.index, entries, image);
+                page.encode(sectors.start, image);
             }
-            Change::data(self.on_disk(run[0].index..0).start, stored.freeze())
+            let offset = self.on_disk(run[0].index..0).start + sectors.start * SECTOR_BYTES;
+            Change::data(offset, stored.freeze())
         };
         let writes = pages.chunk_by(|a, b| a.index + 1 == b.index).map(write).collect();
         (writes, Pinned(pages.into()))
@@ -224,10 +188,9 @@ impl ChecksumTable {
 
     /// Brings the cache into line after `pages` have been zeroed on the disk.
     pub(super) fn forget(&self, pages: Range<u64>) {
-        for page in self.cache.lock().pages.range(pages).map(|(_, page)| page) {
-            page.load_as(BLANK);
-            page.entries().iter().for_each(|entry| entry.store(BLANK, Relaxed));
-        }
+        let mut cache = self.cache.lock();
+        cache.pages.range(pages.clone()).for_each(|(_, page)| page.clear());
+        cache.summaries.iter_mut().for_each(|summaries| summaries.clear(pages.clone()));
     }
 }
 

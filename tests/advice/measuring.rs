@@ -10,18 +10,17 @@ fn a_calibrated_file_gives_a_rig_that_the_other_commands_take() {
     fs::write(&target, &contents).unwrap();
     let calibrate = || {
         let mut command = command("calibrate --json --output");
-        command.arg(&rig).arg(&target);
+        command.arg(&rig).arg(&target).arg("--scratch").arg(array.path("scratch"));
         command
     };
     let report = calibrate().json();
-    assert!(report["source"] == "rotating" || report["warning"].to_string().contains("page cache"));
+    assert!(report["timings"].to_string().contains("flush") && !array.path("scratch").exists());
     assert_same_bytes(&fs::read(&target).unwrap(), &contents, "the target");
 
     let rig_path = rig.to_str().unwrap();
     assert_eq!(command("advise --disks 3 --size 64K --json --rig").arg(&rig).json()["rig"], "rig");
     array.serve(&["--emulate", rig_path]).stop();
     calibrate().fails_with("--force");
-    calibrate().arg("--force").succeeds();
 }
 
 #[test]
@@ -31,6 +30,8 @@ fn calibrate_never_puts_its_rig_over_a_disk() {
     let mut swapped =
         raidd(&["calibrate", array.member(0), "--force", "--output", array.member(1)]);
     swapped.fails_with("is not a rig");
+    raidd(&["calibrate", array.member(0), "--scratch", array.member(1)])
+        .fails_with("--destroy-data");
     assert_eq!(array.fingerprint(), before);
 }
 

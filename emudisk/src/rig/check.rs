@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 
 use super::seek::three_point_terms;
-use super::{Cache, Drive, Flash, ReadAhead, Rig, Seek, SeekPiece, WriteCache};
+use super::{Cache, Drive, Flash, ReadAhead, Rig, Seek, SeekPiece, Server, WriteCache};
 
 const TIME_MS: RangeInclusive<f64> = 0.0..=10_000.0;
 const SECTORS: RangeInclusive<u32> = 1..=1 << 24;
@@ -49,6 +49,11 @@ impl Rig {
         if let Some(instant) = &self.instant {
             require("instant", self.flash.is_none(), "cannot go with `flash`")?;
             within("instant.sectors", instant.sectors, CAPACITY_SECTORS)?;
+        }
+        if let Some(server) = &self.server {
+            let is_alone = self.flash.is_none() && self.instant.is_none();
+            require("server", is_alone, "cannot go with `flash` or `instant`")?;
+            check_server(server)?;
         }
         let is_cache_used = self.has_platters() || self.cache == Cache::default();
         require("cache", is_cache_used, "needs a `drive` with platters")?;
@@ -155,6 +160,28 @@ fn check_flash(flash: &Flash) -> Checked {
         ("trim_ms", flash.trim_ms),
     ];
     times.into_iter().try_for_each(|(key, ms)| within(&format!("flash.{key}"), ms, 0.0..=100.0))
+}
+
+fn check_server(server: &Server) -> Checked {
+    within("server.sectors", server.sectors, CAPACITY_SECTORS)?;
+    within("server.workers", server.workers, 1..=1024)?;
+    within("server.variation", server.variation, 0.0..=1.0)?;
+    within("server.throttle.burst_mb", server.throttle.map_or(0.0, |it| it.burst_mb), 0.0..=1e6)?;
+    let rates = [
+        ("worker_mb_per_s", server.worker_mb_per_s),
+        ("flush_mb_per_s", server.flush_mb_per_s),
+        ("throttle.mb_per_s", server.throttle.map(|throttle| throttle.mb_per_s)),
+    ];
+    for (key, mb_per_s) in rates {
+        within(&format!("server.{key}"), mb_per_s.unwrap_or(1.0), 0.01..=1e6)?;
+    }
+    let times = [
+        ("latency_ms", server.latency_ms),
+        ("read_ms", server.read_ms),
+        ("write_ms", server.write_ms),
+        ("flush_ms", server.flush_ms),
+    ];
+    times.into_iter().try_for_each(|(key, ms)| within(&format!("server.{key}"), ms, TIME_MS))
 }
 
 fn check_zones(drive: &Drive) -> Checked {

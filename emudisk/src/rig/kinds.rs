@@ -3,7 +3,9 @@
 use raidcore::SECTOR_BYTES;
 use serde::Deserialize;
 
-use super::{Bus, Cache, Controller, Drive, Flash, Host, Instant, Rig, Seek, WriteCache, Zone};
+use super::{
+    Bus, Cache, Controller, Drive, Flash, Host, Instant, Rig, Seek, Server, WriteCache, Zone,
+};
 
 /// A rig that a command cannot use.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -15,7 +17,7 @@ pub enum Unsuited {
          use it with `raidd serve --emulate`, or choose another from `raidd rigs`"
     )]
     Timeless(String),
-    /// It is solid-state.
+    /// It is solid-state, or a server.
     #[error(
         "the analytic models describe drives with platters, and the rig `{0}` has none; \
          measure it with `raidd sim array` or `raidd sim replay`"
@@ -42,7 +44,7 @@ impl Rig {
 
     /// Whether [`drive`](Self::drive) is a real mechanism.
     pub fn has_platters(&self) -> bool {
-        self.flash.is_none() && self.instant.is_none()
+        self.flash.is_none() && self.server.is_none() && self.instant.is_none()
     }
 
     /// Refuses a rig with drives that take no time.
@@ -91,7 +93,7 @@ impl Rig {
     }
 }
 
-/// A rig as it is written: with one of `drive`, `flash` and `instant`.
+/// A rig as it is written: with one of `drive`, `flash`, `server` and `instant`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Written {
@@ -110,6 +112,7 @@ pub(super) struct Written {
     drive: Option<Drive>,
     write_cache: Option<WriteCache>,
     flash: Option<Flash>,
+    server: Option<Server>,
     instant: Option<Instant>,
 }
 
@@ -117,12 +120,13 @@ impl TryFrom<Written> for Rig {
     type Error = &'static str;
 
     fn try_from(written: Written) -> Result<Self, Self::Error> {
-        const ONLY_ONE: &str = "a rig has only one of `drive`, `flash` and `instant`";
-        let stand_in = match (&written.flash, &written.instant) {
-            (Some(_), Some(_)) => return Err(ONLY_ONE),
-            (Some(flash), _) => Some(stand_in(flash.sectors, flash.mean_read_ms())),
-            (_, Some(instant)) => Some(stand_in(instant.sectors, 0.0)),
-            _ => None,
+        const ONLY_ONE: &str = "a rig has only one of `drive`, `flash`, `server` and `instant`";
+        let stand_in = match (&written.flash, &written.server, &written.instant) {
+            (None, None, None) => None,
+            (Some(flash), None, None) => Some(stand_in(flash.sectors, flash.mean_read_ms())),
+            (None, Some(server), None) => Some(stand_in(server.sectors, server.read_ms)),
+            (None, None, Some(instant)) => Some(stand_in(instant.sectors, 0.0)),
+            _ => return Err(ONLY_ONE),
         };
         let drive = match (written.drive, stand_in) {
             // A serialized rig carries its stand-in along.
@@ -140,6 +144,7 @@ impl TryFrom<Written> for Rig {
             drive,
             write_cache: written.write_cache,
             flash: written.flash,
+            server: written.server,
             instant: written.instant,
             mix: Vec::new(),
         })

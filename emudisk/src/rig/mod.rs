@@ -11,6 +11,7 @@ mod flash;
 mod kinds;
 mod load;
 mod seek;
+mod server;
 mod text;
 mod write_cache;
 
@@ -26,6 +27,7 @@ pub use flash::{Flash, Instant};
 pub use kinds::Unsuited;
 pub use load::RigError;
 pub use seek::{Seek, SeekPiece};
+pub use server::{Server, Throttle};
 pub use text::{TextError, TextReader, decode_text};
 pub use write_cache::WriteCache;
 
@@ -59,6 +61,9 @@ pub struct Rig {
     /// The insides of a solid-state drive, in place of platters.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub flash: Option<Flash>,
+    /// A virtual disk or a remote export, in place of platters.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub server: Option<Server>,
     /// A drive that takes no time, in place of platters.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub instant: Option<Instant>,
@@ -80,6 +85,7 @@ impl Rig {
             drive,
             write_cache: None,
             flash: None,
+            server: None,
             instant: None,
             mix: Vec::new(),
         }

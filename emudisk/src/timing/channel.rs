@@ -7,6 +7,7 @@ use super::command::{Finished, Request};
 use super::drive::Drive;
 use super::flash::FlashDrive;
 use super::instant::InstantDrive;
+use super::server::Link;
 use super::timeline::Span;
 use super::{BusStats, DiskStats, NEVER, nanos};
 use crate::rig::Rig;
@@ -22,6 +23,7 @@ pub struct Channel(Model);
 enum Model {
     Platters(Bus<Drive>),
     Flash(Bus<FlashDrive>),
+    Server(Box<Link>),
     Instant(Bus<InstantDrive>),
 }
 
@@ -30,6 +32,7 @@ macro_rules! on_bus {
         match $model {
             Model::Platters($bus) => $call,
             Model::Flash($bus) => $call,
+            Model::Server($bus) => $call,
             Model::Instant($bus) => $call,
         }
     };
@@ -86,9 +89,10 @@ impl Channel {
         if let Err(bad) = rig.check() {
             panic!("the rig was not checked: {bad}");
         }
-        Self(match (&rig.flash, &rig.instant) {
-            (Some(_), _) => Model::Flash(Bus::new(rig, first_disk)),
-            (_, Some(_)) => Model::Instant(Bus::new(rig, first_disk)),
+        Self(match (&rig.flash, &rig.server, &rig.instant) {
+            (Some(_), ..) => Model::Flash(Bus::new(rig, first_disk)),
+            (_, Some(server), _) => Model::Server(Link::new(&rig.bus, server, first_disk).into()),
+            (.., Some(_)) => Model::Instant(Bus::new(rig, first_disk)),
             _ => Model::Platters(Bus::new(rig, first_disk)),
         })
     }

@@ -1,7 +1,7 @@
 //! The timing of drives, buses and host adapters.
 //!
 //! [`Channel`] is the model: one bus with its adapter and drives, as a state machine that is told
-//! the time. The drives have platters, or flash, or take no time, behind the same commands.
+//! the time. The drives have platters, or flash, or lie on a server, or take no time.
 //! [`Emulator`] runs channels on a [`Runtime`](raidcore::Runtime), virtual or real, and
 //! lays their timing over disks that hold the data.
 
@@ -20,6 +20,7 @@ mod instant;
 mod lag;
 mod mechanism;
 mod rounds;
+mod server;
 mod stats;
 mod timeline;
 

@@ -188,3 +188,25 @@ fn lag_is_reported_only_if_the_backing_is_slower_than_the_rig() {
     let [lag] = lags("nvme-ssd", "nearline-8t")[..] else { panic!("one window has ended") };
     assert!(lag.actual > 20 * lag.modelled, "{lag:?}");
 }
+
+#[test]
+fn a_server_queues_for_its_workers_and_throttles_only_after_a_burst() {
+    let text = "name = 'a'\nbus = { mb_per_s = 1e6, disks_per_bus = 1 }\n[server]\n\
+                sectors = 1_000_000\nlatency_ms = 1\nworkers = 2\nread_ms = 4\nwrite_ms = 2\n\
+                flush_mb_per_s = 51.2\nthrottle = { mb_per_s = 5.12, burst_mb = 1.024 }";
+    let server = Rig::from_toml(text, "a").unwrap();
+    assert_eq!(Rig::from_toml(&server.to_toml(), "copy").unwrap(), server);
+    let mut bench = Bench::new(&server, 1);
+    for tag in 0..3 {
+        let read = emudisk::timing::Request { op: Op::Read, sector: 0, sectors: 1, tag };
+        bench.channel.submit(bench.now, 0, read);
+    }
+    let ends = std::iter::from_fn(|| bench.channel.run_to_finish());
+    assert_eq!(Vec::from_iter(ends.map(|end| end.at.as_millis())), [5, 5, 9]);
+
+    let mut bench = Bench::new(&server, 1);
+    let times_ms = [0, 1, 2, 3].map(|index| bench.ms(Op::Write, index * 1000, 1000));
+    assert_near(times_ms[1], 3.0, 0.01);
+    assert_near(times_ms[3], 100.0, 0.01);
+    assert_near(bench.ms(Op::Flush, 0, 0), 41.0, 0.01);
+}

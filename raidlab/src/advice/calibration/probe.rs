@@ -135,9 +135,15 @@ pub(super) fn median(values: &[f64]) -> f64 {
     at_share(values, 0.5)
 }
 
-/// From the 10th percentile to the 90th.
-pub(super) fn spread(values: &[f64]) -> f64 {
-    at_share(values, 0.9) - at_share(values, 0.1)
+/// From the lowest value to the highest, without the `outer` share at either end.
+pub(super) fn spread(values: &[f64], outer: f64) -> f64 {
+    at_share(values, 1.0 - outer) - at_share(values, outer)
+}
+
+/// The mean, with the hiccups of a busy computer cut down to so many `spreads` above the median.
+pub(super) fn steady_mean(times: &[f64], spreads: f64) -> f64 {
+    let longest = median(times) + spreads * spread(times, 0.1);
+    times.iter().map(|time| time.min(longest)).sum::<f64>() / times.len() as f64
 }
 
 fn at_share(values: &[f64], share: f64) -> f64 {

@@ -2,6 +2,7 @@
 
 mod advise;
 mod measuring;
+mod record;
 mod replay;
 mod sim_array;
 

@@ -119,3 +119,18 @@ fn the_reference_lists_exactly_what_a_loaded_daemon_publishes() {
     assert_eq!(published.collect::<BTreeSet<_>>(), listed.collect());
     check_with_promtool(&loaded.daemon);
 }
+
+#[test]
+fn a_slow_member_is_named_in_the_metrics_the_status_and_the_log() {
+    let mut loaded = Loaded::start();
+    let victim = loaded.array.member(2).to_owned();
+    loaded.daemon.command(&["fault", "slow", &victim, "--factor=5"]).succeeds();
+    loaded.daemon.wait_for_status("that member alone to be slow", |status| {
+        let members = status["members"].as_array().unwrap().iter();
+        members.map(|member| member["slow"] == true).eq([false, false, true, false])
+    });
+    assert_eq!(loaded.daemon.metric("raidd_member_slow", &[&victim]), 1.0);
+    let text = loaded.daemon.command(&["status"]).outcome().stdout;
+    assert!(text.lines().any(|line| line.contains(&victim) && line.contains("slow")), "{text}");
+    assert!(loaded.daemon.log().contains("the member is slow"));
+}

@@ -33,6 +33,12 @@ impl Prometheus {
         Self { process, address, _folder: folder }
     }
 
+    fn query(&self, query: &str) -> Vec<Value> {
+        let server = format!("http://{}", self.address);
+        let mut ask = tool("promtool", &["query", "instant", "--format=json", &server, query]);
+        serde_json::from_value(ask.json()).unwrap()
+    }
+
     /// Waits until a query returns a number.
     fn wait_for_data(&mut self, query: &str) {
         let server = format!("http://{}", self.address);
@@ -99,4 +105,35 @@ fn prometheus_raises_an_alert_when_a_member_fails() {
     daemon.command(&["fail", array.member(0)]).succeeds();
     prometheus.wait_for_data(r#"ALERTS{alertname="RaiddMemberFailed", alertstate="firing"}"#);
     prometheus.wait_for_data(r#"ALERTS{alertname="RaiddArrayDegraded", alertstate="pending"}"#);
+}
+
+#[test]
+fn no_alert_goes_pending_on_a_healthy_array_under_a_database() {
+    let array = TempArray::create(4, &[]);
+    // The slower the disks, the less a busy host adds.
+    let daemon = array.serve(&["--emulate", "wren-sparc20"]);
+    let mut prometheus = Prometheus::start(&daemon.metrics);
+    let jobs = "--thread --time_based --runtime=1h \
+                --name=log --rw=write --bs=4k --size=1m --fsync=1 \
+                --name=queries --rw=randread --bs=8k --iodepth=2";
+    let mut fio = tool("fio", &["--ioengine=nbd", &format!("--uri={}", daemon.uri())]);
+    let mut fio = Process::spawn(fio.args(jobs.split_whitespace()));
+    // By then the alert on drift has all that it needs, but for the drift.
+    prometheus.wait_for_data("sum(increase(raidd_requests_total[5m])) > 1100");
+    prometheus.wait_for_data(
+        r#"count_over_time(raidd_prediction_error_ratio{model="twin", quantity="flush_latency"}[5m]) > 12"#,
+    );
+    assert_eq!(prometheus.query("last_over_time(ALERTS[5m])"), [] as [Value; 0]);
+    assert!(fio.is_running());
+}
+
+#[test]
+fn the_dashboard_shows_no_green_without_data_and_takes_any_address() {
+    for panel in items(&dashboard()["panels"]) {
+        // Grafana gives a missing value the colour of the first step.
+        let first_step = &panel["fieldConfig"]["defaults"]["thresholds"]["steps"][0];
+        assert_ne!(first_step["color"], "green", "{}", panel["title"]);
+    }
+    // The brackets of an IPv6 address mean something else in a regular expression.
+    assert!(!dashboard().to_string().contains("instance=~"));
 }

@@ -1,43 +1,50 @@
 //! `raidd advise`.
 
 pub(super) mod options;
+mod plan;
 mod report;
 pub(super) mod trace;
 mod what_if;
 
-use std::path::{Path, PathBuf};
+use std::io::Cursor;
+use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use emudisk::rig::Rig;
-use raidcore::array::Consistency;
-use raidcore::layout::{Geometry, Level};
 use raidcore::model::{Model, Setup, Workload};
-use raidcore::sched::Policy;
 use raidlab::advice::{self, ChunkComparison, TraceSummary, Trial};
 use raidlab::closed_loop::{Excerpt, SizeDistribution};
-use raidlab::trace::Doubt;
+use raidlab::trace::{Doubt, Known, Reader, TraceError};
 
-use self::options::{ArrayOptions, CONCURRENCY_MAX, LoadOptions};
+use self::options::{CONCURRENCY_MAX, LoadOptions};
+use self::plan::PlanOptions;
 use self::report::Report;
 use self::trace::TraceOptions;
 use super::output;
+use super::record::{self, Recorder};
+use crate::control::Client;
+use crate::control::protocol::{Command, Conditions};
+
+/// The options that a recorded load takes the place of.
+const DESCRIBED_LOAD: [&str; 5] = ["size", "op", "reads", "sequential", "align"];
+const WATCH_TIME: Duration = Duration::from_secs(4);
 
 /// Recommend a chunk size, and say what to expect of it
 ///
 /// What is not known about the load may be left out. The advice is then the chunk that does best
 /// for the worst of a range of loads. Plain random loads on hard drives go to the model, and all
-/// others to the simulator. A trace is also tried on other levels, numbers of disks and rigs.
+/// others to the simulator. A trace, or the load of a running array, is also tried on other levels,
+/// numbers of disks and rigs.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   raidd advise --rig sata-7200 --disks 8 --level 5 --concurrency 4 --size 256K
-  raidd advise --rig my-disk.toml --disks 6 --level 6 --trace app.blkparse --plot chunk.svg")]
+  raidd advise --rig my-disk.toml --disks 6 --level 6 --trace app.blkparse --plot chunk.svg
+  raidd advise --control raidd.sock --compare-rig sata-ssd")]
 pub struct Args {
     #[command(flatten)]
-    array: ArrayOptions,
-    /// 0, 1, 4, 5, 6 or 10
-    #[arg(long, default_value = "5")]
-    level: Level,
+    array: PlanOptions,
     /// How many requests are outstanding, on average
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=CONCURRENCY_MAX))]
     concurrency: Option<u16>,
@@ -47,32 +54,25 @@ pub struct Args {
     #[command(flatten)]
     load: LoadOptions,
     /// Take the load from a trace, or from standard input for `-`
-    #[arg(long, value_name = "FILE")]
-    #[arg(conflicts_with_all = ["size", "op", "reads", "sequential", "align"])]
+    #[arg(long, value_name = "FILE", group = "recorded", conflicts_with_all = DESCRIBED_LOAD)]
     trace: Option<PathBuf>,
     #[command(flatten)]
     reading: TraceOptions,
-    /// Try the trace on these numbers of disks too [default: two more]
-    #[arg(long, value_name = "N", value_delimiter = ',', requires = "trace", value_parser = clap::value_parser!(u8).range(1..=64))]
-    compare_disks: Vec<u8>,
-    /// Try the trace on this rig too; may be repeated
-    #[arg(long, value_name = "RIG", requires = "trace")]
-    compare_rig: Vec<String>,
-    /// The scheduler that will serve the array: auto, fifo, sorted or pipeline
-    #[arg(long, default_value = "auto")]
-    scheduler: Policy,
-    /// journal or bitmap [default: journal, where there is redundancy]
-    #[arg(long)]
-    consistency: Option<Consistency>,
+    /// Take the load, and whatever is not said of the array, from the daemon at this socket
+    #[arg(long, value_name = "PATH", group = "recorded", conflicts_with_all = DESCRIBED_LOAD)]
+    control: Option<PathBuf>,
+    /// Which array, if the daemon serves several
+    #[arg(long = "array", value_name = "NAME", requires = "control")]
+    export: Option<String>,
+    /// How long to watch the daemon's load at most [default: 4]
+    #[arg(long, value_name = "N", requires = "control", value_parser = record::seconds)]
+    seconds: Option<Duration>,
     /// Draw throughput against chunk size
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
-    /// The members to name in the `create` line [default: new sparse files]
-    #[arg(value_name = "MEMBER")]
-    members: Vec<String>,
 }
 
 /// The loads that the array may meet: one, if all is known.
@@ -102,18 +102,18 @@ struct Comparison {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let rig = Rig::load(&args.array.rig)?;
-    rig.require_time()?;
-    let setup = args.setup(&rig, args.level, args.array.disks)?;
+    let live = args.daemon().map(|it| it.call::<Conditions>(Command::Conditions)).transpose()?;
+    let (rig, plan) = args.array.complete(live.as_ref())?;
+    let setup = plan.setup(&rig, plan.level, plan.array.disks)?;
     options::ensure_room(&setup, args.size.unwrap_or(0))?;
-    let (named, disks) = (args.members.len(), setup.geometry.members);
+    let (named, disks) = (plan.members.len(), setup.geometry.members);
     ensure!(
         named == 0 || named == disks,
         "{named} members are named for {disks} disks; name all or none"
     );
-    let loads = args.loads(&rig, &setup)?;
+    let loads = args.loads(&rig, &setup, live.and_then(|live| live.concurrency))?;
     let comparison = loads.compare(&rig, &setup)?;
-    let report = Report::new(&args, &rig, &setup, &loads, &comparison)?;
+    let report = Report::new(&plan, &rig, &setup, &loads, &comparison)?;
     if let Some(path) = &args.plot {
         let svg = comparison.chunks.to_svg(&report.title(), &loads.labels, &report.rules());
         std::fs::write(path, svg).with_context(|| format!("cannot write the plot to {path:?}"))?;
@@ -143,19 +143,23 @@ impl Loads {
 }
 
 impl Args {
-    /// The array as `create` and `serve` would run it, at the smallest chunk.
-    fn setup(&self, rig: &Rig, level: Level, disks: u8) -> anyhow::Result<Setup> {
-        let mut setup = self.array.setup(rig, Geometry::new(level, disks.into(), 4096))?;
-        setup.scheduler = self.scheduler;
-        if level != Level::Raid0 {
-            setup.consistency = self.consistency.unwrap_or(Consistency::Journal);
-        }
-        Ok(setup)
+    fn daemon(&self) -> Option<Client<'_>> {
+        Some(Client { socket: self.control.as_deref()?, array: self.export.as_deref() })
     }
 
-    fn loads(&self, rig: &Rig, setup: &Setup) -> anyhow::Result<Loads> {
-        let trace = self.trace.as_deref().map(|path| read(path, &self.reading)).transpose()?;
-        let concurrency = self.concurrency.map(usize::from);
+    fn traced(&self) -> anyhow::Result<Option<Traced>> {
+        if let Some(daemon) = self.daemon() {
+            return watch(daemon, self.seconds.unwrap_or(WATCH_TIME)).map(Some);
+        }
+        let Some(path) = &self.trace else { return Ok(None) };
+        let (traced, reader) = self.reading.read(path, Traced::read)?;
+        Ok(Some(Traced { warnings: reader.doubts(), ..traced }))
+    }
+
+    fn loads(&self, rig: &Rig, setup: &Setup, seen: Option<f64>) -> anyhow::Result<Loads> {
+        let trace = self.traced()?;
+        let seen = seen.map(|count| count.round().clamp(1.0, CONCURRENCY_MAX as f64) as usize);
+        let concurrency = self.concurrency.map(usize::from).or(seen);
         let concurrency = concurrency.or_else(|| trace.as_ref()?.summary.concurrency(rig, setup));
         // The extremes decide: an idle array, and a saturated one.
         let counts =
@@ -189,35 +193,30 @@ impl Args {
             (trace.is_some() || sizes.len() == 1).then(|| workloads[0].mean_bytes());
         Ok(Loads { workloads, trials, labels, concurrency, request_bytes, trace })
     }
+}
 
-    /// The command that makes the recommended array.
-    fn create_line(&self, setup: &Setup, chunk_bytes: u64) -> String {
-        let (level, chunk) = (u8::from(self.level), output::size_argument(chunk_bytes));
-        let mut words = vec![format!("raidd create --level {level} --chunk {chunk}")];
-        if setup.consistency == Consistency::Bitmap {
-            words.push("--consistency bitmap".to_owned());
+impl Traced {
+    fn read(records: &mut Reader) -> Result<Self, TraceError> {
+        let mut traced = Self::default();
+        for record in records {
+            let record = record?;
+            traced.summary.add(&record);
+            traced.excerpt.add(&record);
         }
-        if self.members.is_empty() || self.array.member_size.is_some() {
-            let bytes = self.array.member_size.unwrap_or(setup.member_bytes >> 20 << 20);
-            words.push(format!("--member-size {}", output::size_argument(bytes)));
-        }
-        if self.members.is_empty() {
-            words.extend((0..self.array.disks).map(|role| format!("disk{role}.img")));
-        } else if self.members.iter().any(|member| member.starts_with('-')) {
-            words.push("--".to_owned());
-        }
-        words.extend(self.members.iter().map(|member| output::quote(member)));
-        words.join(" ")
+        Ok(traced)
     }
 }
 
-fn read(path: &Path, reading: &TraceOptions) -> anyhow::Result<Traced> {
-    let mut traced = Traced::default();
-    let mut add = |record| {
-        traced.summary.add(&record);
-        traced.excerpt.add(&record);
-    };
-    let ((), reader) =
-        reading.read(path, |records| records.try_for_each(|record| record.map(&mut add)))?;
-    Ok(Traced { warnings: reader.doubts(), ..traced })
+/// Records the daemon's load, until there is as much as is simulated.
+fn watch(daemon: Client, limit: Duration) -> anyhow::Result<Traced> {
+    let mut text = Vec::new();
+    let is_enough = |so_far: &record::Summary| so_far.requests >= Excerpt::REQUESTS_MAX;
+    Recorder::start(daemon)?.run(&mut text, limit, is_enough)?;
+    let traced = Traced::read(&mut Reader::new_with(Cursor::new(text), Known::default())?)?;
+    ensure!(
+        traced.summary.requests() > 0,
+        "the array got no read or write in {:.1} s; ask while clients are busy, or raise --seconds",
+        limit.as_secs_f64()
+    );
+    Ok(traced)
 }

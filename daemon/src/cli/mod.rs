@@ -18,6 +18,7 @@ mod new_files;
 mod offline;
 mod profile;
 mod progress;
+mod record;
 mod reload;
 mod restore;
 mod rigs;
@@ -73,6 +74,7 @@ enum Command {
     Crashtest(crashtest::Args),
     Mark(mark::Args),
     Sim(sim::Args),
+    Record(record::Args),
     Advise(advise::Args),
     Calibrate(calibrate::Args),
     Profile(profile::Args),
@@ -100,6 +102,7 @@ impl Command {
             Self::Crashtest(args) => crashtest::run(args),
             Self::Mark(args) => mark::run(args),
             Self::Sim(args) => sim::run(args),
+            Self::Record(args) => record::run(args),
             Self::Advise(args) => advise::run(args),
             Self::Calibrate(args) => calibrate::run(args),
             Self::Profile(args) => profile::run(args),

@@ -29,7 +29,9 @@ impl Client<'_> {
     /// Has the daemon carry out `command`, and waits for its answer.
     pub fn call<T: DeserializeOwned>(&self, command: Command) -> anyhow::Result<T> {
         let socket = self.socket.display();
-        let deadline = matches!(command, Command::Status).then_some(STATUS_DEADLINE);
+        let is_quick =
+            matches!(command, Command::Status | Command::Record { .. } | Command::Conditions);
+        let deadline = is_quick.then_some(STATUS_DEADLINE);
         let request = Request { array: self.array.map(str::to_owned), command };
         let stream = UnixStream::connect(self.socket).map_err(|error| self.unreachable(&error))?;
         let line = exchange(&stream, &request, deadline)

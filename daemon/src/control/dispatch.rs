@@ -9,7 +9,7 @@ use raidcore::array::{Existing, ManageError, ScrubMode, Task};
 use serde_json::{Value, to_value};
 
 use super::Managed;
-use super::protocol::{Command, Request, Scrubbed};
+use super::protocol::{Command, Conditions, Request, Scrubbed};
 use crate::service::volume::Volume;
 
 /// A scrub is refused before it reads anything, so one that lasts this long has begun.
@@ -56,12 +56,27 @@ pub async fn dispatch(managed: &Managed, request: Request) -> anyhow::Result<Val
         }
         Command::Grow => drop(volume.array.grow().await?),
         Command::Inject { members, fault } => volume.inject(members, *fault)?,
+        Command::Record { from } => {
+            let recording = volume.monitor.get().and_then(|it| it.record(&volume.name, *from));
+            return Ok(to_value(recording.context("the array is not exported")?)?);
+        }
+        Command::Conditions => return Ok(to_value(conditions(volume))?),
         Command::PauseScrub => volume.array.pause_scrub().await?,
         Command::CancelScrub => volume.array.cancel_scrub().await?,
         Command::Aim { members, fault } => volume.aim(members, fault).await?,
         _ => unreachable!("answered above"),
     }
     Ok(to_value(volume.status())?)
+}
+
+fn conditions(volume: &Volume) -> Conditions {
+    Conditions {
+        status: volume.status(),
+        member_bytes: volume.array.layout().member_bytes(),
+        scheduler: volume.array.scheduler().policy(),
+        rig: volume.rig.clone().filter(|rig| rig.require_one_kind().is_ok()),
+        concurrency: volume.monitor.get().and_then(|monitor| monitor.concurrency(&volume.name)),
+    }
 }
 
 /// With no `mode`, it resumes the unfinished one.

@@ -2,7 +2,9 @@
 
 use std::fmt;
 
+use emudisk::rig::Rig;
 use raidcore::array::{DamageList, ScrubMode, ScrubReport};
+use raidcore::sched::Policy;
 use serde::{Deserialize, Serialize};
 
 pub use crate::service::volume::{AimedFault, ArrayStatus, Injection};
@@ -67,6 +69,25 @@ pub enum Command {
         members: Vec<String>,
         fault: AimedFault,
     },
+    /// Answered with a `Recording` of the clients' requests, from the position that the last one
+    /// gave. Without a position, a recording begins.
+    Record {
+        from: Option<u64>,
+    },
+    /// Answered with the array's [`Conditions`].
+    Conditions,
+}
+
+/// What a simulation of an array needs besides its status.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Conditions {
+    pub status: ArrayStatus,
+    pub member_bytes: u64,
+    pub scheduler: Policy,
+    /// Absent if it has none, or a mix.
+    pub rig: Option<Rig>,
+    /// How many reads and writes have been outstanding of late.
+    pub concurrency: Option<f64>,
 }
 
 /// What a scrub found, and where.

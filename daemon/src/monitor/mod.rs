@@ -19,6 +19,7 @@ use emudisk::timing::Emulator;
 use parking_lot::Mutex;
 use raidcore::Array;
 use requests::{Clock, Requests};
+pub(crate) use requests::{Recording, Taped};
 use tokio::net::TcpListener;
 
 use crate::export::RequestObserver;
@@ -75,11 +76,7 @@ impl Monitor {
         clock: Clock,
     ) -> Arc<dyn RequestObserver> {
         let has_twin = rig.as_ref().is_some_and(|rig| rig.require_time().is_ok());
-        let requests = if has_twin {
-            Requests::listed(clock, array.caches_writes())
-        } else {
-            Requests::default()
-        };
+        let requests = Requests::new(clock, has_twin);
         self.arrays.lock().push(Arc::new(Watched {
             export: export.to_owned(),
             array,
@@ -113,6 +110,16 @@ impl Monitor {
     /// The paths of the members of `export` that are much slower than they should be.
     pub fn slow_members(&self, export: &str) -> Vec<String> {
         self.find(export).iter().flat_map(|watched| watched.view().slow_members()).collect()
+    }
+
+    /// The requests to `export` from the position `from` on. Without one, a recording begins.
+    pub(crate) fn record(&self, export: &str, from: Option<u64>) -> Option<Recording> {
+        Some(self.find(export)?.requests.record(from))
+    }
+
+    /// How many reads and writes `export` has had outstanding of late, while it had any.
+    pub(crate) fn concurrency(&self, export: &str) -> Option<f64> {
+        Some(self.find(export)?.view().load.as_ref()?.workload.concurrency)
     }
 
     fn find(&self, export: &str) -> Option<Arc<Watched>> {

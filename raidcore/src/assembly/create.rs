@@ -55,6 +55,9 @@ pub(crate) async fn create(
             // md stripes over all of this, and unequal amounts would make zones.
             label.superblock.data_sectors = label.superblock.used_sectors;
         }
+        if let Some((role, at)) = options.partly_rebuilt.filter(|(role, _)| role.0 == number) {
+            label.set_filled(&layout, role, layout.stripe_at(role, at));
+        }
         roster.seats[number].holder = Some(factory.member(disk, &label, None));
         stored.labels.insert(number as u16, label);
     }

@@ -86,6 +86,9 @@ pub struct CreateOptions {
     pub bitmap_region_bytes: Option<u64>,
     /// The version of the on-disk format: the newest, or 1 for an array that raidd 0.1 can open.
     pub format_version: u32,
+    /// For simulations: this member starts as if a rebuild had come so far.
+    #[doc(hidden)]
+    pub partly_rebuilt: Option<(crate::Role, crate::MemberOffset)>,
 }
 
 impl CreateOptions {
@@ -100,6 +103,7 @@ impl CreateOptions {
             existing: Existing::Refuse,
             journal_bytes: None,
             bitmap_region_bytes: None,
+            partly_rebuilt: None,
             format_version: 2,
         }
     }

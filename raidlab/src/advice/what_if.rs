@@ -14,7 +14,7 @@ use crate::latency::Spread;
 use crate::modelled::hardware;
 use crate::parallel;
 use crate::replay::{Detail, Options, replay};
-use crate::simulated::{Caches, SimulatedArray};
+use crate::simulated::{Circumstances, SimulatedArray};
 
 /// A rebuild is simulated on members of this size, and scaled up.
 const REBUILT_BYTES: u64 = 1 << 30;
@@ -86,10 +86,10 @@ fn rebuild_time(rig: &Rig, setup: &Setup) -> Option<Duration> {
     if small.consistency != Consistency::Journal {
         small.consistency = Consistency::Bitmap;
     }
-    let simulated = SimulatedArray::holding(rig, &small, Caches::Cold).ok()?;
+    let rebuilding = Circumstances { task: Some(Task::Rebuild), ..Circumstances::default() };
+    let simulated = SimulatedArray::holding(rig, &small, &rebuilding).ok()?;
     let runtime = simulated.simulation.runtime();
     let began = runtime.now();
-    simulated.start(Task::Rebuild, &small).ok()?;
     simulated.simulation.block_on(simulated.array.settled());
     let at_the_edge =
         (runtime.now() - began).mul_f64(setup.member_bytes as f64 / REBUILT_BYTES as f64);

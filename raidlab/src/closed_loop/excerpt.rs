@@ -5,8 +5,6 @@ use std::sync::Arc;
 use super::Request;
 use crate::trace::{Op, Record};
 
-/// The requests that are kept. One counts once more for every 64 KiB that it moves.
-const WORK_MAX: u64 = 5000;
 /// Each lap lies this much further on, so that no cache remembers the one before. It is a multiple
 /// of every chunk.
 const LAP_BYTES: u64 = 61 << 24;
@@ -20,12 +18,16 @@ pub struct Excerpt {
 }
 
 impl Excerpt {
+    /// The most that it keeps. A request counts once more for every 64 KiB that it moves.
+    pub const REQUESTS_MAX: u64 = 5000;
+
     /// Keeps the next record, if there is room.
     pub fn add(&mut self, record: &Record) {
         let is_transfer = is_transfer(record.op);
         // However many other requests come first, they leave room for a read or write.
-        let is_needless = self.transfers == 0 && !is_transfer && self.work >= WORK_MAX / 2;
-        if self.work < WORK_MAX && !is_needless {
+        let is_needless =
+            self.transfers == 0 && !is_transfer && self.work >= Self::REQUESTS_MAX / 2;
+        if self.work < Self::REQUESTS_MAX && !is_needless {
             self.work += 1 + if is_transfer { record.len >> 16 } else { 0 };
             self.transfers += u64::from(is_transfer);
             Arc::make_mut(&mut self.records).push(*record);

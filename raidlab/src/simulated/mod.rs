@@ -6,6 +6,7 @@
 mod client;
 mod disk;
 mod error;
+mod partition;
 #[cfg(test)]
 mod tests;
 
@@ -17,26 +18,51 @@ use emudisk::store::MemoryDisk;
 use emudisk::timing::Emulator;
 use emudisk::virtual_time::Simulation;
 use futures_util::future::try_join_all;
-use raidcore::array::{
-    Consistency, CreateOptions, Existing, IoError, OpenOptions, ScrubMode, Task,
-};
+use raidcore::array::{Consistency, CreateOptions, IoError, OpenOptions, ScrubMode, Task};
 use raidcore::layout::Layout;
 use raidcore::model::Setup;
-use raidcore::{Array, ArrayOffset, Disk, Role, Runtime};
+use raidcore::{Array, ArrayOffset, Disk, MemberOffset, Role, Runtime};
 use uuid::Uuid;
 
 pub(crate) use self::client::Client;
 use self::disk::HollowDisk;
 pub use self::error::ExperimentError;
+use self::partition::Devices;
 
 /// The state in which an array's checksum cache starts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Caches {
     /// As when it has just been opened.
+    #[default]
     Cold,
     /// As when it has run for a while.
     Warm,
+}
+
+/// What a [`Setup`] does not say of a running array.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Circumstances {
+    /// The state of its checksum cache.
+    pub caches: Caches,
+    /// Its background work. A scrub stands in for a resync, and for the copy to a replacement.
+    pub task: Option<Task>,
+    /// How much of each member that work has behind it.
+    pub done_bytes: u64,
+    /// By role, a number for the device that the member lies on, if that is known. Files on one file
+    /// system share theirs. On a bus, a higher number has priority.
+    pub devices: Vec<Option<u64>>,
+    /// What it was opened with. Where the setup says otherwise, that counts.
+    pub options: OpenOptions,
+}
+
+impl Circumstances {
+    /// The missing member that is being filled, and how far that has come.
+    fn rebuilt(&self, setup: &Setup) -> Option<(Role, MemberOffset)> {
+        let role = setup.missing.first().filter(|_| self.task == Some(Task::Rebuild))?;
+        has_metadata(setup).then_some((*role, MemberOffset(self.done_bytes)))
+    }
 }
 
 pub(crate) struct SimulatedArray {
@@ -44,22 +70,26 @@ pub(crate) struct SimulatedArray {
     pub emulator: Emulator,
     pub array: Array,
     /// The missing disks keep their places on the bus for as long as they live.
-    disks: Vec<Arc<dyn Disk>>,
+    _disks: Vec<Arc<dyn Disk>>,
 }
 
 impl SimulatedArray {
     /// The array on disks of `setup.member_bytes`, with warm caches. Its clock has moved on.
     pub fn new(rig: &Rig, setup: &Setup, seed: u64) -> Result<Self, ExperimentError> {
-        Self::on(rig, setup, seed, hollow)?.with(Caches::Warm, setup)
+        Self::on(rig, setup, &Circumstances::default(), seed, hollow)?.with(Caches::Warm, setup)
     }
 
     /// The array on disks that hold `setup.member_bytes` beside their metadata.
-    pub fn holding(rig: &Rig, setup: &Setup, caches: Caches) -> Result<Self, ExperimentError> {
+    pub fn holding(
+        rig: &Rig,
+        setup: &Setup,
+        circumstances: &Circumstances,
+    ) -> Result<Self, ExperimentError> {
         /// Lets the first try succeed, however small the members are.
         const ROOM_BYTES: u64 = 64 << 20;
         let mut disks = setup.clone();
         disks.member_bytes += if has_metadata(setup) { ROOM_BYTES } else { 0 };
-        let mut simulated = Self::on(rig, &disks, 1, hollow)?;
+        let mut simulated = Self::on(rig, &disks, circumstances, 1, hollow)?;
         // The metadata grows with the disks, so each try comes closer.
         for _ in 0..3 {
             let held_bytes = simulated.array.layout().member_bytes();
@@ -67,15 +97,21 @@ impl SimulatedArray {
                 break;
             }
             disks.member_bytes = disks.member_bytes - held_bytes + setup.member_bytes;
-            simulated = Self::on(rig, &disks, 1, hollow).unwrap_or(simulated);
+            simulated = Self::on(rig, &disks, circumstances, 1, hollow).unwrap_or(simulated);
         }
-        simulated.with(caches, setup)
+        let simulated = simulated.with(circumstances.caches, setup)?;
+        if circumstances.task.is_some() && circumstances.rebuilt(setup).is_none() {
+            let (array, runtime) = (simulated.array.clone(), simulated.simulation.runtime());
+            runtime.spawn(async move { drop(array.scrub(ScrubMode::Check).await) });
+        }
+        Ok(simulated)
     }
 
-    /// `store` turns each new member into the disk that the array runs on.
+    /// `store` turns each new device into the disk that the array runs on.
     fn on(
         rig: &Rig,
         setup: &Setup,
+        circumstances: &Circumstances,
         seed: u64,
         store: impl Fn(MemoryDisk) -> Arc<dyn Disk>,
     ) -> Result<Self, ExperimentError> {
@@ -86,10 +122,13 @@ impl SimulatedArray {
         let simulation = Simulation::new();
         let runtime = simulation.runtime();
         let emulator = Emulator::new(rig, runtime.clone());
-        let created = simulation.block_on(create(setup, seed, &runtime))?;
-        let disks: Vec<_> = created.into_iter().map(|disk| emulator.attach(store(disk))).collect();
-        let array = simulation.block_on(open(setup, &disks, runtime))?;
-        Ok(Self { simulation, emulator, array, disks })
+        let devices = Devices::new(setup, &circumstances.devices);
+        let created =
+            simulation.block_on(create(setup, circumstances, &devices, seed, &runtime))?;
+        let attach = |(role, device)| emulator.attach_as(role, store(device));
+        let disks = devices.members(devices.first_roles().zip(created).map(attach));
+        let array = simulation.block_on(open(setup, circumstances, &disks, runtime))?;
+        Ok(Self { simulation, emulator, array, _disks: disks })
     }
 
     fn with(self, caches: Caches, setup: &Setup) -> Result<Self, ExperimentError> {
@@ -101,20 +140,6 @@ impl SimulatedArray {
 
     pub fn client(&self) -> Client {
         Client { array: self.array.clone() }
-    }
-
-    /// Starts background work. A scrub stands in for a resync, and for the copy to a replacement.
-    pub fn start(&self, task: Task, setup: &Setup) -> Result<(), ExperimentError> {
-        if task != Task::Rebuild || setup.missing.is_empty() {
-            let array = self.array.clone();
-            self.simulation
-                .runtime()
-                .spawn(async move { drop(array.scrub(ScrubMode::Check).await) });
-            return Ok(());
-        }
-        let blank = hollow(MemoryDisk::new("new", self.disks[0].info().size_bytes));
-        let disk = self.emulator.attach_as(setup.missing[0].0, blank);
-        Ok(self.simulation.block_on(self.array.add(disk, Existing::Overwrite))?)
     }
 }
 
@@ -129,15 +154,18 @@ fn has_metadata(setup: &Setup) -> bool {
 /// Untimed, the disks show that they are blank, so that no resync is due.
 async fn create(
     setup: &Setup,
+    circumstances: &Circumstances,
+    devices: &Devices,
     seed: u64,
     runtime: &Runtime,
 ) -> Result<Vec<MemoryDisk>, ExperimentError> {
-    let blank = |role| Arc::new(MemoryDisk::new(format!("disk{role}"), setup.member_bytes));
-    let disks: Vec<_> = (0..setup.geometry.members).map(blank).collect();
+    let blank = |(number, bytes)| Arc::new(MemoryDisk::new(format!("disk{number}"), bytes));
+    let disks: Vec<_> = devices.sizes_bytes().enumerate().map(blank).collect();
     if has_metadata(setup) {
         let mut options = CreateOptions::new(setup.geometry, Uuid::from_u64_pair(1, seed));
         options.consistency = setup.consistency;
-        let members: Vec<_> = disks.iter().map(|disk| disk.clone() as Arc<dyn Disk>).collect();
+        options.partly_rebuilt = circumstances.rebuilt(setup);
+        let members = devices.members(disks.iter().map(|disk| disk.clone() as Arc<dyn Disk>));
         Array::create(&members, &options, runtime).await?;
     }
     Ok(disks.iter().map(|disk| disk.snapshot()).collect())
@@ -145,13 +173,17 @@ async fn create(
 
 async fn open(
     setup: &Setup,
+    circumstances: &Circumstances,
     disks: &[Arc<dyn Disk>],
     runtime: Runtime,
 ) -> Result<Array, ExperimentError> {
-    let is_present = |role| !setup.missing.contains(&Role(role));
+    let rebuilt = circumstances.rebuilt(setup).map(|(role, _)| role);
+    let is_present = |role| !setup.missing.contains(&Role(role)) || rebuilt == Some(Role(role));
     let present =
         disks.iter().enumerate().map(|(role, disk)| is_present(role).then(|| disk.clone()));
-    let mut options = OpenOptions::default();
+    let mut options = circumstances.options.clone();
+    // The real array's log is its own.
+    (options.write_log, options.warms_checksums) = (None, false);
     options.scheduler = setup.scheduler;
     options.write_cache_bytes = setup.write_cache_bytes;
     options.checksum_cache_bytes = setup.checksum_cache_bytes;

@@ -61,7 +61,8 @@ fn run(setup: &Setup, seed: u64, data: Data) -> (Log, Duration) {
         Arc::new(Logged(disk, log.clone()))
     };
     let rig = Rig::load("sata-7200").unwrap();
-    let simulated = SimulatedArray::on(&rig, setup, seed, store).unwrap();
+    let simulated =
+        SimulatedArray::on(&rig, setup, &Circumstances::default(), seed, store).unwrap();
     let (array, client) = (&simulated.array, simulated.client());
     let requests = async |number: u64| {
         let mut random = ChaCha8Rng::seed_from_u64(seed << 8 | number);
@@ -128,7 +129,7 @@ fn an_array_can_be_made_to_hold_what_another_does() {
     for member_bytes in [48 << 20, 1000 << 20, 4 << 40] {
         let mut setup = Setup::new(Geometry::new(Level::Raid5, 4, 64 << 10), member_bytes);
         setup.consistency = Consistency::Journal;
-        let array = SimulatedArray::holding(&rig, &setup, Caches::Cold).unwrap().array;
+        let array = SimulatedArray::holding(&rig, &setup, &Circumstances::default()).unwrap().array;
         let held_bytes = array.layout().member_bytes();
         assert!(held_bytes.abs_diff(member_bytes) <= member_bytes / 20, "{held_bytes}");
     }

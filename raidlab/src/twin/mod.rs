@@ -1,12 +1,15 @@
 //! A twin of a running array: the same array on a rig's disks in virtual time, fed the same requests.
 //!
-//! It learns how many of its requests a client left outstanding before it sent the next, and how
-//! long it paused then. It never learns how long a request took, so a slow disk cannot move it.
+//! The array's requests go into a [`Log`]. A [`Listener`] finds which answer each client waited
+//! for, and how long it paused then. The [`Twin`] acts that out. It never learns how long a request
+//! took, so a slow disk cannot move it.
 
-mod client;
-mod stream;
+mod listener;
+mod log;
+mod script;
+#[cfg(test)]
+mod tests;
 
-use std::collections::BTreeMap;
 use std::pin::pin;
 use std::time::Duration;
 
@@ -14,29 +17,32 @@ use emudisk::rig::Rig;
 use futures_util::StreamExt;
 use futures_util::future::{Either, LocalBoxFuture, select};
 use futures_util::stream::FuturesUnordered;
-use raidcore::array::{MemberCounters, MemberState, Task};
+use raidcore::array::{MemberCounters, MemberState, Progress};
 use raidcore::model::Setup;
 
-pub use self::client::{Action, Listener, Report};
-use self::client::{Arrival, Outstanding, PAUSE_MAX};
-use self::stream::Stream;
+pub use self::listener::{Listener, Report};
+use self::log::Request;
+pub use self::log::{Action, Log};
+use self::script::Script;
 use crate::latency::ByOp;
-pub use crate::simulated::Caches;
+pub use crate::simulated::{Caches, Circumstances};
 use crate::simulated::{ExperimentError, SimulatedArray};
 use crate::trace::Op;
+
+/// On a rig that is too slow for clients that do not wait, further requests wait their turn.
+const RUNNING_MAX: usize = 1024;
+/// A rebuild keeps the twin busy while its clients pause, so a pause passes in steps.
+const PAUSE_STEP: Duration = Duration::from_millis(20);
 
 /// The twin of one array in one state.
 pub struct Twin {
     simulated: SimulatedArray,
-    streams: BTreeMap<u64, Stream>,
-    running: FuturesUnordered<LocalBoxFuture<'static, Issued>>,
-    /// How long it has had nothing to do.
-    idle: Duration,
+    script: Script,
+    running: FuturesUnordered<LocalBoxFuture<'static, Sent>>,
 }
 
-struct Issued {
-    connection: u64,
-    arrival: Arrival,
+struct Sent {
+    request: Request,
     at: Duration,
 }
 
@@ -46,10 +52,6 @@ struct Issued {
 pub struct Stretch {
     /// The virtual time that it took.
     pub elapsed: Duration,
-    /// The requests that it was told of.
-    pub arrived: u64,
-    /// Those that it issued.
-    pub issued: u64,
     /// Of the requests that completed.
     pub latencies: ByOp,
     /// The bytes that they read and wrote.
@@ -61,90 +63,70 @@ pub struct Stretch {
 }
 
 impl Twin {
-    /// The twin of an array whose members hold `setup.member_bytes` of data each, and which is
-    /// busy with `task`.
+    /// The twin of an array whose members hold `setup.member_bytes` of data each.
     pub fn new(
         rig: &Rig,
         setup: &Setup,
-        task: Option<Task>,
-        caches: Caches,
+        circumstances: &Circumstances,
     ) -> Result<Self, ExperimentError> {
-        let simulated = SimulatedArray::holding(rig, setup, caches)?;
-        task.into_iter().try_for_each(|task| simulated.start(task, setup))?;
-        let (streams, running, idle) = Default::default();
-        Ok(Self { simulated, streams, running, idle })
+        let simulated = SimulatedArray::holding(rig, setup, circumstances)?;
+        let script = Script::new(simulated.array.caches_writes());
+        Ok(Self { simulated, script, running: FuturesUnordered::new() })
     }
 
-    /// Whether its background work is still going on.
-    pub fn has_task(&self) -> bool {
-        self.simulated.array.status().progress.is_some()
+    /// How far its background work has come, while that lasts.
+    pub fn progress(&self) -> Option<Progress> {
+        self.simulated.array.status().progress
     }
 
-    /// Goes through the requests of the last `interval`, for as long as `may_go_on`. What it does
-    /// not reach in this call or the next, it leaves out.
-    pub fn follow(
-        &mut self,
-        reports: Vec<Report>,
-        interval: Duration,
-        may_go_on: impl FnMut() -> bool,
-    ) -> Stretch {
+    /// Goes through the requests as far as they are known, or until `may_go_on` denies it. Then
+    /// it leaves out the rest, so as to stay in the present.
+    pub fn follow(&mut self, report: Report, may_go_on: impl FnMut() -> bool) -> Stretch {
         let runtime = self.simulated.simulation.runtime();
         let (began, members, bus_busy) = (runtime.now(), self.members(), self.bus_busy());
-        let mut stretch = Stretch::default();
-        let is_awaited = reports.iter().any(|report| report.is_waiting);
-        self.streams.values_mut().for_each(Stream::age);
-        for report in reports.into_iter().filter(|report| !report.is_empty()) {
-            stretch.arrived += report.count;
-            let stream = self.streams.entry(report.connection);
-            stream.or_insert_with(|| Stream::new(began)).extend(report);
-        }
-        self.run(&mut stretch, may_go_on);
-        if stretch.issued > 0 || is_awaited {
-            self.idle = Duration::ZERO;
-        } else if self.streams.values().all(Stream::is_finished) && self.idle < PAUSE_MAX {
-            self.idle += interval;
-            self.simulated.simulation.block_on(runtime.sleep(interval));
-        }
-        let now = runtime.now();
-        self.streams.retain(|_, stream| !stream.is_forgotten(now));
+        self.script.extend(report, began);
+        let mut stretch = self.run(may_go_on);
         let pairs = members.into_iter().zip(self.members());
         stretch.members = pairs.map(|(before, after)| Some([before?, after?])).collect();
-        Stretch { elapsed: now - began, bus_busy: self.bus_busy() - bus_busy, ..stretch }
+        Stretch { elapsed: runtime.now() - began, bus_busy: self.bus_busy() - bus_busy, ..stretch }
     }
 
-    fn run(&mut self, stretch: &mut Stretch, mut may_go_on: impl FnMut() -> bool) {
-        let Self { simulated, streams, running, .. } = self;
-        let runtime = simulated.simulation.runtime();
+    fn run(&mut self, mut may_go_on: impl FnMut() -> bool) -> Stretch {
+        let Self { simulated, script, running } = self;
+        let (runtime, mut stretch) = (simulated.simulation.runtime(), Stretch::default());
         simulated.simulation.block_on(async {
-            while !streams.values().any(Stream::is_starved) && may_go_on() {
-                let dues =
-                    streams.iter().filter_map(|(&number, stream)| Some((stream.due()?, number)));
-                let completed = match dues.min() {
-                    Some((due, connection)) if due <= runtime.now() || running.is_empty() => {
-                        runtime.sleep_until(due).await;
-                        let stream = streams.get_mut(&connection).expect("it is due");
-                        let (at, arrival) = (runtime.now(), stream.issue(runtime.now()));
-                        running.push(perform(simulated, Issued { connection, arrival, at }));
-                        stretch.issued += 1;
-                        continue;
-                    }
-                    Some((due, _)) => {
-                        match select(running.next(), pin!(runtime.sleep_until(due))).await {
-                            Either::Left((completed, _)) => completed,
+            while may_go_on() {
+                let now = runtime.now();
+                let due = script.next_due(now).filter(|_| running.len() < RUNNING_MAX);
+                if due.is_some_and(|due| due <= now) {
+                    running.push(perform(simulated, Sent { request: script.send(now), at: now }));
+                    continue;
+                }
+                let answered = match due.into_iter().chain(script.end(now)).min() {
+                    Some(end) if end <= now => return,
+                    Some(next) => {
+                        let pause = runtime.sleep_until(next.min(now + PAUSE_STEP));
+                        if running.is_empty() {
+                            pause.await;
+                            continue;
+                        }
+                        match select(running.next(), pin!(pause)).await {
+                            Either::Left((answered, _)) => answered,
                             Either::Right(_) => continue,
                         }
                     }
                     None => running.next().await,
                 };
-                let Some(Issued { connection, arrival, at }) = completed else { return };
-                let stream = streams.get_mut(&connection).expect("it has a request outstanding");
-                stream.complete(&arrival, runtime.now());
-                if let Action::Traced(op) = arrival.action {
+                let Some(Sent { request, at }) = answered else { return };
+                script.answer(request, runtime.now());
+                if let Action::Traced(op) = request.action {
                     stretch.latencies.record(op, runtime.now() - at);
-                    stretch.bytes += if op == Op::Trim { 0 } else { u64::from(arrival.len) };
+                    stretch.bytes += if op == Op::Trim { 0 } else { u64::from(request.len) };
                 }
             }
+            script.skip_the_rest();
         });
+        stretch
     }
 
     fn members(&self) -> Vec<Option<MemberCounters>> {
@@ -161,16 +143,16 @@ impl Twin {
     }
 }
 
-fn perform(simulated: &SimulatedArray, issued: Issued) -> LocalBoxFuture<'static, Issued> {
+fn perform(simulated: &SimulatedArray, sent: Sent) -> LocalBoxFuture<'static, Sent> {
     let client = simulated.client();
     Box::pin(async move {
-        let len = u64::from(issued.arrival.len).min(client.size_bytes());
-        let offset = issued.arrival.offset.min(client.size_bytes() - len);
+        let len = u64::from(sent.request.len).min(client.size_bytes());
+        let offset = sent.request.offset.min(client.size_bytes() - len);
         // Its disks never fail, and the range is inside it.
-        let _ = match issued.arrival.action {
+        let _ = match sent.request.action {
             Action::Traced(op) => client.perform(op, offset, len).await,
             Action::Zero => client.zero(offset, len).await,
         };
-        issued
+        sent
     })
 }

@@ -11,8 +11,9 @@ use raidlab::trace::Doubt;
 use serde::Serialize;
 
 use super::options::mib;
+use super::plan::Plan;
 use super::what_if::{self, Alternative};
-use super::{Args, Comparison, Loads};
+use super::{Comparison, Loads};
 use crate::cli::output::{self, Table};
 
 #[derive(Serialize)]
@@ -97,7 +98,7 @@ impl Expected {
 
 impl Report {
     pub(super) fn new(
-        args: &Args,
+        plan: &Plan,
         rig: &Rig,
         setup: &Setup,
         loads: &Loads,
@@ -129,9 +130,9 @@ impl Report {
             model_in_range: comparison.is_model_in_range,
             simulated: comparison.is_simulated,
             has_platters: rig.require_platters().is_ok(),
-            what_if: what_if::alternatives(args, rig, loads, worst, best.chunk_bytes)?,
+            what_if: what_if::alternatives(plan, rig, loads, worst, best.chunk_bytes)?,
             rig: rig.name.clone(),
-            level: args.level,
+            level: plan.level,
             disks,
             concurrency: loads.concurrency,
             request_bytes: loads.request_bytes.map(|bytes| bytes.round() as u64),
@@ -146,8 +147,8 @@ impl Report {
             expected: expected(worst),
             loads: (0..loads.labels.len()).map(expected).collect(),
             chunks: chunks.candidates().iter().map(chunk).collect(),
-            levels: levels(args, rig, loads, worst, simulated_chunk_bytes),
-            create: args.create_line(setup, best.chunk_bytes),
+            levels: levels(plan, rig, loads, worst, simulated_chunk_bytes),
+            create: plan.create_line(setup, best.chunk_bytes),
             warnings: loads.trace.iter().flat_map(|trace| trace.warnings.clone()).collect(),
         })
     }
@@ -275,13 +276,13 @@ impl fmt::Display for Report {
 /// Every level that these disks can form, with its throughput for one of the loads. Where that has
 /// to be simulated, all are tried with the one chunk.
 fn levels(
-    args: &Args,
+    plan: &Plan,
     rig: &Rig,
     loads: &Loads,
     load: usize,
     simulated_chunk_bytes: Option<u64>,
 ) -> Vec<LevelRow> {
-    let disks = usize::from(args.array.disks);
+    let disks = usize::from(plan.array.disks);
     let best = |mut setup: Setup| {
         let modelled = || ChunkComparison::new(rig, &setup, &loads.workloads);
         let chunk_bytes =
@@ -298,7 +299,7 @@ fn levels(
     };
     let row = |level: Level| {
         let (chunk_bytes, mib_per_s) =
-            args.setup(rig, level, args.array.disks).ok().and_then(best).unzip();
+            plan.setup(rig, level, plan.array.disks).ok().and_then(best).unzip();
         LevelRow {
             level: level.into(),
             relative_to_raid0: Efficiency::of(level, disks),

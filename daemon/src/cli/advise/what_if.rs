@@ -7,8 +7,9 @@ use raidcore::layout::Level;
 use raidlab::advice::WhatIf;
 use serde::Serialize;
 
+use super::Loads;
 use super::options::mib;
-use super::{Args, Loads};
+use super::plan::Plan;
 use crate::cli::output::{self, Table};
 
 #[derive(Serialize)]
@@ -29,7 +30,7 @@ pub struct Alternative {
 
 /// The recommended array first, then those that differ from it in one way. None without a trace.
 pub(super) fn alternatives(
-    args: &Args,
+    plan: &Plan,
     rig: &Rig,
     loads: &Loads,
     load: usize,
@@ -37,22 +38,24 @@ pub(super) fn alternatives(
 ) -> anyhow::Result<Vec<Alternative>> {
     let Some(trace) = &loads.trace else { return Ok(Vec::new()) };
     let array = |rig: &Rig, level, disks, chunk_bytes| {
-        let mut setup = args.setup(rig, level, disks)?;
+        let mut setup = plan.setup(rig, level, disks)?;
         setup.geometry.chunk_bytes = chunk_bytes;
         anyhow::Ok((rig.clone(), setup))
     };
-    let (level, disks) = (args.level, args.array.disks);
-    let chunks = [chunk_bytes, chunk_bytes / 4, chunk_bytes * 4].into_iter();
+    let (level, disks) = (plan.level, plan.array.disks);
+    let chunks = [chunk_bytes, chunk_bytes / 4, chunk_bytes * 4];
+    let present = plan.present_chunk_bytes.filter(|bytes| !chunks.contains(bytes));
+    let chunks = chunks.into_iter().chain(present);
     let mut arrays: Vec<_> = chunks.flat_map(|bytes| array(rig, level, disks, bytes)).collect();
     let levels = Level::ALL.into_iter().filter(|&other| other != level);
     arrays.extend(levels.flat_map(|level| array(rig, level, disks, chunk_bytes)));
-    if args.compare_disks.is_empty() {
-        arrays.extend(array(rig, level, disks + 2, chunk_bytes));
+    if plan.compare_disks.is_empty() {
+        arrays.extend(array(rig, level, disks.saturating_add(2), chunk_bytes));
     }
-    for &disks in &args.compare_disks {
+    for &disks in plan.compare_disks {
         arrays.push(array(rig, level, disks, chunk_bytes)?);
     }
-    for name in &args.compare_rig {
+    for name in plan.compare_rigs {
         let rig = Rig::load(name)?;
         rig.require_time()?;
         arrays.push(array(&rig, level, disks, chunk_bytes)?);

@@ -14,6 +14,8 @@ const CLOSED_LOOP_BUSY_SHARE: f64 = 0.9;
 
 /// The twin has only disks. Shorter times are mostly the daemon's own, and it gets no score for them.
 const TWIN_RESOLUTION_SECONDS: f64 = 0.001;
+/// What memory answers takes the twin no time at all, and a busy host up to this long.
+const BUSY_HOST_SECONDS: f64 = 0.01;
 
 /// What the twin or one model expects.
 #[derive(Debug, Serialize)]
@@ -50,8 +52,9 @@ impl Forecast {
         };
         let rate_error = |figure| error(figure).filter(|_| busy_share >= CLOSED_LOOP_BUSY_SHARE);
         let latency_error = |figure: fn(&Figures) -> Option<f64>| {
-            let longer_seconds = figure(&self.figures)?.max(figure(observed)?);
-            error(figure).filter(|_| !self.is_twin() || longer_seconds >= TWIN_RESOLUTION_SECONDS)
+            let (predicted, observed) = (figure(&self.figures)?, figure(observed)?);
+            let least = if predicted > 0.0 { TWIN_RESOLUTION_SECONDS } else { BUSY_HOST_SECONDS };
+            error(figure).filter(|_| !self.is_twin() || predicted.max(observed) >= least)
         };
         self.errors = Figures {
             read_latency_seconds: latency_error(|figures| figures.read_latency_seconds),
@@ -72,6 +75,9 @@ pub fn setup(array: &Array, status: &Status) -> Setup {
     let mut setup = Setup::new(*layout.geometry(), layout.member_bytes());
     setup.consistency = status.consistency;
     setup.scheduler = array.scheduler().policy();
+    let options = array.options();
+    setup.write_cache_bytes = options.write_cache_bytes;
+    setup.checksum_cache_bytes = options.checksum_cache_bytes;
     setup.missing = (0..status.raid_disks).map(Role).filter(is_missing).collect();
     setup
 }

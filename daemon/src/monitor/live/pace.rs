@@ -12,6 +12,8 @@ use super::twin;
 
 /// Time on a shared bus counts too, so a mechanism that is three times slower shows as about two.
 const SLOW_RATIO: f64 = 1.5;
+/// A rebuild or scrub works in bursts, and a window holds other ones than the twin's does.
+const SLOW_RATIO_IN_A_TASK: f64 = 2.0;
 /// The mean of n commands differs from another by chance: by up to this over the root of n.
 const CHANCE: f64 = 4.0;
 /// Under a deep load, a slow disk collects the whole queue, and sorting that wins back much of the
@@ -75,7 +77,11 @@ pub fn measure(window: Window) -> Vec<Pace> {
         })
     };
     let members = window.last.status.members.iter().filter(is_active).filter_map(member);
-    judge(&members.collect::<Vec<_>>())
+    let mut paces = judge(&members.collect::<Vec<_>>());
+    if [window.first, window.last].iter().any(|reading| reading.status.progress.is_some()) {
+        paces.iter_mut().for_each(|it| it.is_slow &= it.slowness >= Some(SLOW_RATIO_IN_A_TASK));
+    }
+    paces
 }
 
 impl Work {
@@ -118,6 +124,10 @@ impl Work {
         total / self.commands().max(1.0)
     }
 
+    fn service_seconds(&self) -> f64 {
+        self.per_command(self.busy_seconds)
+    }
+
     fn is_telling(&self) -> bool {
         self.commands() >= COMMANDS_MIN || self.busy_seconds >= BUSY_SECONDS_MIN
     }
@@ -138,8 +148,7 @@ impl Work {
 }
 
 fn judge(members: &[Member]) -> Vec<Pace> {
-    let service_seconds =
-        |work: &Work| work.is_telling().then(|| work.per_command(work.busy_seconds));
+    let service_seconds = |work: &Work| work.is_telling().then(|| work.service_seconds());
     let pace = |(index, member): (usize, &Member)| {
         let others = members[..index].iter().chain(&members[index + 1..]);
         let (slowness, is_slow) = member.compare(others).unzip();
@@ -172,7 +181,19 @@ impl Member {
             Some(over_twin(self) / median(peers.iter().map(|peer| over_twin(peer)))?)
         };
         let slowness = over_peers(|work| work.busy_seconds).filter(|_| self.work.is_telling())?;
-        let excess_seconds = self.work.per_command(self.work.busy_seconds) * (1.0 - 1.0 / slowness);
+        let own_seconds = self.work.service_seconds();
+        // An overloaded host adds the same time to every command, which is more of a quick one.
+        let added = |it: &Self| Some(it.work.service_seconds() - it.expected?.service_seconds());
+        let added_to_all = median(peers.iter().filter_map(|peer| added(peer)));
+        let due_seconds =
+            self.expected.zip(added_to_all).map(|(it, more)| it.service_seconds() + more);
+        let slowness = match due_seconds {
+            Some(due) if due > INSTANT_SECONDS => {
+                slowness.min(own_seconds / due).max(INSTANT_SECONDS)
+            }
+            _ => slowness,
+        };
+        let excess_seconds = own_seconds * (1.0 - 1.0 / slowness);
         let by_chance = 1.0 + CHANCE / self.work.commands().max(COMMANDS_MIN).sqrt();
         let is_plainly_slow =
             slowness >= SLOW_RATIO.max(by_chance) && excess_seconds >= SLOW_EXCESS_SECONDS;
@@ -239,5 +260,8 @@ mod tests {
         assert!(slow_among([(light, Some(light)), (heavy, Some(heavy))]).is_empty());
         assert!(slow_among([(heavy, Some(light)), (heavy, Some(light))]).is_empty());
         assert_eq!(slow_among([(heavy, Some(light)), (heavy, Some(heavy))]), [0]);
+        let delayed =
+            |work: Work| (Work { busy_seconds: work.busy_seconds + 2.0, ..work }, Some(work));
+        assert!(slow_among([light, heavy, heavy].map(delayed)).is_empty(), "a busy host");
     }
 }

@@ -1,5 +1,6 @@
 //! Turns an array's counters into its [`View`], once a second. It is told the time.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use raidlab::advice;
 
 use super::reading::{Glances, Reading, Window};
 use super::twin::{self, Follower};
-use super::{Forecast, Load, Point, View, forecast, observed, pace, workload};
+use super::{Forecast, Load, Pace, Point, View, forecast, observed, pace, workload};
 use crate::monitor::Watched;
 
 const READING_INTERVAL: Duration = Duration::from_secs(1);
@@ -15,6 +16,8 @@ const READING_INTERVAL: Duration = Duration::from_secs(1);
 const GLANCE_INTERVAL: Duration = Duration::from_millis(23);
 const WINDOW_INTERVALS: usize = 10;
 const HISTORY_SECONDS: f64 = 120.0;
+/// A member is marked once it looks slow at this many readings in a row.
+const SLOW_READINGS: u32 = 3;
 
 pub struct Sampler {
     watched: Arc<Watched>,
@@ -22,15 +25,22 @@ pub struct Sampler {
     /// Oldest first, and never empty.
     readings: Vec<Reading>,
     follower: Option<Follower>,
+    /// By member, the readings in a row at which it has looked slow.
+    suspicions: BTreeMap<String, u32>,
 }
 
 impl Sampler {
     /// The twin may take `budget_share` of a processor.
     pub fn new(watched: Arc<Watched>, now: Duration, budget_share: f64) -> Self {
         let readings = vec![Reading::take(&watched, now, Glances::default())];
-        let rig = watched.rig.clone().filter(|rig| rig.require_time().is_ok());
-        let follower = rig.map(|rig| Follower::new(rig, budget_share));
-        Self { watched, glances: Glances::default(), readings, follower }
+        let follower = Follower::new(&watched, budget_share);
+        Self {
+            watched,
+            glances: Glances::default(),
+            readings,
+            follower,
+            suspicions: BTreeMap::new(),
+        }
     }
 
     /// Does what is due, and returns how long to wait before the next call.
@@ -40,25 +50,29 @@ impl Sampler {
         let elapsed = now - self.latest().at;
         if elapsed >= READING_INTERVAL {
             let mut reading = Reading::take(&self.watched, now, self.glances);
-            reading.twin = self.follower.as_mut().and_then(|follower| {
-                let setup = forecast::setup(&self.watched.array, &reading.status);
-                follower.follow(
-                    setup,
-                    &reading.status,
-                    self.watched.requests.take_reports(),
-                    elapsed,
-                )
-            });
+            let follower = self.follower.as_mut();
+            reading.twin =
+                follower.and_then(|it| it.follow(&self.watched, &reading.status, elapsed));
             self.readings.push(reading);
             if self.readings.len() > WINDOW_INTERVALS + 1 {
                 self.readings.remove(0);
             }
-            let view = self.view(elapsed);
+            let mut view = self.view(elapsed);
+            self.confirm(&mut view.paces);
             self.log_changes(&view);
             *self.watched.view.lock() = Arc::new(view);
         }
         let is_idle = in_flight == 0 && self.latest().footprint.is_none();
         if is_idle { READING_INTERVAL - (now - self.latest().at) } else { GLANCE_INTERVAL }
+    }
+
+    fn confirm(&mut self, paces: &mut [Pace]) {
+        let before = std::mem::take(&mut self.suspicions);
+        for pace in paces.iter_mut().filter(|pace| pace.is_slow) {
+            let readings = before.get(&pace.path).map_or(1, |readings| readings.saturating_add(1));
+            self.suspicions.insert(pace.path.clone(), readings);
+            pace.is_slow = readings >= SLOW_READINGS;
+        }
     }
 
     fn log_changes(&self, view: &View) {

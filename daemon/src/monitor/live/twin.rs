@@ -1,67 +1,110 @@
 //! Keeps an array's twin in the array's state and within its budget, and reads predictions off it.
 
-use std::time::{Duration, Instant};
+use std::num::NonZero;
+use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
 
 use emudisk::rig::Rig;
-use raidcore::array::{Status, Task};
+use raidcore::array::{Progress, Status, Task};
 use raidcore::model::Setup;
 use raidlab::latency::{ByOp, Latencies};
-use raidlab::twin::{Caches, Report, Stretch, Twin};
+use raidlab::twin::{Caches, Circumstances, Listener, Stretch, Twin};
+use rustix::time::{ClockId, clock_gettime};
 
 use super::pace::Work;
 use super::reading::Window;
-use super::{Figures, Tails, ratio};
+use super::{Figures, Tails, forecast, ratio};
+use crate::export::Op;
+use crate::monitor::Watched;
 
 /// The share of one processor that a twin may take.
-pub const BUDGET_SHARE: f64 = 0.04;
+pub const BUDGET_SHARE: f64 = 0.035;
+/// A twin whose rebuild is this much of a member away from the array's is made anew.
+const REBUILD_DRIFT_SHARE: f64 = 0.1;
 
 pub struct Follower {
     rig: Rig,
     budget_share: f64,
+    listener: Listener,
     /// What the twin was made for, and the twin if it could be made.
     twin: Option<(Setup, Option<Task>, Option<Twin>)>,
-    /// The time that it has taken beyond its budget.
+    /// The processor time that it has taken beyond its budget.
     debt: Duration,
 }
 
 impl Follower {
-    pub fn new(rig: Rig, budget_share: f64) -> Self {
-        Self { rig, budget_share, twin: None, debt: Duration::ZERO }
+    /// `None` without a rig.
+    pub fn new(watched: &Watched, budget_share: f64) -> Option<Self> {
+        let (rig, listener) = (watched.rig.clone()?, Listener::new(watched.array.caches_writes()));
+        Some(Self { rig, budget_share, listener, twin: None, debt: Duration::ZERO })
     }
 
     /// Gives the twin the requests of the last `interval`.
     pub fn follow(
         &mut self,
-        setup: Setup,
+        watched: &Watched,
         status: &Status,
-        reports: Vec<Report>,
         interval: Duration,
     ) -> Option<Stretch> {
-        let task = status.progress.map(|progress| progress.task);
-        let is_current = |(made_of, made_for, twin): &(_, _, Option<Twin>)| {
-            (made_of, *made_for) == (&setup, task)
-                && twin.as_ref().is_none_or(|twin| task.is_none() || twin.has_task())
-        };
+        let (log, now) = watched.requests.take_log()?;
+        let report = self.listener.report(&log, now);
+        let setup = forecast::setup(&watched.array, status);
         // With no client there is nothing to predict, and no reason to pay for a new twin.
-        let has_requests = !reports.iter().all(Report::is_empty);
-        if !self.twin.as_ref().is_some_and(is_current) && (has_requests || self.twin.is_none()) {
-            let caches = if self.twin.take().is_some() { Caches::Warm } else { Caches::Cold };
-            let twin = Twin::new(&self.rig, &setup, task, caches).inspect_err(
+        if self.twin.is_none() || !report.is_empty() && !self.is_current(&setup, status.progress) {
+            let mut circumstances = Circumstances::default();
+            circumstances.caches =
+                if self.twin.take().is_some() { Caches::Warm } else { Caches::Cold };
+            circumstances.task = status.progress.map(|progress| progress.task);
+            circumstances.done_bytes = status.progress.map_or(0, |progress| progress.done_bytes);
+            circumstances.options = watched.array.options();
+            circumstances.options.sync_bytes_per_second =
+                status.sync_bytes_per_second.and_then(NonZero::new);
+            circumstances.devices = devices(watched, status);
+            let twin = Twin::new(&self.rig, &setup, &circumstances).inspect_err(
                 |error| tracing::warn!(%error, "there is no twin, and so no prediction"),
             );
-            self.twin = Some((setup, task, twin.ok()));
+            self.twin = Some((setup, circumstances.task, twin.ok()));
         }
         let twin = self.twin.as_mut()?.2.as_mut()?;
-        let (began, budget) = (Instant::now(), interval.mul_f64(self.budget_share));
+        let (began, budget) = (processor_time(), interval.mul_f64(self.budget_share));
         let (allowed, mut steps) = (budget.saturating_sub(self.debt), 0u32);
-        let stretch = twin.follow(reports, interval, || {
+        let stretch = twin.follow(report, || {
             // The clock costs as much as a step.
             steps += 1;
-            steps % 32 != 1 || began.elapsed() < allowed
+            steps % 16 != 1 || processor_time() - began < allowed
         });
-        self.debt = (self.debt + began.elapsed()).saturating_sub(budget).min(5 * budget);
+        self.debt = (self.debt + processor_time() - began).saturating_sub(budget).min(5 * budget);
         Some(stretch)
     }
+
+    fn is_current(&self, setup: &Setup, progress: Option<Progress>) -> bool {
+        let Some((made_of, made_for, twin)) = &self.twin else { return false };
+        let keeps_up = |(twin, real): (&Twin, Progress)| {
+            twin.progress().is_some_and(|own| {
+                let drift = own.done_bytes.abs_diff(real.done_bytes) as f64;
+                setup.missing.is_empty()
+                    || real.task != Task::Rebuild
+                    || drift <= REBUILD_DRIFT_SHARE * real.total_bytes as f64
+            })
+        };
+        (made_of, *made_for) == (setup, progress.map(|progress| progress.task))
+            && twin.as_ref().zip(progress).is_none_or(keeps_up)
+    }
+}
+
+/// For each member, its bay if it is emulated, or else the file system that it is a file on.
+fn devices(watched: &Watched, status: &Status) -> Vec<Option<u64>> {
+    let bays = watched.emulator.as_ref().map(|emulator| emulator.stats().disks);
+    let device = |path: &String| match &bays {
+        Some(bays) => Some(bays.iter().position(|disk| disk.name == *path)? as u64),
+        None => std::fs::metadata(path).ok().filter(|it| it.is_file()).map(|file| file.dev()),
+    };
+    status.members.iter().map(|member| member.path.as_ref().and_then(device)).collect()
+}
+
+/// What this thread has used. On a busy host, that is much less than the time that passes.
+fn processor_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }
 
 /// What the twin did over a window.
@@ -101,8 +144,11 @@ pub fn outlook(window: Window) -> Option<Outlook> {
         disk_utilization: ratio(busy_shares, members.len() as f64),
         bus_utilization: ratio(total(|stretch| stretch.bus_busy.as_secs_f64()), seconds),
     };
-    let share =
-        ratio(total(|stretch| stretch.issued as f64), total(|stretch| stretch.arrived as f64));
+    let followed = |Stretch { latencies, .. }: &Stretch| {
+        (latencies.transfer_count() + latencies.flushes.count()) as f64
+    };
+    let answered = [Op::Read, Op::Write, Op::Flush].map(|op| window.requests(op));
+    let share = ratio(total(followed), answered.iter().sum());
     Some(Outlook { figures, tails: tails.into(), sampled_share: share.unwrap_or(1.0).min(1.0) })
 }
 

@@ -4,37 +4,39 @@
 //! the tallies of the open connections and of all that have closed.
 
 mod footprint;
+mod listing;
 mod quantiles;
 mod streams;
 mod tally;
+mod tape;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use footprint::Footprint;
+use listing::Listing;
 use parking_lot::Mutex;
 pub use quantiles::QUANTILES;
 use raidcore::disk::Durability;
 use raidlab::trace;
-use raidlab::twin::{Action, Listener, Report};
+use raidlab::twin::{Action, Log};
 use streams::Streams;
 pub use tally::{LATENCY_BOUNDS_MICROS, OpTally, Tally};
+use tape::Tape;
+pub use tape::{Recording, Taped};
 
 use crate::export::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
-
-/// Connections that have closed keep their reports for the twin, up to this many between readings.
-const CLOSED_REPORTS_MAX: usize = 64;
 
 /// Tells the time, from any start.
 pub type Clock = Arc<dyn Fn() -> Duration + Send + Sync>;
 
 /// The requests to one array. Clones share their counts.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Requests {
     connections: Arc<Mutex<Connections>>,
-    /// Present if the requests are also listed, for a twin.
-    clock: Option<Clock>,
-    caches_writes: bool,
+    /// Present if there is a twin.
+    listing: Option<Arc<Listing>>,
+    tape: Arc<Tape>,
 }
 
 #[derive(Default)]
@@ -42,7 +44,6 @@ struct Connections {
     open: Vec<Arc<Mutex<Connection>>>,
     closed: Tally,
     closed_footprint: Option<Footprint>,
-    closed_reports: Vec<Report>,
     accepted: u64,
 }
 
@@ -55,7 +56,6 @@ struct Connection {
     transfers_in_flight: u64,
     flushes_in_flight: u64,
     footprint: Option<Footprint>,
-    listener: Option<(Listener, Clock)>,
 }
 
 /// Everything counted so far.
@@ -68,29 +68,27 @@ pub struct Totals {
 impl RequestObserver for Requests {
     fn connect(&self) -> Box<dyn ConnectionObserver> {
         let mut connections = self.connections.lock();
-        let listener = self
-            .clock
-            .clone()
-            .map(|clock| (Listener::new(connections.accepted, self.caches_writes), clock));
-        let own = Arc::new(Mutex::new(Connection { listener, ..Connection::default() }));
+        let own = Arc::new(Mutex::new(Connection::default()));
         connections.open.push(own.clone());
         connections.accepted += 1;
-        Box::new(Recorder { own, all: self.connections.clone() })
+        Box::new(Recorder { number: connections.accepted, own, all: self.clone() })
     }
 }
 
 impl Requests {
-    /// Requests that are listed for a twin, as well as counted.
-    pub fn listed(clock: Clock, caches_writes: bool) -> Self {
-        Self { connections: Arc::default(), clock: Some(clock), caches_writes }
+    pub fn new(clock: Clock, has_twin: bool) -> Self {
+        let listing = has_twin.then(|| Arc::new(Listing::new(clock.clone())));
+        Self { connections: Arc::default(), listing, tape: Arc::new(Tape::new(clock)) }
     }
 
-    /// What each connection has asked for since the last call.
-    pub fn take_reports(&self) -> Vec<Report> {
-        let mut connections = self.connections.lock();
-        let mut reports = std::mem::take(&mut connections.closed_reports);
-        reports.extend(connections.open.iter().filter_map(|own| own.lock().take_report()));
-        reports
+    /// For the twin, what has happened since the last call, and the time now.
+    pub fn take_log(&self) -> Option<(Log, Duration)> {
+        self.listing.as_ref().map(|listing| listing.take())
+    }
+
+    /// The requests from the position `from` on. Without one, a recording begins.
+    pub fn record(&self, from: Option<u64>) -> Recording {
+        self.tape.collect(from)
     }
 
     pub fn totals(&self) -> Totals {
@@ -125,14 +123,9 @@ impl Requests {
 
 /// A connection's hold on its tally.
 struct Recorder {
+    number: u64,
     own: Arc<Mutex<Connection>>,
-    all: Arc<Mutex<Connections>>,
-}
-
-impl Connection {
-    fn take_report(&mut self) -> Option<Report> {
-        self.listener.as_mut().map(|(listener, clock)| listener.take(clock()))
-    }
+    all: Requests,
 }
 
 impl ConnectionObserver for Recorder {
@@ -141,21 +134,26 @@ impl ConnectionObserver for Recorder {
     }
 
     fn began(&self, op: Op, offset: u64, len: u32, durability: Durability) -> u64 {
-        let own = &mut *self.own.lock();
-        if let Some(((listener, clock), action)) = own.listener.as_mut().zip(action(op, durability))
-        {
-            listener.started(action, offset, len, &**clock);
-        }
         if is_transfer(op) {
+            let own = &mut *self.own.lock();
             let range = Footprint::of(offset, len.into());
             own.transfers_in_flight += 1;
             own.footprint = Some(own.footprint.map_or(range, |so_far| so_far.union(range)));
             let is_sequential = own.streams.continues(range.start, range.end);
             own.tally.arrivals.record(op, len.into(), is_sequential);
         } else if op == Op::Flush {
-            own.flushes_in_flight += 1;
+            self.own.lock().flushes_in_flight += 1;
         }
-        0
+        let Some(action) = action(op, durability) else { return 0 };
+        self.all.tape.arrived(action, offset, len);
+        self.all.listing.as_ref().map_or(0, |it| it.arrived(self.number, action, offset, len))
+    }
+
+    fn ended(&self, ticket: Option<u64>, record: &RequestRecord) {
+        if let Some((listing, ticket)) = self.all.listing.as_ref().zip(ticket) {
+            listing.answered(ticket);
+        }
+        self.finished(record);
     }
 
     fn finished(&self, &RequestRecord { op, len, elapsed, outcome }: &RequestRecord) {
@@ -169,15 +167,10 @@ impl ConnectionObserver for Recorder {
         if let Some(latencies) = own.tally.latencies.get_mut(op as usize) {
             latencies.record(elapsed);
         }
-        if let Some(((listener, clock), action)) =
-            own.listener.as_mut().zip(action(op, Durability::Cached))
-        {
-            listener.finished(action, &**clock);
-        }
     }
 }
 
-/// What the twin is to do. Hints and queries are too rare and too cheap to matter.
+/// What the twin does, and a trace holds. Hints and queries are too rare and too cheap to matter.
 fn action(op: Op, durability: Durability) -> Option<Action> {
     Some(Action::Traced(match (op, durability) {
         (Op::Read, _) => trace::Op::Read,
@@ -198,12 +191,9 @@ fn is_transfer(op: Op) -> bool {
 impl Drop for Recorder {
     /// Moves the tally under one lock, so that no scrape sees a counter fall.
     fn drop(&mut self) {
-        let mut all = self.all.lock();
+        let mut all = self.all.connections.lock();
         all.open.retain(|other| !Arc::ptr_eq(other, &self.own));
-        let mut own = self.own.lock();
-        if all.closed_reports.len() < CLOSED_REPORTS_MAX {
-            all.closed_reports.extend(own.take_report().filter(|report| !report.is_empty()));
-        }
+        let own = self.own.lock();
         all.closed.add(&own.tally);
         all.closed_footprint =
             all.closed_footprint.into_iter().chain(own.footprint).reduce(Footprint::union);
@@ -214,6 +204,10 @@ impl Drop for Recorder {
 mod tests {
     use super::*;
 
+    fn counted() -> Requests {
+        Requests::new(Arc::new(Duration::default), false)
+    }
+
     fn read(connection: &dyn ConnectionObserver, offset: u64, outcome: Outcome) {
         connection.started(Op::Read, offset, 4096);
         let elapsed = Duration::from_millis(2);
@@ -222,7 +216,7 @@ mod tests {
 
     #[test]
     fn counts_outlive_their_connections() {
-        let observer = Requests::default();
+        let observer = counted();
         let (first, second) = (observer.connect(), observer.connect());
         read(&*first, 0, Outcome::Done);
         read(&*second, 0, Outcome::Failed);
@@ -239,7 +233,7 @@ mod tests {
 
     #[test]
     fn totals_never_fall_while_connections_come_and_go() {
-        let observer = Requests::default();
+        let observer = counted();
         let requests = || observer.totals().tally.of(Op::Read).requests();
         std::thread::scope(|scope| {
             let churn = || (0..2000).for_each(|_| read(&*observer.connect(), 0, Outcome::Done));
@@ -259,7 +253,7 @@ mod tests {
     #[ignore = "a measurement: run it with --release --nocapture"]
     fn cost_of_recording_a_request() {
         const REQUESTS: u64 = 5_000_000;
-        let observer = Requests::default();
+        let observer = counted();
         let connection = std::hint::black_box(observer.connect());
         let began = std::time::Instant::now();
         (0..REQUESTS).for_each(|i| read(&*connection, i * 7919 % 1_000_003 * 4096, Outcome::Done));
@@ -269,7 +263,7 @@ mod tests {
 
     #[test]
     fn the_footprint_starts_afresh_once_taken() {
-        let observer = Requests::default();
+        let observer = counted();
         let connection = observer.connect();
         read(&*connection, 8192, Outcome::Done);
         read(&*observer.connect(), u64::MAX, Outcome::Failed);

@@ -16,8 +16,8 @@ use crate::closed_loop::SizeDistribution::{Exponential, Fixed};
 use crate::closed_loop::clients::{self, Window};
 use crate::closed_loop::{Load, Request};
 use crate::latency::{ByOp, Spread};
-use crate::simulated::{Caches, SimulatedArray};
-use crate::twin::{Action, Listener, Twin};
+use crate::simulated::{Caches, Circumstances, SimulatedArray};
+use crate::twin::{Action, Listener, Log, Twin};
 
 /// With their flushes, they fit in one report.
 const REQUESTS: usize = 2000;
@@ -62,17 +62,17 @@ pub(super) fn table(slice: Slice) -> Table {
 /// For each kind of request that takes time, the array's figures and the twin's.
 fn compare(name: &str, setup: &Setup, load: &Load, seed: u64) -> Vec<[Spread; 2]> {
     let rig = rig(name);
-    let real = SimulatedArray::holding(&rig, setup, Caches::Warm).expect("the design is valid");
+    let warm = Circumstances { caches: Caches::Warm, ..Circumstances::default() };
+    let real = SimulatedArray::holding(&rig, setup, &warm).expect("the design is valid");
     let (runtime, client) = (real.simulation.runtime(), real.client());
     // The twin cannot know where the platters stand.
     real.simulation.block_on(runtime.sleep(Duration::from_micros(2718)));
-    let (listener, observed) =
-        (RefCell::new(Listener::new(0, real.array.caches_writes())), RefCell::new(ByOp::default()));
+    let (log, observed) = (RefCell::new(Log::default()), RefCell::new(ByOp::default()));
     let issue = async |Request { op, offset, len }| {
         let (action, began) = (Action::Traced(op), runtime.now());
-        listener.borrow_mut().started(action, offset, len as u32, || began);
+        let ticket = log.borrow_mut().arrived(began, 0, action, offset, len as u32);
         client.perform(op, offset, len as u64).await?;
-        listener.borrow_mut().finished(action, || runtime.now());
+        log.borrow_mut().answered(runtime.now(), ticket);
         observed.borrow_mut().record(op, runtime.now() - began);
         Ok::<_, raidcore::array::IoError>(())
     };
@@ -82,9 +82,9 @@ fn compare(name: &str, setup: &Setup, load: &Load, seed: u64) -> Vec<[Spread; 2]
     let run = clients::run(&runtime, load.concurrency, window, requests, issue, || ());
     real.simulation.block_on(run).expect("no disk fails");
 
-    let mut twin = Twin::new(&rig, setup, None, Caches::Warm).expect("the design is valid");
-    let report = listener.borrow_mut().take(Duration::MAX);
-    let predicted = twin.follow(vec![report], runtime.now(), || true).latencies;
+    let mut twin = Twin::new(&rig, setup, &warm).expect("the design is valid");
+    let report = Listener::new(real.array.caches_writes()).report(&log.borrow(), Duration::MAX);
+    let predicted = twin.follow(report, || true).latencies;
     let spreads = |all: &ByOp| [&all.reads, &all.writes, &all.flushes].map(|kind| kind.spread());
     let pairs = spreads(&observed.borrow()).into_iter().zip(spreads(&predicted));
     let pairs = pairs.filter_map(|(real, twin)| Some([real?, twin?]));

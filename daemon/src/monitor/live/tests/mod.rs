@@ -29,6 +29,8 @@ struct Job {
     read_share: f64,
     is_sequential: bool,
     think: Duration,
+    /// Whether `think` is the mean time from one request to the next, whenever they end.
+    is_paced: bool,
     /// Whether each write is followed by a flush.
     syncs: bool,
 }
@@ -40,6 +42,7 @@ const READS: Job = Job {
     read_share: 1.0,
     is_sequential: false,
     think: Duration::ZERO,
+    is_paced: false,
     syncs: false,
 };
 const IDLE: Job = Job { clients: 0, ..READS };
@@ -97,6 +100,12 @@ impl Scene {
     }
 
     fn run(&mut self, job: Job, seconds: u64) -> Arc<View> {
+        self.views(job, seconds).pop().unwrap()
+    }
+
+    /// Each view that is published while `job` runs.
+    fn views(&mut self, job: Job, seconds: u64) -> Vec<Arc<View>> {
+        let mut views = vec![self.watched.view()];
         let runtime = &self.simulation.runtime();
         let end = runtime.now() + Duration::from_secs(seconds);
         let (array, requests) = (&self.watched.array, &self.watched.requests);
@@ -105,6 +114,7 @@ impl Scene {
             let mut random = ChaCha8Rng::seed_from_u64(end.as_secs() << 8 | number);
             let blocks = array.size_bytes() / job.len;
             let mut block = random.random_range(0..blocks);
+            let mut due = runtime.now();
             while runtime.now() < end {
                 let step = if job.is_sequential { 1 } else { random.random_range(0..blocks) };
                 block = (block + step) % blocks;
@@ -114,16 +124,23 @@ impl Scene {
                 if job.syncs && op == Op::Write {
                     request(array, runtime, connection, Op::Flush, 0, 0).await;
                 }
-                runtime.sleep(job.think).await;
+                due = match job.is_paced {
+                    true => due + job.think.mul_f64(-random.random_range(1e-9..1.0_f64).ln()),
+                    false => runtime.now() + job.think,
+                };
+                runtime.sleep_until(due).await;
             }
         };
         let sampling = async {
             while runtime.now() < end {
-                runtime.sleep(self.sampler.tick(runtime.now())).await;
+                let pause = self.sampler.tick(runtime.now());
+                views.push(self.watched.view());
+                runtime.sleep(pause).await;
             }
         };
         self.simulation.block_on(join(join_all((0..job.clients).map(client)), sampling));
-        self.watched.view()
+        views.dedup_by(|a, b| Arc::ptr_eq(a, b));
+        views
     }
 
     fn publishes(&self, name: &str) -> bool {
@@ -140,7 +157,7 @@ async fn request(
     len: u64,
 ) {
     let began = runtime.now();
-    connection.started(op, offset, len as u32);
+    let ticket = connection.began(op, offset, len as u32, Durability::Cached);
     if op == Op::Read {
         array.read(ArrayOffset(offset), len as usize).await.unwrap();
     } else if op == Op::Flush {
@@ -150,7 +167,8 @@ async fn request(
         array.write(ArrayOffset(offset), data, Durability::Cached).await.unwrap();
     }
     let elapsed = runtime.now() - began;
-    connection.finished(&RequestRecord { op, len: len as u32, elapsed, outcome: Outcome::Done });
+    let record = RequestRecord { op, len: len as u32, elapsed, outcome: Outcome::Done };
+    connection.ended(Some(ticket), &record);
 }
 
 fn load(view: &View) -> &Load {
@@ -232,7 +250,7 @@ fn only_the_slow_member_is_singled_out() {
             let view = scene.run(job, 11);
             assert!(slow_members(&view).is_empty(), "{rig} {clients} {kib}: {:?}", view.paces);
             scene.slow_down("1");
-            let view = scene.run(job, 11);
+            let view = scene.run(job, 14);
             assert_eq!(slow_members(&view), ["1"], "{rig} {clients} {kib}: {:?}", view.paces);
         }
     }

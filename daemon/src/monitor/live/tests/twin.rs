@@ -10,35 +10,55 @@ fn twin(view: &View) -> &Forecast {
     load(view).predictions.iter().find(|forecast| forecast.is_twin()).unwrap()
 }
 
+/// Holds the means and the 99th percentiles of `views`, taken together, to their aims.
 #[track_caller]
-fn assert_predicted(view: &View, case: impl std::fmt::Debug) {
-    let (load, errors) = (load(view), twin(view).errors);
-    let (observed, predicted) = (load.observed_tails, load.predicted_tails);
-    let ops = [
-        (errors.read_latency_seconds, observed.read, predicted.read),
-        (errors.write_latency_seconds, observed.write, predicted.write),
-        (errors.flush_latency_seconds, observed.flush, predicted.flush),
+fn assert_predicted(views: &[Arc<View>], case: impl std::fmt::Debug) {
+    let error = |figure: &dyn Fn(&Figures, &Tails) -> Option<f64>| {
+        let average = |side: fn(&View) -> (Figures, Tails)| {
+            let (mut sum, mut weights) = (0.0, 0.0);
+            for (figures, tails) in views.iter().map(|view| side(view)) {
+                sum += figures.bytes_per_second? * figure(&figures, &tails)?;
+                weights += figures.bytes_per_second?;
+            }
+            Some(sum / weights)
+        };
+        let observed = average(|view| (load(view).observed, load(view).observed_tails))?;
+        let predicted = average(|view| (twin(view).figures, load(view).predicted_tails)).unwrap();
+        (observed.max(predicted) >= 0.001).then_some(predicted / observed - 1.0)
+    };
+    let means = [
+        error(&|figures, _| figures.read_latency_seconds),
+        error(&|figures, _| figures.write_latency_seconds),
+        error(&|figures, _| figures.flush_latency_seconds),
     ];
-    let scored =
-        ops.map(|(mean, observed, predicted)| Some([mean?, predicted?[2] / observed?[2] - 1.0]));
-    let is_close = |[mean, tail]: &[f64; 2]| mean.abs() <= 0.1 && tail.abs() <= 0.25;
-    let holds = scored.iter().any(Option::is_some) && scored.iter().flatten().all(is_close);
-    assert!(holds && slow_members(view).is_empty(), "{case:?}: {scored:?}");
+    let tails = [
+        error(&|_, tails| Some(tails.read?[2])),
+        error(&|_, tails| Some(tails.write?[2])),
+        error(&|_, tails| Some(tails.flush?[2])),
+    ];
+    let are_within = |errors: [Option<f64>; 3], most: f64| {
+        errors.iter().any(Option::is_some) && errors.iter().flatten().all(|it| it.abs() <= most)
+    };
+    println!("{case:?}: {means:.3?} {tails:.3?}");
+    assert!(are_within(means, 0.1) && are_within(tails, 0.25), "{case:?}: {means:?} {tails:?}");
+    assert!(views.iter().all(|view| slow_members(view).is_empty()), "{case:?}");
 }
 
 #[test]
 fn means_and_tails_are_predicted_under_each_consistency() {
     let jobs = [
         COMMITS,
+        Job { clients: 4, read_share: 0.5, ..COMMITS },
         Job { clients: 4, connections: 4, read_share: 0.5, ..COMMITS },
         Job { clients: 8, read_share: 0.7, ..READS },
         Job { clients: 1, len: 256 << 10, is_sequential: true, ..READS },
         Job { think: Duration::from_millis(30), ..READS },
+        Job { clients: 24, think: Duration::from_millis(160), is_paced: true, ..READS },
     ];
     for consistency in [Consistency::Journal, Consistency::Bitmap] {
         for job in jobs {
             let view = Scene::created("cheetah-ultra1", consistency).run(job, 14);
-            assert_predicted(&view, (consistency, job));
+            assert_predicted(&[view], (consistency, job));
         }
     }
 }
@@ -49,13 +69,13 @@ fn it_follows_a_failure_and_a_rebuild() {
     let (array, emulator) = (scene.watched.array.clone(), scene.watched.emulator.clone().unwrap());
     scene.run(READS, 2);
     scene.simulation.block_on(array.fail("1")).unwrap();
-    assert_predicted(&scene.run(READS, 12), "degraded");
+    assert_predicted(&[scene.run(READS, 12)], "degraded");
     let new = emulator.attach(Arc::new(NullDisk::new("new", 1 << 30)));
     scene.simulation.block_on(array.add(new, Existing::Overwrite)).unwrap();
-    // It rebuilds from its own position, so its tail is not held to the aim: see docs/monitoring.md.
-    let view = scene.run(READS, 12);
-    assert_near(twin(&view).errors.read_latency_seconds.unwrap(), 0.0, 0.1);
-    assert!(slow_members(&view).is_empty());
+    // The twin is made when the rebuild is well under way.
+    scene.run(IDLE, 25);
+    // The tail comes from the rebuild's bursts, of which one window holds only a few.
+    assert_predicted(&scene.views(READS, 50)[12..], "rebuilding");
     assert!(array.status().progress.is_some());
 }
 
@@ -101,8 +121,11 @@ fn without_a_budget_it_only_counts() {
 
 #[test]
 fn writes_that_fill_the_cache_wait_as_deep_as_their_client_goes() {
-    let job = Job { clients: 8, connections: 1, len: 64 << 10, read_share: 0.0, ..READS };
-    let view = Scene::created("cheetah-ultra1", Consistency::Journal).run(job, 30);
-    // They complete in bursts, of which a window holds only a few.
-    assert_near(twin(&view).errors.write_latency_seconds.unwrap(), 0.0, 0.3);
+    // A client that took no time at all would refill the cache before the others had their answers.
+    let writes = Job { len: 64 << 10, read_share: 0.0, think: Duration::from_micros(50), ..READS };
+    for connections in [1, 2] {
+        let job = Job { clients: 8, connections, ..writes };
+        let views = Scene::created("cheetah-ultra1", Consistency::Journal).views(job, 60);
+        assert_predicted(&views[15..], connections);
+    }
 }

@@ -52,7 +52,13 @@ fn a_hung_disk_holds_up_neither_clients_nor_status_nor_the_stop() {
 fn a_slow_disk_delays_reads() {
     let array = TempArray::create(1, &["--level=0"]);
     let daemon = array.serve(&[EMULATE]);
-    daemon.command(&["fault", "slow", "--all", "--factor=2"]).succeeds();
+    daemon.command(&["fault", "slow", "--all", "--factor=50"]).succeeds();
+    // Without the fault these take less than eight turns of 8 ms.
+    daemon.nbdsh(&format!(
+        "import time; t = time.monotonic(); [h.pread(512, n * {MIB}) for n in range(8, 0, -1)]; \
+         assert time.monotonic() - t >= 0.3"
+    ));
+    daemon.command(&["fault", "clear", "--all"]).succeeds();
     daemon.command(&["fault", "slow", "--all", "--delay=500ms"]).succeeds();
     daemon.nbdsh(
         "import time; t = time.monotonic(); h.pread(512, 0); assert time.monotonic() - t >= 0.5",

@@ -4,7 +4,10 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::forgery::{open_with_forged_journal, open_with_forged_superblocks};
+use crate::forgery::{
+    open_with_forged_0_90, open_with_forged_journal, open_with_forged_md_journal,
+    open_with_forged_superblocks,
+};
 
 /// A few edits, most of them to every disk and with values at the edges.
 fn random_input(seed: u64) -> Vec<u8> {
@@ -36,4 +39,14 @@ fn forged_superblocks_never_panic_or_hang() {
 #[test]
 fn forged_journals_never_panic_or_hang() {
     survives(open_with_forged_journal, (0..1000).map(random_input));
+}
+
+#[test]
+fn forged_0_90_superblocks_never_panic_or_hang() {
+    survives(open_with_forged_0_90, (0..1000).map(random_input));
+}
+
+#[test]
+fn forged_md_journals_never_panic_or_hang() {
+    survives(open_with_forged_md_journal, (0..1000).map(random_input));
 }

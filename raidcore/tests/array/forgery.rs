@@ -22,6 +22,7 @@ const AREA: u64 = 4 << 20;
 const BAD_LOGS: [u64; 2] = [AREA, AREA + 4096];
 const HEADERS: [u64; 2] = [AREA + 8192, AREA + 12288];
 const JOURNAL: u64 = AREA + (64 << 10);
+const READ_ONLY: u8 = 2;
 
 /// The places that an edit can hit, with the number of bytes that matter in each.
 type Places = [(&'static [u64], usize)];
@@ -37,6 +38,70 @@ pub fn open_with_forged_superblocks(input: &[u8]) {
 pub fn open_with_forged_journal(input: &[u8]) {
     open_forged(input, &[(&[JOURNAL], 128), (&[JOURNAL], 4 * BLOCK)]);
 }
+
+/// Edits a 0.90 superblock: its fields, the first descriptors, or the member's own number.
+pub fn open_with_forged_0_90(input: &[u8]) {
+    const AT: u64 = 128 << 10;
+    let Some((&[kind, flags], mut edits)) = input.split_first_chunk() else { return };
+    let media = [0, 1, 2].map(|role| {
+        let medium = MemoryDisk::new(format!("disk{role}"), 192 << 10);
+        medium.poke(AT, &superblock_0_90(role, false));
+        medium.poke(AT + 8, &[90 + kind % 2]);
+        // What 0.91 adds: the level stays, a member is added, and a stripe has been moved.
+        let reshape = [64, 0, 5, 1, 2, 16 << 10];
+        medium.poke(AT + 176, &reshape.map(u32::to_le_bytes).concat());
+        medium
+    });
+    let places: &Places = &[(&[AT], 272), (&[AT + 512], 384), (&[AT + 3968], 4)];
+    while apply_edit(&mut edits, &media, places).is_some() {}
+    for medium in &media {
+        let block = medium.peek(AT, BLOCK);
+        let words = block.chunks(4).map(|mut word| word.get_u32_le());
+        medium.poke(AT + 152, &sum_0_90(words).to_le_bytes());
+    }
+    open_as_flagged(media.into(), flags | READ_ONLY);
+}
+
+/// A clean RAID 5 of three with 64 KiB on each member, in chunks of 16 KiB.
+pub fn superblock_0_90(role: u32, is_big_endian: bool) -> Vec<u8> {
+    let mut words = [0_u32; 1024];
+    let events_at = if is_big_endian { 160 } else { 156 };
+    let fields = [(0, 0xa92b_4efc), (8, 90), (20, 0x0102_0304), (28, 5), (32, 64), (40, 3)];
+    let more = [(132, 1), (events_at, 7), (256, 2), (260, 16 << 10), (3968, role)];
+    fields.into_iter().chain(more).for_each(|(at, value)| words[at / 4] = value);
+    for number in 0..3 {
+        words[128 + 32 * number..][..5].copy_from_slice(&[number as u32, 8, 0, number as u32, 6]);
+    }
+    words[152 / 4] = sum_0_90(words.into_iter());
+    words.map(if is_big_endian { u32::to_be_bytes } else { u32::to_le_bytes }).concat()
+}
+
+fn sum_0_90(words: impl Iterator<Item = u32>) -> u32 {
+    let others = words.enumerate().filter(|&(index, _)| index != 152 / 4);
+    let sum: u64 = others.map(|(_, word)| u64::from(word)).sum();
+    (sum + (sum >> 32)) as u32
+}
+
+/// Edits the superblocks of a RAID 5 with an md journal device, or the record on that.
+pub fn open_with_forged_md_journal(input: &[u8]) {
+    const RING: u64 = 5 << 20;
+    let Some((&[_, flags], mut edits)) = input.split_first_chunk() else { return };
+    let media = [0, 1, 2, 0].map(|role| CRASHED[RAID5_WITH_BITMAP][role].snapshot());
+    for medium in &media {
+        medium.poke(SUPERBLOCK + 9, &[2]);
+        medium.poke(SUPERBLOCK + 256 + 2 * 3, &0xfffd_u16.to_le_bytes());
+    }
+    media[3].poke(SUPERBLOCK + 160, &[3]);
+    let (header, data, parity) =
+        ([0x6433_c509, 0, 1, 72, 9, 0, 0, 0], [0, 8, 8, 0, 0], [1, 8, 0, 0, 0]);
+    let record = [&header[..], &data, &parity].concat();
+    media[3].poke(RING, &record.into_iter().flat_map(u32::to_le_bytes).collect::<Vec<_>>());
+    while apply_edit(&mut edits, &media, &[(&[RING], 72), (&[SUPERBLOCK], 272)]).is_some() {}
+    media.iter().for_each(|medium| put_checksums_right(medium, false));
+    open_as_flagged(media.into(), flags | READ_ONLY);
+}
+
+const RAID5_WITH_BITMAP: usize = 5;
 
 /// Tiny arrays of each kind, stopped uncleanly after a write.
 static CRASHED: LazyLock<Vec<Vec<MemoryDisk>>> = LazyLock::new(|| {
@@ -73,9 +138,12 @@ fn open_forged(input: &[u8], places: &Places) {
         CRASHED[usize::from(kind) % CRASHED.len()].iter().map(MemoryDisk::snapshot).collect();
     while apply_edit(&mut edits, &media, places).is_some() {}
     media.iter().for_each(|medium| put_checksums_right(medium, flags & 1 == 0));
+    open_as_flagged(media, flags);
+}
 
+fn open_as_flagged(media: Vec<MemoryDisk>, flags: u8) {
     let mut options = OpenOptions::default();
-    options.access = if flags & 2 == 0 { Access::ReadWrite } else { Access::ReadOnly };
+    options.access = if flags & READ_ONLY == 0 { Access::ReadWrite } else { Access::ReadOnly };
     options.assembly = if flags & 4 == 0 { Assembly::Forced } else { Assembly::Safe };
     let absent = usize::from(flags >> 5).checked_sub(4);
     let present = media.into_iter().enumerate().filter(|(role, _)| Some(*role) != absent);

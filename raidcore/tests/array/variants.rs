@@ -9,6 +9,7 @@ use raidcore::disk::Durability;
 use raidcore::layout::{Geometry, Level, ZoneOrder};
 use raidcore::{Array, ArrayOffset, Disk};
 
+use crate::forgery::superblock_0_90;
 use crate::lab::{BLOCK, CHUNK, KIB, Lab, MIB, SUPERBLOCK_OFFSET};
 
 const BITMAP_OFFSET: u64 = 8192;
@@ -205,21 +206,6 @@ fn a_write_mostly_member_is_read_only_when_it_must_be() {
     (0..9).for_each(|mib| both.read(mib * MIB..(mib + 1) * MIB).unwrap());
     assert_eq!(both.member(0).counters.reads, 0);
     lab.reading(Assembly::Safe, &[1]).unwrap().verify();
-}
-
-/// A clean RAID 5 of three with 64 KiB on each member, as 0.90 describes it.
-fn superblock_0_90(role: u32, is_big_endian: bool) -> Vec<u8> {
-    let mut words = [0_u32; 1024];
-    let events_at = if is_big_endian { 160 } else { 156 };
-    let fields = [(0, 0xa92b_4efc), (8, 90), (20, 0x0102_0304), (28, 5), (32, 64), (40, 3)];
-    let more = [(132, 1), (events_at, 7), (256, 2), (260, CHUNK as u32), (3968, role)];
-    fields.into_iter().chain(more).for_each(|(at, value)| words[at / 4] = value);
-    for number in 0..3 {
-        words[128 + 32 * number..][..5].copy_from_slice(&[number as u32, 8, 0, number as u32, 6]);
-    }
-    let sum: u64 = words.iter().copied().map(u64::from).sum();
-    words[152 / 4] = (sum + (sum >> 32)) as u32;
-    words.map(if is_big_endian { u32::to_be_bytes } else { u32::to_le_bytes }).concat()
 }
 
 #[test]

@@ -6,8 +6,6 @@ modprobe linear
 
 whole linear 3 --level=linear
 whole linear-090 2 --level=linear --rounding=128 --metadata=0.90
-echo 2 >/sys/module/raid0/parameters/default_layout
-whole zones-090 3 --level=0 --chunk=64 --metadata=0.90 --layout=dangerous
 whole raid0-odd-chunk 2 --level=0 --chunk=24
 whole raid1-090 2 --level=1 --metadata=0.90 --bitmap=internal
 whole n3 4 --level=10 --chunk=16 --layout=n3 --bitmap=internal

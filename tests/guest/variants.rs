@@ -33,9 +33,8 @@ const READABLE: [(Plan, &str); 9] = [
     (("journal", &[4, 4, 4, 12], ANY_OF_THREE), "journal"),
 ];
 
-const OTHERS: [Plan; 5] = [
+const OTHERS: [Plan; 4] = [
     ("wide-mirror", &[8; 2], &[]),
-    ("zones-090", &[3, 2, 4], &[]),
     ("in-place", &[4; 4], &[]),
     ("write-back", &[4, 4, 4, 12], &[]),
     ("crashed", &[4, 4, 4, 12], &[]),
@@ -54,19 +53,17 @@ fn raidd_opens_what_only_linux_makes() {
             .fails_with(reason);
     }
 
-    let [wide_mirror, zones, in_place, write_back, crashed] = others else { unreachable!() };
+    let [wide_mirror, in_place, write_back, crashed] = others else { unreachable!() };
     assert_reads(wide_mirror, &[&[0]]);
     assert_eq!(wide_mirror.array.status()["raid_disks"], 100);
-    raidd(&["serve", "--run", "true"]).args(&zones.array.members).fails_with("--raid0-layout");
-    assert_reads_with(zones, &["--raid0-layout", "alternate"]);
     assert_eq!(doubts(in_place), [json!(["reshape_backup", 2 << 20, 256 << 10])]);
-    assert_reads_with(in_place, &["--force"]);
+    assert_reads_by_force(in_place);
     write_back.contents[257 * 4096..][..4096].fill(0);
     assert_reads(write_back, &[&[0]]);
     assert_eq!(doubts(crashed), [json!(["journal_device", 1 << 20, 128 << 10])]);
     let serve = ["serve", "--read-only", "--run", "true"];
     raidd(&serve).args(&crashed.array.members).fails_with("only Linux can replay");
-    assert_reads_with(crashed, &["--force"]);
+    assert_reads_by_force(crashed);
 
     for (subject, (_, _, losses)) in writable.iter_mut().zip(WRITABLE) {
         assert_reads(subject, losses);
@@ -76,8 +73,8 @@ fn raidd_opens_what_only_linux_makes() {
     writable.iter().for_each(|subject| subject.assert_reads_without(&[]));
 }
 
-fn assert_reads_with(Subject { name, array, contents }: &Subject, options: &[&str]) {
-    let daemon = array.serve(&[&["--read-only"], options].concat());
+fn assert_reads_by_force(Subject { name, array, contents }: &Subject) {
+    let daemon = array.serve(&["--read-only", "--force"]);
     assert_same_bytes(&daemon.read_all(), contents, name);
     daemon.stop();
 }

@@ -12,6 +12,7 @@ const CRATES: [&str; 4] = ["daemon", "emudisk", "raidcore", "raidlab"];
 const DAEMON_LAYERS: &[&[&str]] = &[
     &["text", "clock"],
     &["disks", "images"],
+    &["guess"],
     &["export"],
     &["nbd", "fuse"],
     &["names", "config", "health"],

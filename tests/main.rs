@@ -12,5 +12,6 @@ mod management;
 mod monitoring;
 mod nbd;
 mod packaging;
+mod recovery;
 mod scheduling;
 mod torture;

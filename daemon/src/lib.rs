@@ -7,6 +7,7 @@
 //! | `text`, `clock` | values as people type and read them; the time that deadlines count |
 //! | `disks` | files and block devices as members, and write logs |
 //! | `images` | partitions, map files, overlays, and arrays as disks |
+//! | `guess` | an array's geometry, from its data alone |
 //! | `export` | what any front end needs of an array |
 //! | `nbd` | the server, and the client for remote members |
 //! | `fuse` | an export as a file |
@@ -33,6 +34,7 @@ pub mod disks;
 mod export;
 mod fuse;
 mod health;
+pub mod guess;
 pub mod images;
 pub mod monitor;
 mod names;

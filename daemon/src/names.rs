@@ -67,7 +67,7 @@ pub fn ensure_distinct<'a>(names: impl IntoIterator<Item = &'a String>) -> anyho
 }
 
 /// What a name leads to now.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Identity {
     Remote(String),
     Device(u64),

@@ -22,6 +22,7 @@ mod record;
 mod reload;
 mod restore;
 mod rigs;
+mod scan;
 mod scrub;
 mod serve;
 mod sim;
@@ -62,6 +63,7 @@ enum Command {
     Serve(serve::Args),
     Status(status::Args),
     Reload(reload::Reload),
+    Scan(scan::Args),
     Fail(manage::Fail),
     Remove(manage::Remove),
     Add(manage::Add),
@@ -90,6 +92,7 @@ impl Command {
             Self::Serve(args) => serve::run(args),
             Self::Status(args) => status::run(args),
             Self::Reload(args) => args.run(),
+            Self::Scan(args) => scan::run(args),
             Self::Fail(args) => args.run(),
             Self::Remove(args) => args.run(),
             Self::Add(args) => args.run(),
@@ -116,6 +119,8 @@ impl Command {
             Self::Serve(_) | Self::Demo(_) => Some(log::Level::Info),
             // Simulated arrays lose members on purpose, by the million.
             Self::Sim(_) => None,
+            // Its report has what the arrays would log.
+            Self::Scan(_) => None,
             _ => Some(log::Level::Warn),
         }
     }

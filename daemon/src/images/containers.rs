@@ -7,8 +7,8 @@ use crate::text::{quote, quote_path};
 #[error("{name} is {format}, not a raw image; {advice}")]
 pub struct Container {
     name: String,
-    pub format: &'static str,
-    pub advice: String,
+    format: &'static str,
+    advice: String,
 }
 
 enum Tool {

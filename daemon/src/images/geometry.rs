@@ -29,8 +29,9 @@ pub struct StatedGeometry {
 }
 
 impl StatedGeometry {
-    pub(crate) fn with_roles(&self, roles: usize) -> Geometry {
-        Geometry { placement: self.placement, ..Geometry::new(self.level, roles, self.chunk_bytes) }
+    pub(crate) fn new(geometry: &Geometry, offset_bytes: u64) -> Self {
+        let &Geometry { level, chunk_bytes, placement, .. } = geometry;
+        Self { level, chunk_bytes, placement, offset_bytes, member_bytes: None }
     }
 
     pub(crate) fn layout_name(&self) -> Option<&'static str> {
@@ -48,7 +49,8 @@ impl StatedGeometry {
         mut options: OpenOptions,
         runtime: Runtime,
     ) -> anyhow::Result<Array> {
-        let geometry = self.with_roles(disks.len());
+        let Self { level, chunk_bytes, placement, .. } = *self;
+        let geometry = Geometry { level, members: disks.len(), chunk_bytes, placement };
         ensure!(
             disks.len() < self.level.min_members()
                 || geometry.survives(|role| disks[role.0].is_some()),

@@ -35,14 +35,11 @@ pub struct Member {
 
 /// `disk` if it is a member, and otherwise those of its partitions that are.
 pub async fn members_in(disk: &SharedDisk, short: ShortImages) -> Result<Vec<Member>, Container> {
-    let head = head(disk).await;
     let whole = member(disk.clone(), short).await;
-    if whole.is_some() && stated_bytes(&head).is_some() {
+    if whole.is_some() && stated_bytes(&head(disk).await).is_some() {
         return Ok(whole.into_iter().collect());
-    } else if whole.is_none()
-        && let Some(container) = Container::recognise(&disk.info().name, &head)
-    {
-        return Err(container);
+    } else if whole.is_none() {
+        refuse_container(disk).await?;
     }
     let mut members = Vec::new();
     for partition in partitions(disk).await {
@@ -52,6 +49,10 @@ pub async fn members_in(disk: &SharedDisk, short: ShortImages) -> Result<Vec<Mem
         }
     }
     Ok(if members.is_empty() { whole.into_iter().collect() } else { members })
+}
+
+pub async fn refuse_container(disk: &SharedDisk) -> Result<(), Container> {
+    Container::recognise(&disk.info().name, &head(disk).await).map_or(Ok(()), Err)
 }
 
 /// As [`members_in`], but a disk that does not answer has none.

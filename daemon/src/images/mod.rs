@@ -23,7 +23,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 pub use geometry::StatedGeometry;
 pub(crate) use mapfile::RescueMap;
-pub(crate) use members::{ShortImages, members_in, members_within_patience, sole_member};
+pub(crate) use members::{
+    Member, ShortImages, members_in, members_within_patience, refuse_container, sole_member,
+};
 pub(crate) use overlay::Overlay;
 pub(crate) use partitions::{PARTITION_MARK, partitions};
 use raidcore::Disk;

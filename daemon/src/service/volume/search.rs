@@ -3,7 +3,7 @@
 use anyhow::Context;
 use futures_util::{StreamExt, stream};
 use raidcore::Array;
-use raidcore::array::OpenOptions;
+use raidcore::array::{Assembly, OpenOptions};
 use uuid::Uuid;
 
 use crate::config::{ArrayConfig, RescueMaps};
@@ -51,7 +51,10 @@ pub async fn members_of(uuid: Uuid, config: &ArrayConfig) -> anyhow::Result<Vec<
             Err(_) => {}
         }
     }
-    let stacked = find_arrays(others, &OpenOptions::default(), &runtime::current()).await;
+    // This only finds them. Whether they are safe to start is decided when they are started.
+    let mut options = OpenOptions::default();
+    options.assembly = Assembly::Forced;
+    let stacked = find_arrays(others, &options, &runtime::current()).await;
     found.extend(stacked.into_iter().filter(|it| it.uuid == uuid).flat_map(|it| it.sources));
     let mut members: Vec<String> = Vec::new();
     for name in found {

@@ -35,6 +35,7 @@ mod export;
 mod fuse;
 mod health;
 pub mod guess;
+mod health;
 pub mod images;
 pub mod monitor;
 mod names;

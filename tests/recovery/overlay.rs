@@ -61,3 +61,29 @@ fn a_lost_block_can_be_written_over() {
     data[..8192].fill(b'x');
     assert_same_bytes(&daemon.read_all(), &data, "after the write");
 }
+
+#[test]
+fn a_file_system_is_repaired_and_copied_out_through_a_file() {
+    if File::options().write(true).open("/dev/fuse").is_err() {
+        return eprintln!("skipped: /dev/fuse cannot be opened");
+    }
+    let (array, data) = filled(3, "5", 14);
+    let make = "mkdir tree files && echo precious >tree/letter && mkfs.ext4 -q -d tree image && \
+                debugfs -w -R 'set_inode_field letter links_count 9' image";
+    sparse_file(&array.path("image"), data.len() as u64);
+    tool("sh", &["-c", make]).current_dir(array.path("")).succeeds();
+    fill(&array, &take(array.path("image")));
+    let before = array.fingerprint();
+    let run = |option, script| {
+        beside(&array, &["serve", option, "--fuse=volume", "--run", script, "d0.img", "d2.img"])
+    };
+    run("--overlay=try", "e2fsck -fy volume").outcome().expect_code(1);
+    run("--overlay=try", "e2fsck -fn volume").succeeds();
+    run("--read-only", "e2fsck -fn volume").outcome().expect_code(4);
+    run("--read-only", "debugfs -c -R 'rdump / files' volume").succeeds();
+    assert_eq!(fs::read(array.path("files/letter")).unwrap(), b"precious\n");
+    assert!(!array.path("volume").exists());
+    let over_member = ["serve", "--read-only", "--run=true", "--fuse=d1.img", "d0.img", "d2.img"];
+    beside(&array, &over_member).fails_with("name a new file");
+    assert_eq!(array.fingerprint(), before);
+}

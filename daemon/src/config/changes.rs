@@ -71,6 +71,7 @@ impl ArrayConfig {
             commit,
             checksum_cache,
             attach,
+            fuse,
             sector_size
         );
         keys.extend((keys.is_empty() && followed != *new).then_some("a setting"));

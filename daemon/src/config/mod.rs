@@ -110,6 +110,8 @@ pub struct ArrayConfig {
     pub checksum_cache: Option<u64>,
     /// The block device to make, such as `/dev/nbd0`.
     pub attach: Option<PathBuf>,
+    /// The file that shows the volume.
+    pub fuse: Option<PathBuf>,
     #[serde(deserialize_with = "values::size")]
     pub sector_size: Option<u64>,
     pub single_writer: bool,
@@ -204,6 +206,7 @@ impl ArrayConfig {
             "a sector has 512, 1024, 2048 or 4096 bytes"
         );
         ensure!(!(self.scrub_repair && self.read_only), "a read-only array cannot be repaired");
+        ensure!(self.fuse.is_none() || !self.single_writer, "the users of a FUSE file cannot be kept to a single writer; choose one of the two");
         self.check_rescue()
     }
 

@@ -3,6 +3,7 @@
 mod child;
 mod running;
 mod served;
+mod volume_file;
 
 use std::os::fd::OwnedFd;
 use std::pin::pin;

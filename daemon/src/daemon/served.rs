@@ -10,6 +10,7 @@ use raidcore::array::{Access, Assembly, ScrubMode};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::volume_file::VolumeFile;
 use crate::clock;
 use crate::config::ArrayConfig;
 use crate::export::Export;
@@ -26,6 +27,7 @@ pub struct Served {
     pub volume: Arc<Volume>,
     pub export: Export,
     pub attachment: Option<Attachment>,
+    file: Option<VolumeFile>,
     notifier: Option<Notifier>,
     schedule: Option<AbortOnDropHandle<()>>,
     /// Ends its chores.
@@ -63,7 +65,7 @@ impl Served {
         let export = export(&volume, monitor);
         // So that the first status has its warnings.
         clock::timeout(FIRST_LOOK_PATIENCE, volume.look_at_host()).await;
-        Self { volume, export, attachment: None, notifier: None, schedule: None, stopping }
+        Self { volume, export, attachment: None, file: None, notifier: None, schedule: None, stopping }
     }
 
     pub fn start_chores(&mut self) {
@@ -95,12 +97,16 @@ impl Served {
         });
     }
 
-    /// Makes the block device that `config` asks for, if there is none yet. Returns whether it did.
+    /// Makes the file and the block device that `config` asks for, where there is none yet. Returns
+    /// whether it made the device.
     pub async fn attach(
         &mut self,
         config: &ArrayConfig,
         connector: &KernelConnector,
     ) -> anyhow::Result<bool> {
+        if let (Some(path), None) = (&config.fuse, &self.file) {
+            self.file = Some(config.in_context(VolumeFile::mount(&self.export, path))?);
+        }
         let (Some(path), None) = (&config.attach, &self.attachment) else { return Ok(false) };
         let attachment = Attachment::start(path, &self.export, connector).await;
         self.attachment = Some(config.in_context(attachment)?);
@@ -129,7 +135,8 @@ impl Served {
         }
     }
 
-    async fn close(self) -> anyhow::Result<()> {
+    async fn close(mut self) -> anyhow::Result<()> {
+        self.file = None;
         self.stop_chores();
         let (volume, uuid) = (&self.volume, self.volume.array.status().uuid);
         let has_overlay = volume.config().overlay.is_some();

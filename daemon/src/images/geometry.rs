@@ -5,14 +5,14 @@ use std::str::FromStr;
 
 use anyhow::{Context, ensure};
 use raidcore::array::{Access, OpenOptions};
-use raidcore::layout::{Geometry, Level, Placement};
+use raidcore::layout::{Geometry, Layout, Level, Placement, Variant};
 use raidcore::{Array, Runtime, SECTOR_BYTES};
 
 use super::{SharedDisk, Window};
 use crate::text::{self, parse, size_argument};
 
 const EXAMPLE: &str = "level=5,chunk=512K,layout=left-symmetric,offset=2M";
-/// mdadm's. A mirror needs none, and is the only level that may leave it out.
+/// In a mirror, it only sets how reads are shared out.
 const MIRROR_CHUNK_BYTES: u64 = 512 << 10;
 const NEAR_2: &str = "n2";
 
@@ -21,23 +21,26 @@ const NEAR_2: &str = "n2";
 pub struct StatedGeometry {
     pub(crate) level: Level,
     pub(crate) chunk_bytes: u64,
-    pub(crate) placement: Placement,
+    placement: Placement,
+    variant: Option<Variant>,
     /// Where the data starts on each member.
     pub(crate) offset_bytes: u64,
     /// How much data each member has, if not all that follows the offset.
-    pub(crate) member_bytes: Option<u64>,
+    member_bytes: Option<u64>,
 }
 
 impl StatedGeometry {
     pub(crate) fn new(geometry: &Geometry, offset_bytes: u64) -> Self {
         let &Geometry { level, chunk_bytes, placement, .. } = geometry;
-        Self { level, chunk_bytes, placement, offset_bytes, member_bytes: None }
+        Self { level, chunk_bytes, placement, variant: None, offset_bytes, member_bytes: None }
     }
 
-    pub(crate) fn layout_name(&self) -> Option<&'static str> {
-        match self.level {
-            Level::Raid5 | Level::Raid6 => Some(self.placement.name()),
-            Level::Raid10 => Some(NEAR_2),
+    pub(crate) fn layout_name(&self) -> Option<String> {
+        match (self.level, self.variant) {
+            (_, Some(Variant::LINEAR)) => None,
+            (_, Some(variant)) => Some(variant.to_string()),
+            (Level::Raid5 | Level::Raid6, _) => Some(self.placement.to_string()),
+            (Level::Raid10, _) => Some(NEAR_2.to_owned()),
             _ => None,
         }
     }
@@ -49,31 +52,38 @@ impl StatedGeometry {
         mut options: OpenOptions,
         runtime: Runtime,
     ) -> anyhow::Result<Array> {
-        let Self { level, chunk_bytes, placement, .. } = *self;
+        let Self { level, chunk_bytes, placement, offset_bytes, .. } = *self;
         let geometry = Geometry { level, members: disks.len(), chunk_bytes, placement };
-        ensure!(
-            disks.len() < self.level.min_members()
-                || geometry.survives(|role| disks[role.0].is_some()),
-            "too many members are missing for {}",
-            self.level
-        );
-        let data_bytes = |disk: &Option<SharedDisk>| {
-            disk.as_ref().map_or(0, |disk| disk.info().size_bytes.saturating_sub(self.offset_bytes))
+        // This says what is wrong with the number of members, or with the chunk.
+        Layout::new(geometry, chunk_bytes)?;
+        let data_bytes = |disk: &SharedDisk| disk.info().size_bytes.saturating_sub(offset_bytes);
+        let sizes: Vec<_> = disks.iter().map(|disk| disk.as_ref().map(data_bytes)).collect();
+        let common_bytes = self.common_bytes(&geometry, &sizes)?;
+        let window = |disk: &SharedDisk| {
+            let own =
+                if self.variant == Some(Variant::LINEAR) { data_bytes(disk) } else { common_bytes };
+            Window::new(disk, offset_bytes..offset_bytes + self.member_bytes.unwrap_or(own))
+                .shared()
         };
-        let sizes: Vec<_> = disks.iter().map(data_bytes).collect();
-        // An image that ends early shortens the volume only if the others cannot make up for it.
-        let is_covered = |&size: &u64| {
-            disks.len() < self.level.min_members() || geometry.survives(|it| sizes[it.0] >= size)
-        };
-        let largest = sizes.iter().copied().filter(is_covered).max().filter(|&size| size > 0);
-        let largest = largest.with_context(|| {
-            format!("the members end before the offset of {}", text::bytes(self.offset_bytes))
-        })?;
-        let data = self.offset_bytes..self.offset_bytes + self.member_bytes.unwrap_or(largest);
-        let window = |disk: &SharedDisk| Window::new(disk, data.clone()).shared();
         let disks = disks.iter().map(|disk| disk.as_ref().map(window)).collect();
         options.access = Access::ReadOnly;
-        Ok(Array::bare(geometry, disks, options, runtime)?)
+        Ok(match self.variant {
+            Some(variant) => Array::bare_variant(geometry, variant, disks, options, runtime)?,
+            None => Array::bare(geometry, disks, options, runtime)?,
+        })
+    }
+
+    /// An image that ends early shortens the volume only if the others cannot make up for it.
+    fn common_bytes(&self, geometry: &Geometry, sizes: &[Option<u64>]) -> anyhow::Result<u64> {
+        let is_covered = |&size: &u64| match (self.level, self.variant) {
+            // `geometry` knows only of near copies.
+            (Level::Raid10, Some(_)) => sizes.iter().flatten().all(|&other| other >= size),
+            _ => geometry.survives(|role| sizes[role.0] >= Some(size)),
+        };
+        let largest = sizes.iter().flatten().copied().filter(is_covered).max();
+        let largest = largest.with_context(|| format!("{} lacks too many members", self.level))?;
+        ensure!(largest > 0, "the members end before {}", text::bytes(self.offset_bytes));
+        Ok(largest)
     }
 }
 
@@ -94,36 +104,44 @@ impl FromStr for StatedGeometry {
         }
         let [level, chunk, layout, offset, size] = values;
         let lacks = |key| format!("the {key} is missing; write it as in {EXAMPLE}");
-        let level = level.ok_or_else(|| lacks("level"))?.parse().map_err(|it| format!("{it}"))?;
+        let (level, variant) = match level.ok_or_else(|| lacks("level"))? {
+            "linear" => (Level::Raid0, Some(Variant::LINEAR)),
+            level => (level.parse().map_err(|error| format!("{error}"))?, None),
+        };
         let sectors = |key: &str, text: &str| match parse::size_or_zero(text) {
             Ok(bytes) if bytes.is_multiple_of(SECTOR_BYTES) => Ok(bytes),
             Ok(bytes) => Err(format!("{key}: {bytes} bytes are not whole sectors; add K or M")),
             Err(error) => Err(format!("{key}: {error}")),
         };
-        let chunk_bytes = match chunk {
+        let chunk_bytes = match chunk.map(|chunk| sectors("chunk", chunk)).transpose()? {
             None if level == Level::Raid1 => MIRROR_CHUNK_BYTES,
-            _ => sectors("chunk", chunk.ok_or_else(|| lacks("chunk"))?)?,
+            None | Some(SECTOR_BYTES) if variant.is_some() => SECTOR_BYTES,
+            None => return Err(lacks("chunk")),
+            Some(..4096) => return Err("a chunk has at least 4K; add K or M to it".to_owned()),
+            Some(bytes) => bytes,
         };
-        if level != Level::Raid1 && chunk_bytes < 4096 {
-            return Err("a chunk has at least 4K; a number with no unit counts bytes".to_owned());
-        }
-        let placement = match (level, layout) {
-            (_, None) | (Level::Raid10, Some(NEAR_2)) => Placement::default(),
-            (Level::Raid5 | Level::Raid6, Some(name)) => {
-                name.parse().map_err(|error| format!("{error}"))?
+        let (placement, variant) = match (level, layout.map(|name| (name, name.parse()))) {
+            (_, None) | (Level::Raid10, Some((NEAR_2, _))) => (Placement::default(), variant),
+            (Level::Raid5 | Level::Raid6, Some((_, Ok(placement)))) => (placement, None),
+            (Level::Raid5 | Level::Raid6 | Level::Raid10, Some((name, _))) => {
+                let variant = name.parse().ok().filter(|&variant| variant != Variant::LINEAR);
+                let unknown = || format!("{level} has no layout {name:?}; use mdadm's name for it");
+                (Placement::default(), Some(variant.ok_or_else(unknown)?))
             }
-            (Level::Raid10, _) => return Err(format!("RAID 10 can be stated only as {NEAR_2}")),
-            _ => return Err(format!("{level} has no layout; leave it out")),
+            _ => return Err("this level has no layout; leave it out".to_owned()),
         };
         let offset_bytes = sectors("offset", offset.unwrap_or("0"))?;
         let member_bytes = size.map(|size| sectors("size", size)).transpose()?;
-        Ok(Self { level, chunk_bytes, placement, offset_bytes, member_bytes })
+        Ok(Self { level, chunk_bytes, placement, variant, offset_bytes, member_bytes })
     }
 }
 
 impl fmt::Display for StatedGeometry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "level={}", u8::from(self.level))?;
+        match self.variant {
+            Some(Variant::LINEAR) => write!(f, "level=linear")?,
+            _ => write!(f, "level={}", u8::from(self.level))?,
+        }
         if self.level != Level::Raid1 {
             write!(f, ",chunk={}", size_argument(self.chunk_bytes))?;
         }

@@ -83,25 +83,13 @@ impl Report {
         let mut options = OpenOptions::default();
         options.assembly = Assembly::Forced;
         let found = find_arrays(members, &options, &runtime::current()).await;
-        let mut statuses = Vec::new();
-        for array in &found {
-            statuses.push(Array::examine(&array.disks, &runtime::current()).await.ok());
-        }
         let mut arrays = Vec::new();
-        for (array, status) in found.iter().zip(&statuses) {
-            let is_part =
-                |other: &FoundArray| other.sources.iter().all(|it| array.sources.contains(it));
-            let mut parts = found.iter().zip(&statuses).filter(|(other, _)| is_part(other));
-            let needs_force = parts.any(|(other, status)| {
-                let is_below = other.uuid == array.uuid || !array.holds.contains(&other.uuid);
-                let is_unsafe = |it: &Status| it.health == Health::Failed || !it.risks.is_empty();
-                is_below && status.as_ref().is_some_and(is_unsafe)
-            });
+        for array in &found {
             let is_stacked = found.iter().any(|other| other.holds.contains(&array.uuid));
-            let mut options = Vec::from_iter(needs_force.then(|| "--force".to_owned()));
+            let mut options = Vec::from_iter(array.is_forced.then(|| "--force".to_owned()));
             options.extend(is_stacked.then(|| format!("--uuid {}", array.uuid)));
             let command = array.volume().map(|_| places.command(&options, &array.sources));
-            arrays.push(ArrayReport::new(array, status.clone(), command).await);
+            arrays.push(ArrayReport::new(array, command).await);
         }
         Ok(Self { arrays, notes: notes.into_iter().map(note).collect() })
     }
@@ -172,7 +160,8 @@ async fn drop_copies(members: &mut Vec<Member>, places: &Places) -> Vec<(String,
 }
 
 impl ArrayReport {
-    async fn new(array: &FoundArray, status: Option<Status>, command: Option<String>) -> Self {
+    async fn new(array: &FoundArray, command: Option<String>) -> Self {
+        let status = Array::examine(&array.disks, &runtime::current()).await.ok();
         let unknown = || {
             let note = |path: &String| Note { path: path.clone(), text: String::new() };
             let (uuid, members) = (array.uuid, array.sources.iter().map(note).collect());
@@ -208,7 +197,7 @@ impl ArrayReport {
                     ];
                     table.row(cells.map(Option::unwrap_or_default));
                 }
-                let metadata = None::<&str>.unwrap_or("unknown");
+                let metadata = status.metadata.as_deref().unwrap_or("unknown");
                 let risks = status.risks.iter().map(|risk| line("risk", &risk.to_string()));
                 line("array", &format!("{} ({})", status.name, status.uuid))
                     + &line("health", &word(status.health))

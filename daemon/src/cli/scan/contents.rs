@@ -1,8 +1,6 @@
 //! What a volume holds, and the next step towards its files.
 
-async fn shim(_: &SharedDisk) -> Option<&'static str> {
-    None
-}
+use raidcore::Array;
 use serde::Serialize;
 
 use super::line;
@@ -28,7 +26,6 @@ const STEPS: &[(&str, &str)] = &[
         "partition table",
         "as root, add `--attach /dev/nbd0`, then mount what `lsblk -f /dev/nbd0` lists",
     ),
-    ("md array", "open the array that it belongs to"),
     ("swap", "none: swap space holds no files"),
     ("file system", "as root, add `--attach /dev/nbd0`, then `mount -o ro /dev/nbd0 /mnt`"),
 ];
@@ -54,12 +51,12 @@ impl Contents {
 pub async fn describe(disk: &SharedDisk) -> Option<String> {
     let mut parts = Vec::new();
     for partition in partitions(disk).await {
-        let holds = shim(&partition.open(disk)).await.unwrap_or("nothing known");
+        let holds = Array::recognise(&partition.open(disk)).await.unwrap_or("nothing known");
         let size = crate::text::bytes(partition.bytes.end - partition.bytes.start);
         parts.push(format!("#{} ({size}) holds {holds}", partition.number));
     }
     if parts.is_empty() {
-        return shim(disk).await.map(str::to_owned);
+        return Array::recognise(disk).await.map(str::to_owned);
     }
     Some(format!("a partition table: {}", parts.join("; ")))
 }

@@ -25,7 +25,7 @@ struct GuessReport {
     order: Vec<String>,
     level: Level,
     chunk_bytes: u64,
-    layout: Option<&'static str>,
+    layout: Option<String>,
     offset_bytes: u64,
     confidence: f64,
     verdict: Verdict,

@@ -69,6 +69,9 @@ struct ArrayOptions {
     /// Make the array this block device, such as /dev/nbd0; a mount then outlives restarts
     #[arg(long, value_name = "DEVICE")]
     attach: Option<PathBuf>,
+    /// Show the volume as this new file, through FUSE; it needs no NBD driver
+    #[arg(long, value_name = "FILE")]
+    fuse: Option<PathBuf>,
     /// The size of sector that clients are told of [default: 512 for --attach, otherwise any]
     #[arg(long, value_name = "N", value_parser = parse::size)]
     sector_size: Option<u64>,
@@ -183,6 +186,7 @@ impl ArrayOptions {
         array.commit = self.commit.unwrap_or(array.commit);
         array.checksum_cache = self.checksum_cache.or(array.checksum_cache);
         array.attach = self.attach.clone().or(array.attach.take());
+        array.fuse = self.fuse.clone().or(array.fuse.take());
         array.sector_size = self.sector_size.or(array.sector_size);
         array.single_writer |= self.single_writer;
         array.raid0_layout = self.raid0_layout.or(array.raid0_layout);

@@ -33,7 +33,6 @@ mod daemon;
 pub mod disks;
 mod export;
 mod fuse;
-mod health;
 pub mod guess;
 mod health;
 pub mod images;

@@ -82,3 +82,22 @@ fn arrays_that_raidd_did_not_stripe_are_guessed() {
     let arguments = ["--raidd", RAIDD, "--arrays", "4", "--first-seed", "0"];
     tool(repository().join("bench/guess"), &arguments).succeeds();
 }
+
+#[test]
+fn a_geometry_can_be_linear_or_have_far_copies() {
+    let array = TempArray::unborn(2);
+    let data = random_bytes(13, 4 << 16);
+    let chunks = |order: [usize; 4]| order.map(|chunk| &data[chunk << 16..][..1 << 16]).concat();
+    for (geometry, members) in [
+        ("level=linear", [data[..4608].to_vec(), data[4608..].to_vec()]),
+        ("level=10,chunk=64K,layout=f2", [chunks([0, 2, 1, 3]), chunks([1, 3, 0, 2])]),
+    ] {
+        array.members.iter().zip(members).for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
+        let volume = served(&array, &["--geometry", geometry, "d0.img", "d1.img"]);
+        assert_same_bytes(&volume, &data, geometry);
+    }
+    let far = ["--geometry=level=10,chunk=64K,layout=f2", "missing", "d1.img"];
+    assert_same_bytes(&served(&array, &far), &data, "one far copy");
+    let lost = ["serve", "--geometry=level=0,chunk=64K", "missing", "d1.img"];
+    beside(&array, &lost).fails_with("too many members");
+}

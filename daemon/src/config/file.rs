@@ -41,7 +41,12 @@ impl Config {
             let is_role = |name: &str| name == EMPTY_ROLE && !directory.join(name).exists();
             let paths = disks.filter(|name| !name.is_empty() && !is_uri(name) && !is_role(name));
             paths.for_each(anchor_name);
-            array.write_log.iter_mut().chain(&mut array.overlay).chain(&mut array.fuse).for_each(anchor);
+            array
+                .write_log
+                .iter_mut()
+                .chain(&mut array.overlay)
+                .chain(&mut array.fuse)
+                .for_each(anchor);
             for rigs in array.rig.iter_mut().chain(&mut array.emulate) {
                 *rigs = anchor_rigs(rigs, directory);
             }

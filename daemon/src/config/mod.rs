@@ -206,7 +206,10 @@ impl ArrayConfig {
             "a sector has 512, 1024, 2048 or 4096 bytes"
         );
         ensure!(!(self.scrub_repair && self.read_only), "a read-only array cannot be repaired");
-        ensure!(self.fuse.is_none() || !self.single_writer, "the users of a FUSE file cannot be kept to a single writer; choose one of the two");
+        ensure!(
+            self.fuse.is_none() || !self.single_writer,
+            "the users of a FUSE file cannot be kept to a single writer; choose one of the two"
+        );
         self.check_rescue()
     }
 

@@ -65,7 +65,15 @@ impl Served {
         let export = export(&volume, monitor);
         // So that the first status has its warnings.
         clock::timeout(FIRST_LOOK_PATIENCE, volume.look_at_host()).await;
-        Self { volume, export, attachment: None, file: None, notifier: None, schedule: None, stopping }
+        Self {
+            volume,
+            export,
+            attachment: None,
+            file: None,
+            notifier: None,
+            schedule: None,
+            stopping,
+        }
     }
 
     pub fn start_chores(&mut self) {

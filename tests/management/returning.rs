@@ -137,3 +137,21 @@ fn the_old_disks_of_a_replaced_mirror_are_refused_with_the_reason() {
     assert_mentions(status["action"].as_str().unwrap(), "took their place");
     assert!(status["next_command"].is_null(), "{status}");
 }
+
+#[test]
+fn a_local_disk_that_is_unplugged_is_caught_up_when_it_is_back() {
+    let array = TempArray::create(3, &["--member-size=16M"]);
+    let mut daemon = array.serve(&[]);
+    daemon.write_all(b"before");
+    let shelved = array.path("shelved");
+    fs::copy(array.member(1), &shelved).unwrap();
+    fs::remove_file(array.member(1)).unwrap();
+    let data = random_bytes(2, MIB as usize);
+    daemon.write_all(&data);
+    assert_eq!(daemon.status()["health"], "degraded");
+
+    fs::rename(shelved, array.member(1)).unwrap();
+    daemon.wait_until_settled();
+    daemon.stop();
+    assert_holds(&array.serve_without(&[0], &[]), &data);
+}

@@ -48,7 +48,7 @@ pub struct OpenDisk {
 pub enum Standing {
     /// The array has taken it, and may have dropped it since.
     Taken,
-    /// It was absent at the start, or has been offered to a suspended array.
+    /// It was absent at the start, has been unplugged, or has been offered to a suspended array.
     Awaited,
     /// The operator has failed or replaced it, so it is not brought back.
     Dismissed,
@@ -145,6 +145,15 @@ impl OpenDisks {
     pub fn set_standing(&self, name: &str, standing: Standing) {
         if let Some(entry) = self.by_name.lock().get_mut(name) {
             entry.standing = standing;
+        }
+    }
+
+    /// Has a disk that the array took be awaited, if its name `now` leads elsewhere.
+    pub fn await_if_moved(&self, name: &str, now: &Identity) {
+        let mut by_name = self.by_name.lock();
+        let entry = by_name.get_mut(name).filter(|entry| entry.standing == Standing::Taken);
+        if let Some(entry) = entry.filter(|entry| entry.identity != *now) {
+            entry.standing = Standing::Awaited;
         }
     }
 

@@ -5,10 +5,10 @@
 //!
 //! | the array | gets back |
 //! |---|---|
-//! | runs | remote members, and local ones that were absent; each catches up from the bitmap |
+//! | runs | remote members, and local ones that were absent or unplugged; each catches up from the bitmap |
 //! | is suspended | every member that can be opened, all at once |
 //!
-//! A local member that fails while the array runs on is the operator's to judge.
+//! A local member that fails, and stays where it is, is the operator's to judge.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -23,6 +23,7 @@ use tokio_util::sync::CancellationToken;
 use super::open_disks::{OpenDisk, Standing, Wanted};
 use super::{Volume, search};
 use crate::clock;
+use crate::names::Identity;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 const LONGEST_HOLD: Duration = Duration::from_secs(300);
@@ -90,6 +91,18 @@ impl Volume {
                 self.resume(&status, &mut histories).await;
             } else if !status.read_only {
                 self.bring_back(&status, &mut histories).await;
+            }
+        }
+    }
+
+    /// Awaits each dropped local member whose path no longer leads to it. Looking at a path can hang.
+    pub(super) fn await_unplugged(&self) {
+        let status = self.array.status();
+        for disk in self.open_disks.wanted() {
+            let is_dropped =
+                listed(&status, &disk).is_some_and(|it| it.state == MemberState::Faulty);
+            if is_dropped && !disk.is_remote && disk.standing == Standing::Taken {
+                self.open_disks.await_if_moved(&disk.name, &Identity::of(&disk.name));
             }
         }
     }

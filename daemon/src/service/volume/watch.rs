@@ -28,7 +28,11 @@ impl Volume {
 
     pub(crate) async fn look_at_host(self: &Arc<Self>) {
         let volume = self.clone();
-        let found = tokio::task::spawn_blocking(move || volume.find_warnings()).await;
+        let found = tokio::task::spawn_blocking(move || {
+            volume.await_unplugged();
+            volume.find_warnings()
+        });
+        let found = found.await;
         if let (Some(monitor), Ok(found)) = (self.monitor.get(), found) {
             monitor.set_warnings(&self.name, found);
         }
@@ -43,6 +47,10 @@ impl Volume {
             for notice in Notice::news(&before, &now).filter(|it| it.kind != Kind::MemberSlow) {
                 match (notice.severity, printable(&notice.text)) {
                     (Severity::Critical, text) => tracing::error!(export, "{text}"),
+                    // Every array that is made to try things out has this one.
+                    (_, text) if notice.kind == Kind::SharedDisk => {
+                        tracing::info!(export, "{text}")
+                    }
                     (_, text) => tracing::warn!(export, "{text}"),
                 }
             }

@@ -33,3 +33,23 @@ fn running_out_of_descriptors_is_not_taken_for_a_missing_member() {
     assert_mentions(&serve.current_dir(array.path("")).fails(), "out of descriptors");
     assert_eq!(array.fingerprint(), before);
 }
+
+#[test]
+fn a_limit_on_the_size_of_files_is_not_taken_for_bad_members() {
+    let array = TempArray::create(3, &["--member-size=8M"]);
+    let mut serve = shell("ulimit -f 2048; raidd serve --run true d*.img");
+    assert_mentions(&serve.current_dir(array.path("")).fails(), "file size; see `ulimit -a`");
+    assert_eq!(array.status()["health"], "healthy");
+}
+
+#[test]
+fn running_out_of_memory_is_said_in_words() {
+    let array = TempArray::create(3, &["--member-size=8M"]);
+    let outcomes = (2..16).map(|mib| {
+        let script = format!("ulimit -d {}; raidd serve --run true d*.img", mib << 10);
+        shell(&script).current_dir(array.path("")).outcome()
+    });
+    let outcomes: Vec<_> = outcomes.collect();
+    assert!(outcomes.iter().any(|outcome| outcome.stderr.contains("out of memory")));
+    outcomes.iter().for_each(|outcome| assert!(!outcome.stderr.contains("panicked"), "{outcome}"));
+}

@@ -8,6 +8,7 @@ use raidcore::buffer::{Buffer, PAGE_BYTES};
 use raidcore::disk::{DiskInfo, Medium, Prefetch};
 use rustix::fs::{AtFlags, FallocateFlags, OFlags, SeekFrom, StatxFlags, major, minor};
 use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
 
 use super::error::Cause;
 use super::{Access, Caching, Options, bus};
@@ -89,6 +90,13 @@ impl Facts {
         let _ = set_flag(file, OFlags::NOATIME, true);
 
         let end = rustix::fs::seek(file, SeekFrom::End(0))?;
+        // Otherwise its writes would fail one day, and it would be dropped as a bad disk.
+        if writable
+            && kind == Kind::File
+            && getrlimit(Resource::Fsize).current.is_some_and(|most| most < end)
+        {
+            return Err(Errno::FBIG.into());
+        }
         let size_bytes = end - end % SECTOR_BYTES as u64;
         let transport = choose_transport(file, kind, size_bytes, options.caching)?;
         if options.caching == Caching::Direct && transport == Transport::Buffered {

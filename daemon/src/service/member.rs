@@ -111,7 +111,7 @@ pub fn is_busy(error: &anyhow::Error) -> bool {
     error.downcast_ref().is_some_and(disks::OpenError::is_busy)
 }
 
-/// Whether [`open`] failed for want of descriptors or memory, which says nothing of the disk.
+/// Whether [`open`] failed for a limit of this host, which says nothing of the disk.
 pub(crate) fn is_host_exhausted(error: &anyhow::Error) -> bool {
     let local = error.downcast_ref().and_then(disks::OpenError::io_error);
     let remote = error.downcast_ref().and_then(|error: &ConnectError| match &error.reason {
@@ -119,11 +119,11 @@ pub(crate) fn is_host_exhausted(error: &anyhow::Error) -> bool {
         _ => None,
     });
     let errno = local.or(remote).and_then(Errno::from_io_error);
-    matches!(errno, Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
+    matches!(errno, Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::FBIG))
 }
 
 /// What to add to such an error.
-pub(crate) const HOST_EXHAUSTED: &str = "out of descriptors or memory; see `ulimit -a`";
+pub(crate) const HOST_EXHAUSTED: &str = "out of descriptors, memory or file size; see `ulimit -a`";
 
 /// Whether this user may not read the path.
 pub fn is_forbidden(name: &str) -> bool {

@@ -89,7 +89,7 @@ def under_load(
         race.await_file(proxy, stack.enter_context(race.started(nbdkit.split(), output, None)), output)
         nbdfuse = ["nbdfuse", "-C4", str(disk), f"nbd+unix:///?socket={proxy}"]
         race.await_file(disk, stack.enter_context(race.started(nbdfuse, output, None)), output)
-        stack.callback(subprocess.run, ["umount", "--lazy", disk.parent], check=False)
+        stack.callback(race.run, ["umount", "--lazy", str(disk.parent)])
         env = environment(image) | {"DEVICE": stack.enter_context(mounted(disk, folder / "mnt"))}
         load = subprocess.Popen(
             ["sh", "-c", LOADS[name]],

@@ -11,6 +11,7 @@ import time
 import urllib.request
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from statistics import median
 
@@ -123,8 +124,7 @@ def published(scrapes: list[Scrape], kind: str, op: str) -> Latency:
     count = f'raidd_requests_total{{op="{op}"}}'
     mean = f'raidd_{kind}_latency_seconds{{op="{op}"}}'
     tail = f'raidd_{kind}_latency_quantile_seconds{{op="{op}",quantile="0.99"}}'
-    pairs = zip(scrapes, scrapes[1:], strict=False)
-    windows = [(now[count] - then[count], now) for then, now in pairs if mean in now]
+    windows = [(now[count] - then[count], now) for then, now in pairwise(scrapes) if mean in now]
     requests = sum(weight for weight, _ in windows)
     if not requests:
         raise race.Failure(f"the daemon did not publish {mean}")

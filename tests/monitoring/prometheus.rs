@@ -109,9 +109,11 @@ fn prometheus_raises_an_alert_when_a_member_fails() {
 
 #[test]
 fn no_alert_goes_pending_on_a_healthy_array_under_a_database() {
-    let array = TempArray::create(4, &[]);
-    // The slower the disks, the less a busy host adds.
-    let daemon = array.serve(&["--emulate", "wren-sparc20"]);
+    // Slow disks over members in memory, so that a busy host adds little.
+    let folder = tempfile::tempdir_in("/dev/shm").unwrap();
+    let members = ["a", "b", "c", "d"].map(|name| folder.path().join(name));
+    raidd(&["create", "--member-size=64M"]).args(&members).succeeds();
+    let daemon = Daemon::serve(raidd(&["serve", "--emulate", "wren-sparc20"]).args(&members));
     let mut prometheus = Prometheus::start(&daemon.metrics);
     let jobs = "--thread --time_based --runtime=1h \
                 --name=log --rw=write --bs=4k --size=1m --fsync=1 \

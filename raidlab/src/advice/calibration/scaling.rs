@@ -90,7 +90,8 @@ pub(super) struct Loader<'a> {
 
 impl<'a> Loader<'a> {
     pub fn new(disk: &'a dyn Disk, runtime: &'a Runtime, seed: u64) -> Self {
-        let (mut random, mut data) = (ChaCha8Rng::seed_from_u64(!seed), [0].repeat(1 << 19));
+        let (mut random, mut data) =
+            (ChaCha8Rng::seed_from_u64(!seed), vec![0; LARGEST_BYTES as usize]);
         random.fill_bytes(&mut data);
         let span_bytes = disk.info().size_bytes;
         Self { disk, runtime, random, span_bytes, data: data.into(), throttle: None }

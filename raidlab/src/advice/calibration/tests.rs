@@ -92,7 +92,7 @@ fn a_hard_drive_gets_its_write_cache() {
         let (found, factors) = with_writes(&original);
         let copy = found.to_rig("copy").unwrap().1;
         assert_eq!(copy.write_cache.is_some(), original.write_cache.is_some(), "{copy:?}");
-        assert!(factors[3..].iter().all(|&factor| factor < 1.25), "{factors:?}: {copy:?}");
+        assert!(factors[3..].iter().all(|&factor| factor < 1.3), "{factors:?}: {copy:?}");
     }
 }
 

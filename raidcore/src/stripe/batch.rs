@@ -81,6 +81,16 @@ impl Packer<'_> {
     }
 
     fn add(&mut self, change: Change, load_bytes: u64) {
+        // The parts of a block stay together. Apart, each would need its old contents.
+        if let Some(last) = self.batches.last_mut().and_then(|batch| batch.last_mut())
+            && last.range().end == change.offset
+            && !change.offset.is_multiple_of(BLOCK_BYTES)
+            && let Fill::Data(data) = &mut last.fill
+        {
+            data.extend(change.into_payload());
+            self.room_bytes = self.room_bytes.saturating_sub(load_bytes);
+            return;
+        }
         if load_bytes > self.room_bytes {
             self.batches.push(Vec::new());
             self.room_bytes = self.capacity_bytes;

@@ -188,15 +188,18 @@ impl<'r> Update<'r> {
         let (written, checks) = (new.units(), stored_units(roster, *stripe, code.checks));
         code.update(&old.columns, &mut new, checks);
         // A missing member's data can live only in parity.
-        let is_homeless =
-            new.units() == written && stored_units(roster, *stripe, written) != written;
-        if is_homeless || old.in_doubt.is_some() && !new.units().covers(checks) {
-            let start = |unit| roster.layout.array_offset(*stripe, unit, rows.start).0;
-            let len = rows.end - rows.start;
+        let unstorable = match old.in_doubt {
+            Some(_) if !new.units().covers(checks) => written,
+            _ if new.units() == written => written - stored_units(roster, *stripe, written),
+            _ => Units::NONE,
+        };
+        for unit in unstorable.iter() {
+            let start = roster.layout.array_offset(*stripe, unit, rows.start).0;
+            self.unstorable.push(start..start + (rows.end - rows.start));
             self.is_any_in_doubt |= old.in_doubt.is_some();
-            return self
-                .unstorable
-                .extend(written.iter().map(|unit| start(unit)..start(unit) + len));
+        }
+        if unstorable == written {
+            return;
         }
         for check in (checks - new.units()).iter() {
             let (role, range) = roster.place(*stripe, check, rows);

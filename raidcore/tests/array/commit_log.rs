@@ -172,3 +172,16 @@ fn a_write_that_does_not_fit_takes_neither_the_logged_one_under_it_nor_the_array
     lab.write_and_flush(BLOCK..2 * BLOCK);
     lab.close();
 }
+
+#[test]
+fn a_logged_block_is_stored_even_if_its_neighbour_has_nowhere_to_go() {
+    let mut lab = logging(Level::Raid5, 4);
+    // In this stripe the first unit is on the last role, which holds no log.
+    let [missing, healthy] = [0, 1].map(|unit| lab.unit_range(1, unit));
+    lab.fail(lab.place(1, 0).0);
+    lab.make_unreadable(lab.place(1, 2));
+    lab.write_and_flush(missing.start..healthy.end);
+    lab.sleep(Duration::from_secs(60));
+    lab.read(healthy).unwrap();
+    assert_eq!(lab.read(missing), Err(IoError::Unrecoverable));
+}

@@ -25,6 +25,8 @@ const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(20), Duration::from_m
 pub(crate) struct Candidate {
     pub disk: Arc<dyn Disk>,
     deadline: Option<(Runtime, Duration)>,
+    /// Its name, which lives until its last command has ended, however late.
+    pub life: Arc<str>,
 }
 
 /// For each disk, its metadata or why it has none.
@@ -60,12 +62,12 @@ impl Probe {
 
 impl Candidate {
     pub fn new(disk: Arc<dyn Disk>, runtime: &Runtime, deadline: Duration) -> Self {
-        Self { disk, deadline: Some((runtime.clone(), deadline)) }
+        Self { deadline: Some((runtime.clone(), deadline)), ..Self::patient(&disk) }
     }
 
     /// For a caller that has no clock, and bounds its own wait.
     pub fn patient(disk: &Arc<dyn Disk>) -> Self {
-        Self { disk: disk.clone(), deadline: None }
+        Self { disk: disk.clone(), deadline: None, life: disk.info().name.as_str().into() }
     }
 
     pub fn name(&self) -> &str {
@@ -76,12 +78,16 @@ impl Candidate {
         self.disk.info().size_bytes
     }
 
-    pub async fn wait<T>(&self, command: Completion<T>) -> Result<T, DiskError> {
+    pub async fn wait<T: Send + 'static>(&self, command: Completion<T>) -> Result<T, DiskError> {
         match (command.try_now(), &self.deadline) {
             (Ok(result), _) => result,
             (Err(pending), None) => pending.await,
-            (Err(pending), Some((runtime, limit))) => {
-                runtime.timeout(*limit, pending).await.unwrap_or(Err(DiskError::TimedOut))
+            (Err(mut pending), Some((runtime, limit))) => {
+                runtime.timeout(*limit, &mut pending).await.unwrap_or_else(|| {
+                    let life = self.life.clone();
+                    runtime.spawn(async move { drop((pending.await, life)) });
+                    Err(DiskError::TimedOut)
+                })
             }
         }
     }

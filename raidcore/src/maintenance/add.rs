@@ -68,6 +68,7 @@ impl Maintenance {
             None => {
                 let salt = members.runtime.now().as_nanos() as u64 ^ u64::from(number) << 48;
                 let label = factory.new_label(&disk, &stored.superblock, salt)?;
+                self.wiped.lock().push(Arc::downgrade(&disk.life));
                 disk.wipe().await?;
                 label
             }
@@ -102,7 +103,7 @@ impl Maintenance {
         }
     }
 
-    /// Waits until no command from this disk's earlier life as a member can still land.
+    /// Waits until no command from this disk's earlier life, or an earlier try to add it, can still land.
     async fn wait_for_late_writes(
         &self,
         disk: &Candidate,
@@ -110,7 +111,14 @@ impl Maintenance {
     ) -> Result<(), ManageError> {
         let members = self.members();
         let give_up_at = members.runtime.now() + members.options.write_deadline;
-        while members.roster().dropped.iter().filter_map(Weak::upgrade).any(|old| is_same(&old)) {
+        let is_being_wiped = || {
+            let mut wiped = self.wiped.lock();
+            wiped.retain(|name| name.strong_count() > 0);
+            wiped.iter().filter_map(Weak::upgrade).any(|name| *name == *disk.name())
+        };
+        while is_being_wiped()
+            || members.roster().dropped.iter().filter_map(Weak::upgrade).any(|old| is_same(&old))
+        {
             if members.runtime.now() >= give_up_at {
                 return Err(ManageError::StillHung(disk.name().to_owned()));
             }

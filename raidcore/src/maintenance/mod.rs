@@ -12,9 +12,9 @@ mod sweep;
 mod throttle;
 
 use std::num::NonZero;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use event_listener::Event;
@@ -43,6 +43,8 @@ pub(crate) struct Maintenance {
     sync_rate: Mutex<Option<NonZero<u64>>>,
     /// Held by whichever sweep runs.
     turn: FairMutex<()>,
+    /// Disks that `add` has wiped, while that may still be going on.
+    wiped: Mutex<Vec<Weak<str>>>,
     is_stopping: AtomicBool,
     has_clients: AtomicBool,
     /// Fires when a resync or rebuild ends.
@@ -57,6 +59,7 @@ impl Maintenance {
             volume,
             progress: Mutex::new(None),
             turn: FairMutex::new(()),
+            wiped: Mutex::default(),
             is_stopping: AtomicBool::new(false),
             has_clients: AtomicBool::new(false),
             work_ended: Event::new(),

@@ -25,6 +25,13 @@ impl Stripes {
         purpose: Purpose,
     ) -> Result<Bands, IoError> {
         let layout = &roster.layout;
+        // A suspension stops writes half done.
+        if self.members.is_suspended()
+            && layout.geometry().level.has_parity()
+            && self.members.options.access == Access::ReadWrite
+        {
+            return Err(IoError::Failed);
+        }
         let width = |band: &Band| if band.is_complete() { 0 } else { layout.units() };
         let mut done = Bands::new();
         for (mut slice, cost_bytes) in super::budget::slices(bands, width) {

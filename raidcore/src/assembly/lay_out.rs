@@ -64,10 +64,20 @@ fn bytes_by_role(verdict: &Verdict, probes: &Probes) -> Vec<u64> {
         member.data_sectors.saturating_mul(SECTOR_BYTES).min(MAX_MEMBER_BYTES)
     };
     let mut bytes_by_role = vec![offered(verdict.array(probes)); verdict.shape.geometry.members];
+    // A stale member may yet be rescued. The freshest has the last word, unless the role is held.
+    let mut claims = Vec::new();
     for (standing, probe) in verdict.standings.iter().zip(probes) {
-        if let (Standing::Holder(role), Ok(probe)) = (standing, probe) {
-            bytes_by_role[role.0] = offered(&probe.superblock);
+        if let (Standing::Holder(role) | Standing::Stale { role: Some(role), .. }, Ok(probe)) =
+            (standing, probe)
+        {
+            let rank = (matches!(standing, Standing::Holder(_)), probe.superblock.events);
+            claims.push((rank, *role, offered(&probe.superblock)));
         }
+    }
+    claims.reverse();
+    claims.sort_by_key(|&(rank, ..)| rank);
+    for (_, role, bytes) in claims {
+        bytes_by_role.get_mut(role.0).into_iter().for_each(|offered| *offered = bytes);
     }
     bytes_by_role
 }

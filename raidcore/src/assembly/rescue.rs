@@ -3,12 +3,26 @@
 use super::seating::{Found, Seating};
 use super::verdict::Standing;
 use crate::Role;
-use crate::layout::{Layout, Variant};
+use crate::layout::{Layout, Level, Variant};
 use crate::member::Member;
 use crate::options::{Access, Assembly, OpenOptions};
 use crate::status::{Cause, Risk};
 
 const PARTLY_REBUILT: &str = "it was only partly rebuilt";
+
+/// Whether `role` has something that the `filled` ones lack. A needless stale copy would only
+/// compete with the current one.
+fn adds_data(layout: &Layout, filled: &[Role], role: Role) -> bool {
+    if layout.geometry().level != Level::Raid10 {
+        return !layout.survives(|role| filled.contains(&role));
+    }
+    // Members repeat after as many chunks as there are of them.
+    (0..layout.stripes().min(layout.geometry().members as u64)).any(|stripe| {
+        let mut holders = (0..layout.units()).map(|unit| layout.locate(stripe, unit).role);
+        holders.clone().all(|holder| !filled.contains(&holder))
+            && holders.any(|holder| holder == role)
+    })
+}
 
 impl Seating<'_> {
     /// The risks of making up the numbers with the freshest stale members, if that is needed and
@@ -21,7 +35,7 @@ impl Seating<'_> {
         for (index, one) in self.found.iter().enumerate() {
             if let Standing::Stale { role: Some(role), cause, .. } = one.standing
                 // A flagged member lacks nothing, and may have what another cannot read.
-                && (!survives(&filled) || cause == Cause::Flagged && options.is_salvage())
+                && (adds_data(layout, &filled, role) || cause == Cause::Flagged && options.is_salvage())
                 && !filled.contains(&role)
                 && self.could_serve(one)
             {

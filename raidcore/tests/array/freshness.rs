@@ -206,3 +206,21 @@ fn a_replacement_that_must_start_again_says_so_before_the_array_serves() {
     lab.open_without(&[]).unwrap();
     assert_eq!(rebuilt_sectors(&lab, spare), 0);
 }
+
+#[test]
+fn force_leaves_out_a_stale_copy_whose_mirror_is_current() {
+    let mut lab = Lab::filled(Level::Raid10, 4, Consistency::Bitmap, 64 * KIB);
+    for absent in [&[3][..], &[3, 0]] {
+        lab.reopen_without(absent);
+        lab.write_and_flush(0..CHUNK);
+    }
+    lab.close();
+    lab.options.assembly = Assembly::Forced;
+    lab.open_without(&[2]).unwrap();
+    lab.settle();
+    assert_eq!(
+        [0, 3].map(|disk| lab.member(disk).state),
+        [MemberState::Stale, MemberState::Active]
+    );
+    lab.verify();
+}

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Band, Purpose, Stripes, Units, Update};
+use super::{Band, Basis, Purpose, Stripes, Units};
 use crate::error::IoError;
 use crate::member::Roster;
 use crate::overlay::{Change, patch};
@@ -11,12 +11,12 @@ use crate::{ArrayOffset, Payload};
 
 impl Stripes {
     /// `changes` as whole granules, with what they leave of each read from the members.
-    /// Those that build on a lost granule are unstorable in `update`.
+    /// Those that build on a lost granule go to `unstorable`.
     pub(super) async fn align(
         &self,
         roster: &Roster,
         changes: &[Change],
-        update: &mut Update<'_>,
+        unstorable: &mut Vec<(Range<u64>, Basis)>,
     ) -> Result<Vec<Change>, IoError> {
         let step = self.granule_bytes();
         let (mut aligned, mut scraps) = (Vec::new(), Vec::new());
@@ -48,8 +48,7 @@ impl Stripes {
                 None => Payload::zeros(step as usize),
                 Some(Some(content)) => content.clone().into(),
                 Some(None) => {
-                    update.is_any_in_doubt |= band.in_doubt.is_some();
-                    update.unstorable.extend(scraps.iter().map(Change::range));
+                    unstorable.extend(scraps.iter().map(|scrap| (scrap.range(), Basis::of(&band))));
                     continue;
                 }
             };

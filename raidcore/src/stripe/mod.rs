@@ -28,7 +28,7 @@ pub(crate) use judge::{Row, Verdict};
 pub(crate) use lock::{Locked, Mode, Span, StripeLocks};
 pub(crate) use trust::{Trust, bitmap_bytes, bitmap_covered_bytes, first_marked};
 pub(crate) use units::{Columns, Units};
-pub(crate) use update::Update;
+pub(crate) use update::{Basis, Update};
 
 use crate::SECTOR_BYTES;
 use crate::format::BLOCK_BYTES;

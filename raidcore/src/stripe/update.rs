@@ -28,10 +28,21 @@ pub(crate) struct Update<'r> {
     /// Parity that the writes make wrong and that cannot be worked out, because its row has lost
     /// data. It must be listed as bad first.
     pub void_parity: Vec<(&'r Arc<Member>, Range<u64>)>,
-    /// Ranges of the array that are left out, because what they build on is lost or in doubt.
-    pub unstorable: Vec<Range<u64>>,
-    /// Whether any of those is only in doubt, so that an operator may yet make it storable.
-    pub is_any_in_doubt: bool,
+    /// Ranges of the array that are left out, and what has become of the blocks that they build on.
+    pub unstorable: Vec<(Range<u64>, Basis)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Basis {
+    Lost,
+    /// An operator may yet take it as it is.
+    InDoubt,
+}
+
+impl Basis {
+    pub(super) fn of(band: &Band) -> Self {
+        if band.in_doubt.is_some() { Self::InDoubt } else { Self::Lost }
+    }
 }
 
 impl Stripes {
@@ -53,7 +64,7 @@ impl Stripes {
         {
             changes
         } else {
-            aligned = Box::pin(self.align(roster, changes, &mut update)).await?;
+            aligned = Box::pin(self.align(roster, changes, &mut update.unstorable)).await?;
             &aligned
         };
 
@@ -195,8 +206,7 @@ impl<'r> Update<'r> {
         };
         for unit in unstorable.iter() {
             let start = roster.layout.array_offset(*stripe, unit, rows.start).0;
-            self.unstorable.push(start..start + (rows.end - rows.start));
-            self.is_any_in_doubt |= old.in_doubt.is_some();
+            self.unstorable.push((start..start + (rows.end - rows.start), Basis::of(old)));
         }
         if unstorable == written {
             return;

@@ -173,6 +173,17 @@ fn a_linear_array_joins_members_of_any_size() {
 }
 
 #[test]
+fn a_rescued_member_of_a_linear_array_keeps_its_own_size() {
+    let mut lab = unequal([77, 200, 131]);
+    lab.set_everywhere(at::LEVEL, -1_i32 as u32);
+    lab.set_everywhere(at::CHUNK_SECTORS, 0);
+    open_and_fill(&mut lab);
+    lab.close();
+    lab.set_everywhere(at::ROLES, 0x8001 << 16);
+    lab.reading(Assembly::Forced, &[]).unwrap().verify();
+}
+
+#[test]
 fn the_order_of_a_raid0s_zones_is_never_guessed() {
     let mut lab = unequal([32, 96, 96]);
     lab.set_everywhere(at::FEATURES, 0);

@@ -18,9 +18,10 @@ use crate::format::{BLOCK_BYTES, area, record};
 use crate::layout::Piece;
 use crate::member::{Fit, Member, RawWrites, Roster, Seat, TableUpdate};
 use crate::metadata::{Stamps, confirm};
+use crate::options::Assembly;
 use crate::options::safeguard::Barrier;
 use crate::overlay::{Change, Fill};
-use crate::stripe::{Mode, batches};
+use crate::stripe::{Basis, Mode, batches};
 use crate::{ArrayOffset, Payload};
 
 /// Where flushes are free, large batches gain nothing. One of this much for each member stays in
@@ -159,7 +160,7 @@ impl Volume {
             Err(Uncommitted::Unplanned(Unplanned::Stopped(error))) => return Err(error),
             Err(Uncommitted::Unplanned(Unplanned::Refused(error))) => {
                 let why =
-                    if error == IoError::NoSpace { Refusal::NoRoom } else { Refusal::Unsettled };
+                    if error == IoError::NoSpace { Refusal::NoRoom } else { self.unsettled() };
                 cache.refuse(group, covered.clone(), why)?;
             }
             Err(Uncommitted::TooLong) => {
@@ -212,7 +213,8 @@ impl Volume {
         // A list that is full may have no room to split an entry. Those blocks then stay on it.
         let mut lost = update.unstorable.clone();
         match self.unlist_rewritten(&update.writes).await {
-            Err(IoError::Unrecoverable) => lost.extend(unreadable(&roster, changes)),
+            Err(IoError::Unrecoverable) => lost
+                .extend(unreadable(&roster, changes).into_iter().map(|range| (range, Basis::Lost))),
             outcome => outcome?,
         }
         drop(locked);
@@ -221,12 +223,18 @@ impl Volume {
         self.flush_only(&written, Barrier::InPlace).await?;
         turn.is_unsettled = false;
 
-        let why = if update.is_any_in_doubt { Refusal::Unsettled } else { Refusal::Lost };
-        let lost = lost.into_iter().map(|range| (range, why));
+        let why = |basis| if basis == Basis::Lost { Refusal::Lost } else { self.unsettled() };
+        let lost = lost.into_iter().map(|(range, basis)| (range, why(basis)));
         let unallocated =
             changes.iter().filter(|change| fit == Fit::Unallocated && change.is_kept_zeros());
         let refused = lost.chain(unallocated.map(|change| (change.range(), Refusal::Unallocated)));
         Ok(Committed { refused: refused.collect(), stamp })
+    }
+
+    /// A forced start gives up even logged writes, which would otherwise stop all others for good.
+    fn unsettled(&self) -> Refusal {
+        let is_forced = self.members().options.assembly == Assembly::Forced;
+        if is_forced { Refusal::Lost } else { Refusal::Unsettled }
     }
 
     pub(super) fn stamps(&self) -> &Stamps {

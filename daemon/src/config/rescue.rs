@@ -26,7 +26,7 @@ impl FromStr for MapFile {
         // Either side may have an `=` of its own, as a URI does.
         let splits = text.match_indices('=').map(|(at, _)| (&text[..at], &text[at + 1..]));
         let split = splits.clone().find(|(_, file)| path_of(file).exists());
-        match split.or(splits.last()) {
+        match split.or(splits.next_back()) {
             Some((member, file)) if !member.is_empty() && !file.is_empty() => {
                 Ok(Self { member: member.to_owned(), file: path_of(file) })
             }

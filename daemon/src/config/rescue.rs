@@ -24,7 +24,7 @@ impl FromStr for MapFile {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         // Either side may have an `=` of its own, as a URI does.
-        let splits = text.match_indices('=').map(|(at, _)| (&text[..at], &text[at + 1..]));
+        let mut splits = text.match_indices('=').map(|(at, _)| (&text[..at], &text[at + 1..]));
         let split = splits.clone().find(|(_, file)| path_of(file).exists());
         match split.or(splits.next_back()) {
             Some((member, file)) if !member.is_empty() && !file.is_empty() => {

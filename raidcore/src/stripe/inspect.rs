@@ -77,9 +77,7 @@ impl Stripes {
             !is_settled && !row.unreadable.is_empty()
         };
         let awaits_silent = |(row, verdict): &(Row, Verdict)| {
-            purpose == Purpose::Read
-                && !row.silent.is_empty()
-                && !(verdict.withheld & band.wanted).is_empty()
+            !row.silent.is_empty() && !(verdict.withheld & band.wanted).is_empty()
         };
         let look = || async {
             let rows = self.inspect(roster, band.stripe, &band.rows).await;

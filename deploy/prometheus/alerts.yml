@@ -112,13 +112,18 @@ groups:
           description: Clients are getting errors. Run raidd status and read the log.
 
       # The twin only approximates background work, so drift is expected while any runs. A few
-      # requests differ from their twins by chance.
+      # requests differ from their twins by chance. A cached write takes only processor time, which
+      # the twin leaves out.
       - alert: RaiddModelDrift
         expr: |-
           abs(model:raidd_prediction_error_ratio:avg5m{model="twin", quantity=~".*_latency"}) > 0.25
           and count_over_time(raidd_prediction_error_ratio[5m]) >= 4
           and on (job, instance, array) sum without (op) (increase(raidd_requests_total[5m])) > 1000
           unless on (job, instance, array) raidd_task_running == 1
+          unless on (job, instance, array, quantity) label_replace(
+            abs(avg_over_time(raidd_observed_latency_seconds{op="write"}[5m])
+              - avg_over_time(raidd_predicted_latency_seconds{op="write"}[5m])) < 0.005,
+            "quantity", "write_latency", "", "")
         for: 15m
         labels: { severity: warning }
         annotations:

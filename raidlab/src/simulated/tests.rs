@@ -54,7 +54,7 @@ enum Data {
 }
 
 /// Runs four clients whose writes all bring new data. Returns the commands, and when the last ended.
-fn run(setup: &Setup, seed: u64, data: Data) -> (Log, Duration) {
+fn run(setup: &Setup, seed: u64, longest_bytes: u64, data: Data) -> (Log, Duration) {
     let log = Log::default();
     let store = |created: MemoryDisk| -> Arc<dyn Disk> {
         let disk = if data == Data::Real { Arc::new(created) } else { hollow(created) };
@@ -68,6 +68,7 @@ fn run(setup: &Setup, seed: u64, data: Data) -> (Log, Duration) {
         let mut random = ChaCha8Rng::seed_from_u64(seed << 8 | number);
         for _ in 0..60 {
             let len = [700, 4096, 4096, 40 << 10, 300 << 10][random.random_range(0..5)];
+            let len = longest_bytes.min(len);
             let span = if random.random() { 1 << 20 } else { array.size_bytes() - len };
             let offset = random.random_range(0..span) / 512 * 512 / len * len;
             let ops =
@@ -108,18 +109,24 @@ fn a_hollow_array_issues_the_commands_of_a_real_one() {
         (Level::Raid4, Consistency::None, 0),
         (Level::Raid0, Consistency::None, 0),
     ];
-    for (seed, (level, consistency, missing)) in (0..).zip(arrays) {
+    // A hollow member forgets the checksums that leave the cache, and so takes their stripes for
+    // fresh. Whole stripes are therefore written only where the cache holds all.
+    let limits = [(256 << 10, 12 << 10), (64 << 20, u64::MAX)];
+    let cases = arrays.into_iter().flat_map(|array| limits.map(|limits| (array, limits)));
+    for (seed, ((level, consistency, missing), (checksum_cache_bytes, longest_bytes))) in
+        (0..).zip(cases)
+    {
         let mut setup = Setup::new(Geometry::new(level, 6, 16 << 10), 256 << 20);
         (setup.consistency, setup.missing) = (consistency, (0..missing).map(Role).collect());
-        // Small, so that both caches overflow.
-        (setup.write_cache_bytes, setup.checksum_cache_bytes) = (1 << 20, 256 << 10);
+        // Small, so that it overflows.
+        (setup.write_cache_bytes, setup.checksum_cache_bytes) = (1 << 20, checksum_cache_bytes);
         let [(real, real_end), (hollow, hollow_end)] =
-            [Data::Real, Data::Hollow].map(|data| run(&setup, seed, data));
+            [Data::Real, Data::Hollow].map(|data| run(&setup, seed, longest_bytes, data));
         let (real, hollow) = (real.lock(), hollow.lock());
         let difference = real.iter().zip(hollow.iter()).find(|(real, hollow)| real != hollow);
         assert_eq!(difference, None, "seed {seed}: {setup:?}");
         assert_eq!((real.len(), real_end), (hollow.len(), hollow_end), "seed {seed}");
-        assert!(real.len() > 500);
+        assert!(real.len() > 300);
     }
 }
 

@@ -129,5 +129,6 @@ async fn examine(members: &[String]) -> anyhow::Result<Report> {
     }
     // The superblocks of a running array look like those of a crashed one.
     status.risks.clear();
+    status.doubts.clear();
     Ok(Report::new(status.into(), Source::InUse))
 }

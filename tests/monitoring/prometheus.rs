@@ -113,13 +113,15 @@ fn no_alert_goes_pending_on_a_healthy_array_under_a_database() {
     let folder = tempfile::tempdir_in("/dev/shm").unwrap();
     let members = ["a", "b", "c", "d"].map(|name| folder.path().join(name));
     raidd(&["create", "--member-size=64M"]).args(&members).succeeds();
-    let daemon = Daemon::serve(raidd(&["serve", "--emulate", "wren-sparc20"]).args(&members));
-    let mut prometheus = Prometheus::start(&daemon.metrics);
+    let mut daemon = Daemon::serve(raidd(&["serve", "--emulate", "wren-sparc20"]).args(&members));
     let jobs = "--thread --time_based --runtime=1h \
                 --name=log --rw=write --bs=4k --size=1m --fsync=1 \
                 --name=queries --rw=randread --bs=8k --iodepth=2";
     let mut fio = tool("fio", &["--ioengine=nbd", &format!("--uri={}", daemon.uri())]);
     let mut fio = Process::spawn(fio.args(jobs.split_whitespace()));
+    // A run's first write waits for its commit. In five minutes that is lost, but not in seconds.
+    daemon.wait_for_status("commits", |status| status["journal_commits"].as_u64() > Some(60));
+    let mut prometheus = Prometheus::start(&daemon.metrics);
     // By then the alert on drift has all that it needs, but for the drift.
     prometheus.wait_for_data("sum(increase(raidd_requests_total[5m])) > 1100");
     prometheus.wait_for_data(

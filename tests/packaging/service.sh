@@ -84,6 +84,8 @@ for unit in systemd-{tmpfiles-setup,journal-catalog-update,update-done}.service 
   ln -sf /dev/null "/etc/systemd/system/$unit"
 done
 
-container=guest unshare --pid --fork --mount-proc /lib/systemd/systemd --unit=steps.service || true
+# Mounts are shared, as on a host. Otherwise an unmount would not reach the service's own view.
+container=guest unshare --pid --fork --mount-proc --propagation shared \
+  /lib/systemd/systemd --unit=steps.service || true
 cat /out/log
 [[ -e /out/passed ]]

@@ -59,28 +59,28 @@ fn monotonic_ns() -> u64 {
 }
 
 /// How long the process has run since it first asked.
-pub fn now() -> Duration {
+pub(crate) fn now() -> Duration {
     Duration::from_nanos(CLOCK.read_ns(monotonic_ns))
 }
 
 /// Completes once [`now`] has reached `deadline`. It is made inside a tokio runtime.
-pub fn sleep_until(deadline: Duration) -> Sleep {
+pub(crate) fn sleep_until(deadline: Duration) -> Sleep {
     Sleep { deadline, timer: Box::pin(tokio::time::sleep(deadline.saturating_sub(now()))) }
 }
 
-pub fn sleep(duration: Duration) -> Sleep {
+pub(crate) fn sleep(duration: Duration) -> Sleep {
     sleep_until(now().saturating_add(duration))
 }
 
 /// Awaits `future` for at most `limit`.
-pub async fn timeout<F: Future>(limit: Duration, future: F) -> Option<F::Output> {
+pub(crate) async fn timeout<F: Future>(limit: Duration, future: F) -> Option<F::Output> {
     match select(pin!(future), sleep(limit)).await {
         Either::Left((output, _)) => Some(output),
         Either::Right(_) => None,
     }
 }
 
-pub struct Sleep {
+pub(crate) struct Sleep {
     deadline: Duration,
     timer: Pin<Box<tokio::time::Sleep>>,
 }

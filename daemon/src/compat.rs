@@ -1,14 +1,14 @@
 //! The released paths of items that live elsewhere. Nothing in the crate uses these.
 
 /// What `raidd::nbd` also offers.
-pub mod nbd {
+pub(crate) mod nbd {
     pub use crate::export::{
         ConnectionObserver, Export, Op, Outcome, RequestObserver, RequestRecord,
     };
 }
 
 /// What `raidd::service` also offers.
-pub mod service {
+pub(crate) mod service {
     pub mod daemon {
         pub use crate::daemon::Daemon;
     }

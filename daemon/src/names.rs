@@ -11,10 +11,10 @@ use crate::nbd::client::{Uri, is_uri};
 use crate::text::{name_of, path_of};
 
 /// Among members, mdadm's word for an empty role. A file of that name is `./missing`.
-pub const EMPTY_ROLE: &str = "missing";
+pub(crate) const EMPTY_ROLE: &str = "missing";
 
 /// Those of `members` that name a disk.
-pub fn without_empty_roles(members: &[String]) -> Vec<String> {
+pub(crate) fn without_empty_roles(members: &[String]) -> Vec<String> {
     let disks: Vec<_> = members.iter().filter(|name| *name != EMPTY_ROLE).cloned().collect();
     if disks.len() < members.len() && Path::new(EMPTY_ROLE).is_file() {
         tracing::warn!("`missing` stands for an empty role; to use the file here, write ./missing");
@@ -37,7 +37,7 @@ pub fn absolute(name: &str) -> anyhow::Result<String> {
 }
 
 /// The disk and the partition of `disk.img#2`. A file that is really called so comes first.
-pub fn split_partition(name: &str) -> (&str, Option<u32>) {
+pub(crate) fn split_partition(name: &str) -> (&str, Option<u32>) {
     let is_there = |name: &str| path_of(name).symlink_metadata().is_ok();
     match name.rsplit_once(PARTITION_MARK).map(|(disk, number)| (disk, number.parse())) {
         Some((disk, Ok(number))) if is_uri(disk) || !is_there(name) && is_there(disk) => {

@@ -23,32 +23,32 @@ pub(crate) struct Change {
 }
 
 impl Change {
-    pub fn data(offset: u64, data: impl Into<Payload>) -> Self {
+    pub(crate) fn data(offset: u64, data: impl Into<Payload>) -> Self {
         Self { offset, fill: Fill::Data(data.into()) }
     }
 
-    pub fn zeros(range: Range<u64>, provision: Provision) -> Self {
+    pub(crate) fn zeros(range: Range<u64>, provision: Provision) -> Self {
         Self { offset: range.start, fill: Fill::Zeros { len: range.end - range.start, provision } }
     }
 
-    pub fn len(&self) -> u64 {
+    pub(crate) fn len(&self) -> u64 {
         match &self.fill {
             Fill::Data(data) => data.len() as u64,
             Fill::Zeros { len, .. } => *len,
         }
     }
 
-    pub fn range(&self) -> Range<u64> {
+    pub(crate) fn range(&self) -> Range<u64> {
         self.offset..self.offset + self.len()
     }
 
     /// Whether it is zeros that are to stay allocated.
-    pub fn is_kept_zeros(&self) -> bool {
+    pub(crate) fn is_kept_zeros(&self) -> bool {
         matches!(self.fill, Fill::Zeros { provision: Provision::Keep, .. })
     }
 
     /// The part inside `range`, which must overlap it.
-    pub fn clip(&self, range: &Range<u64>) -> Self {
+    pub(crate) fn clip(&self, range: &Range<u64>) -> Self {
         let kept = intersection(&self.range(), range);
         match &self.fill {
             Fill::Data(data) => Self::data(kept.start, data.slice(relative(&kept, self.offset))),
@@ -56,7 +56,7 @@ impl Change {
         }
     }
 
-    pub fn into_payload(self) -> Payload {
+    pub(crate) fn into_payload(self) -> Payload {
         match self.fill {
             Fill::Data(data) => data,
             Fill::Zeros { len, .. } => Payload::zeros(len as usize),
@@ -101,32 +101,32 @@ pub(crate) struct Overlay {
 }
 
 impl Overlay {
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
 
-    pub fn insert(&mut self, change: Change) {
+    pub(crate) fn insert(&mut self, change: Change) {
         self.version.0 += 1;
         self.entries.insert(change.range(), Entry { change, version: self.version });
     }
 
-    pub fn touches(&self, range: &Range<u64>) -> bool {
+    pub(crate) fn touches(&self, range: &Range<u64>) -> bool {
         self.entries.overlaps(range)
     }
 
     /// What is held for `range`, in order.
-    pub fn within(&self, range: &Range<u64>) -> Vec<Change> {
+    pub(crate) fn within(&self, range: &Range<u64>) -> Vec<Change> {
         let found = self.entries.overlapping(range);
         found.map(|(held, entry)| entry.change.clip(&intersection(held, range))).collect()
     }
 
     /// Everything, in order, and the version to [`remove`](Self::remove) it by.
-    pub fn snapshot(&self) -> (Vec<Change>, Version) {
+    pub(crate) fn snapshot(&self) -> (Vec<Change>, Version) {
         (self.within(&(0..u64::MAX)), self.version)
     }
 
     /// Forgets what `range` holds of `newest` and older versions.
-    pub fn remove(&mut self, range: &Range<u64>, newest: Version) {
+    pub(crate) fn remove(&mut self, range: &Range<u64>, newest: Version) {
         let newer = self.entries.overlapping(range).filter(|(_, entry)| entry.version > newest);
         let kept: Vec<_> = newer.map(|(held, _)| held.clone()).collect();
         gaps(range.clone(), &kept).for_each(|gap| self.entries.remove(gap));

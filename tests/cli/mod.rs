@@ -23,11 +23,11 @@ use serde_json::Value;
 use crate::harness::*;
 
 /// A RAID 5 of three members, whose first bytes have been written. Returns those too.
-pub fn filled_array(options: &[&str]) -> (TempArray, Vec<u8>) {
+pub(crate) fn filled_array(options: &[&str]) -> (TempArray, Vec<u8>) {
     filled(TempArray::create(3, options))
 }
 
-pub fn filled(array: TempArray) -> (TempArray, Vec<u8>) {
+pub(crate) fn filled(array: TempArray) -> (TempArray, Vec<u8>) {
     let data = random_bytes(1, 2 * MIB as usize);
     let daemon = array.serve(&[]);
     daemon.write_all(&data);
@@ -36,7 +36,7 @@ pub fn filled(array: TempArray) -> (TempArray, Vec<u8>) {
 }
 
 #[track_caller]
-pub fn assert_holds(daemon: &Daemon, data: &[u8]) {
+pub(crate) fn assert_holds(daemon: &Daemon, data: &[u8]) {
     let folder = temp_dir();
     let copy = folder.path().join("copy");
     daemon.nbdsh(&format!("open({copy:?}, 'wb').write(h.pread({}, 0))", data.len()));
@@ -44,23 +44,23 @@ pub fn assert_holds(daemon: &Daemon, data: &[u8]) {
 }
 
 #[track_caller]
-pub fn assert_mentions(text: &str, words: &str) {
+pub(crate) fn assert_mentions(text: &str, words: &str) {
     assert!(text.contains(words), "expected {words:?} in:\n{text}");
 }
 
 /// A member's state in a status, or "unlisted".
-pub fn state<'a>(status: &'a Value, path: &str) -> &'a str {
+pub(crate) fn state<'a>(status: &'a Value, path: &str) -> &'a str {
     let members = status["members"].as_array().unwrap();
     let member = members.iter().find(|member| member["path"] == path);
     member.map_or("unlisted", |member| member["state"].as_str().unwrap())
 }
 
-pub fn overwrite(path: impl AsRef<Path>, offset: u64, bytes: &[u8]) {
+pub(crate) fn overwrite(path: impl AsRef<Path>, offset: u64, bytes: &[u8]) {
     File::options().write(true).open(path).unwrap().write_all_at(bytes, offset).unwrap();
 }
 
 /// A shell that finds the binary under test as `raidd`.
-pub fn shell(script: &str) -> Command {
+pub(crate) fn shell(script: &str) -> Command {
     let mut shell = tool("bash", &["-ec", script]);
     let folder = Path::new(RAIDD).parent().unwrap().display();
     shell.env("PATH", format!("{folder}:{}", std::env::var("PATH").unwrap()));
@@ -68,12 +68,12 @@ pub fn shell(script: &str) -> Command {
 }
 
 /// A path in the array's folder, as an argument.
-pub fn beside(array: &TempArray, name: &str) -> String {
+pub(crate) fn beside(array: &TempArray, name: &str) -> String {
     array.path(name).to_str().unwrap().to_owned()
 }
 
 /// A blank file beside the array.
-pub fn blank_disk(array: &TempArray, name: &str, size_bytes: u64) -> String {
+pub(crate) fn blank_disk(array: &TempArray, name: &str, size_bytes: u64) -> String {
     sparse_file(&array.path(name), size_bytes);
     beside(array, name)
 }

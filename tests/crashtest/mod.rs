@@ -14,10 +14,10 @@ use tempfile::TempDir;
 use crate::harness::*;
 
 /// A folder in which tests run, and keep their recordings.
-pub struct Place(TempDir);
+pub(crate) struct Place(TempDir);
 
 impl Place {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self(temp_dir())
     }
 
@@ -27,7 +27,7 @@ impl Place {
     }
 
     /// `raidd crashtest --json ARGUMENTS`. A busy machine is no hang.
-    pub fn crashtest(&self, arguments: &[&str]) -> Command {
+    pub(crate) fn crashtest(&self, arguments: &[&str]) -> Command {
         let mut command = self.enter(raidd(&["crashtest", "--json"]));
         command.args(arguments);
         if !arguments.iter().any(|argument| argument.starts_with("--timeout")) {
@@ -53,7 +53,7 @@ impl Place {
         !is_lacking
     }
 
-    pub fn has_file(&self) -> bool {
+    pub(crate) fn has_file(&self) -> bool {
         self.offers(&[], r#"test -f "$file""#)
     }
 
@@ -64,7 +64,7 @@ impl Place {
 
 /// Demands that something is found, and returns the report.
 #[track_caller]
-pub fn finds(command: &mut Command) -> Value {
+pub(crate) fn finds(command: &mut Command) -> Value {
     command.outcome().expect_code(1).json()
 }
 

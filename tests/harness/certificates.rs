@@ -6,7 +6,7 @@ use super::{Run, tool};
 
 /// Makes `ca-cert.pem`, `server-{cert,key}.pem` for localhost and `client-{cert,key}.pem` in
 /// `folder`. These are the names that libnbd, nbdkit and QEMU look for.
-pub fn make_certificates(folder: &Path) {
+pub(crate) fn make_certificates(folder: &Path) {
     let issue = |name: &str, options: &str| {
         let common = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 30";
         let files = format!("-subj /CN={name} -keyout {name}-key.pem -out {name}-cert.pem");

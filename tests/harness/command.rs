@@ -11,7 +11,7 @@ use tempfile::TempDir;
 use super::Process;
 
 /// The binary under test.
-pub const RAIDD: &str = env!("CARGO_BIN_EXE_raidd");
+pub(crate) const RAIDD: &str = env!("CARGO_BIN_EXE_raidd");
 
 thread_local! {
     /// One for each test, so that the daemons that it kills leave nothing behind.
@@ -23,12 +23,12 @@ thread_local! {
 }
 
 /// `raidd ARGUMENTS`.
-pub fn raidd(arguments: &[&str]) -> Command {
+pub(crate) fn raidd(arguments: &[&str]) -> Command {
     tool(RAIDD, arguments)
 }
 
 /// Any program, found in the sbin folders too.
-pub fn tool(program: impl AsRef<OsStr>, arguments: &[&str]) -> Command {
+pub(crate) fn tool(program: impl AsRef<OsStr>, arguments: &[&str]) -> Command {
     let mut command = Command::new(program);
     let path = std::env::var("PATH").unwrap_or_default();
     command.args(arguments).env("PATH", format!("{path}:/usr/sbin:/sbin")).env("LC_ALL", "C.UTF-8");
@@ -38,7 +38,7 @@ pub fn tool(program: impl AsRef<OsStr>, arguments: &[&str]) -> Command {
 
 /// How a process ended.
 #[derive(Debug)]
-pub struct Outcome {
+pub(crate) struct Outcome {
     pub command: String,
     /// Its exit status, or 128 plus the signal that ended it.
     pub code: i32,
@@ -49,13 +49,13 @@ pub struct Outcome {
 impl Outcome {
     /// Demands an exit status.
     #[track_caller]
-    pub fn expect_code(self, code: i32) -> Self {
+    pub(crate) fn expect_code(self, code: i32) -> Self {
         assert!(self.code == code, "expected exit status {code}: {self}");
         self
     }
 
     #[track_caller]
-    pub fn json(&self) -> Value {
+    pub(crate) fn json(&self) -> Value {
         serde_json::from_str(&self.stdout).unwrap_or_else(|error| panic!("{error}: {self}"))
     }
 }
@@ -68,7 +68,7 @@ impl std::fmt::Display for Outcome {
 }
 
 /// Ways to run a [`Command`], with no input and a time limit.
-pub trait Run {
+pub(crate) trait Run {
     /// Runs it, however it ends.
     fn outcome(&mut self) -> Outcome;
 

@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use super::{PATIENCE, Process, Run, free_port, raidd, temp_dir, tool};
 
 /// A daemon on addresses of its own. Dropping it kills it, and shows its log if the test failed.
-pub struct Daemon {
+pub(crate) struct Daemon {
     pub process: Process,
     /// Its NBD socket, unless it listens on TCP.
     pub socket: PathBuf,
@@ -30,7 +30,7 @@ impl Daemon {
     /// Runs a `raidd serve ...` or `raidd demo ...` command and waits until it is ready. Adds
     /// `--unix`, `--control` and `--metrics` unless the command has them, each as two arguments.
     #[track_caller]
-    pub fn serve(command: &mut Command) -> Self {
+    pub(crate) fn serve(command: &mut Command) -> Self {
         let folder = temp_dir();
         let in_folder = |name| folder.path().join(name).to_str().unwrap().to_owned();
         let listen = value_of(command, "--listen");
@@ -49,11 +49,11 @@ impl Daemon {
     }
 
     /// The URI of the export with the empty name.
-    pub fn uri(&self) -> String {
+    pub(crate) fn uri(&self) -> String {
         self.export_uri("")
     }
 
-    pub fn export_uri(&self, name: &str) -> String {
+    pub(crate) fn export_uri(&self, name: &str) -> String {
         match &self.listen {
             Some(address) => format!("nbd://{address}/{name}"),
             None => format!("nbd+unix:///{name}?socket={}", self.socket.display()),
@@ -61,7 +61,7 @@ impl Daemon {
     }
 
     /// `raidd ARGUMENTS --control PATH`.
-    pub fn command(&self, arguments: &[&str]) -> Command {
+    pub(crate) fn command(&self, arguments: &[&str]) -> Command {
         let mut command = raidd(arguments);
         command.arg("--control").arg(&self.control);
         command
@@ -69,19 +69,23 @@ impl Daemon {
 
     /// `raidd status --json`, whatever the health.
     #[track_caller]
-    pub fn status(&self) -> Value {
+    pub(crate) fn status(&self) -> Value {
         self.command(&["status", "--json"]).outcome().json()
     }
 
     #[track_caller]
-    pub fn wait_for_status(&mut self, what: &str, mut condition: impl FnMut(&Value) -> bool) {
+    pub(crate) fn wait_for_status(
+        &mut self,
+        what: &str,
+        mut condition: impl FnMut(&Value) -> bool,
+    ) {
         let mut status = self.command(&["status", "--json"]);
         self.process.wait_until(what, |_| condition(&status.outcome().json()));
     }
 
     /// Waits until the array is healthy and no resync or rebuild is left.
     #[track_caller]
-    pub fn wait_until_settled(&mut self) {
+    pub(crate) fn wait_until_settled(&mut self) {
         self.wait_for_status("the array to be healthy and idle", |status| {
             let is_idle = status["progress"].is_null() && status["needs_resync"] == false;
             status["health"] == "healthy" && is_idle
@@ -90,7 +94,7 @@ impl Daemon {
 
     /// The body of a page on its HTTP port, which must answer 200.
     #[track_caller]
-    pub fn http_get(&self, path: &str) -> String {
+    pub(crate) fn http_get(&self, path: &str) -> String {
         let mut stream = TcpStream::connect(&self.metrics).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let request = format!("GET {path} HTTP/1.0\r\nHost: {}\r\n\r\n", self.metrics);
@@ -103,7 +107,7 @@ impl Daemon {
 
     /// The sum of the series called `name` that have all of `labels`, such as `op="read"`.
     #[track_caller]
-    pub fn metric(&self, name: &str, labels: &[&str]) -> f64 {
+    pub(crate) fn metric(&self, name: &str, labels: &[&str]) -> f64 {
         let page = self.http_get("/metrics");
         let series = page.lines().filter(|line| {
             line.split(['{', ' ']).next() == Some(name)
@@ -115,7 +119,7 @@ impl Daemon {
 
     /// The whole export, through nbdcopy.
     #[track_caller]
-    pub fn read_all(&self) -> Vec<u8> {
+    pub(crate) fn read_all(&self) -> Vec<u8> {
         let copy = self.folder.path().join("read");
         tool("nbdcopy", &[&self.uri()]).arg(&copy).succeeds();
         fs::read(copy).unwrap()
@@ -123,7 +127,7 @@ impl Daemon {
 
     /// Writes `bytes` at the start of the export and flushes, through nbdcopy.
     #[track_caller]
-    pub fn write_all(&self, bytes: &[u8]) {
+    pub(crate) fn write_all(&self, bytes: &[u8]) {
         let source = self.folder.path().join("written");
         fs::write(&source, bytes).unwrap();
         tool("nbdcopy", &["--flush"]).arg(source).arg(self.uri()).succeeds();
@@ -131,18 +135,18 @@ impl Daemon {
 
     /// Runs Python in libnbd's shell, with `h` connected, and returns what it prints.
     #[track_caller]
-    pub fn nbdsh(&self, script: &str) -> String {
+    pub(crate) fn nbdsh(&self, script: &str) -> String {
         // Only Debian's own interpreter sees Debian's modules.
         tool("/usr/bin/python3", &["-m", "nbd", "-u", &self.uri(), "-c", script]).succeeds()
     }
 
     /// What it has logged so far.
-    pub fn log(&self) -> String {
+    pub(crate) fn log(&self) -> String {
         self.process.stderr()
     }
 
     /// The most memory that it has had resident.
-    pub fn peak_memory_bytes(&self) -> u64 {
+    pub(crate) fn peak_memory_bytes(&self) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.process.id())).unwrap();
         let line = status.lines().find(|line| line.starts_with("VmHWM:")).unwrap();
         line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
@@ -150,7 +154,7 @@ impl Daemon {
 
     /// Sends SIGTERM, demands a clean exit and returns the log.
     #[track_caller]
-    pub fn stop(mut self) -> String {
+    pub(crate) fn stop(mut self) -> String {
         self.process.signal(Signal::TERM);
         let log = self.process.wait().expect_code(0).stderr;
         assert!(!log.contains("panicked at"), "{log}");
@@ -159,7 +163,7 @@ impl Daemon {
 
     /// `kill -9`.
     #[track_caller]
-    pub fn kill(mut self) {
+    pub(crate) fn kill(mut self) {
         self.process.signal(Signal::KILL);
         self.process.wait();
     }

@@ -12,17 +12,17 @@ use super::{RAIDD, repository, temp_dir, tool};
 static TURN: Mutex<()> = Mutex::new(());
 
 /// One boot. It is slow, so give it many things to check.
-pub struct Guest {
+pub(crate) struct Guest {
     command: Command,
 }
 
 impl Guest {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { command: tool(repository().join("scripts/linux-guest"), &["--timeout", "1500"]) }
     }
 
     /// Attaches images as `/dev/disk/by-name/NAME-0`, `NAME-1` and so on. They get written.
-    pub fn disks(mut self, name: &str, images: &[impl AsRef<Path>]) -> Self {
+    pub(crate) fn disks(mut self, name: &str, images: &[impl AsRef<Path>]) -> Self {
         for (index, image) in images.iter().enumerate() {
             self.command.args(["--name", &format!("{name}-{index}"), "--disk"]).arg(image.as_ref());
         }
@@ -30,12 +30,12 @@ impl Guest {
     }
 
     /// Makes a folder appear, writable, as `/out`.
-    pub fn out(mut self, folder: &Path) -> Self {
+    pub(crate) fn out(mut self, folder: &Path) -> Self {
         self.command.arg("--out").arg(folder);
         self
     }
 
-    pub fn memory_mib(mut self, mib: u32) -> Self {
+    pub(crate) fn memory_mib(mut self, mib: u32) -> Self {
         self.command.args(["--memory", &mib.to_string()]);
         self
     }
@@ -43,7 +43,7 @@ impl Guest {
     /// Runs a bash script of `tests/guest`, with `raidd` on its path, and demands that none of its
     /// commands fails.
     #[track_caller]
-    pub fn run(mut self, script: &str) {
+    pub(crate) fn run(mut self, script: &str) {
         let folder = temp_dir();
         let file = folder.path().join("script");
         let prelude = "set -Eeuo pipefail; trap 'echo \"line $LINENO failed: $BASH_COMMAND\"' ERR";

@@ -21,28 +21,28 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
-pub use array::{CONSISTENCIES, SHAPES, Shape, TempArray, sparse_file};
-pub use certificates::make_certificates;
-pub use command::{Outcome, RAIDD, Run, raidd, tool};
-pub use daemon::Daemon;
-pub use fio::Fio;
-pub use guest::Guest;
-pub use process::Process;
+pub(crate) use array::{CONSISTENCIES, SHAPES, Shape, TempArray, sparse_file};
+pub(crate) use certificates::make_certificates;
+pub(crate) use command::{Outcome, RAIDD, Run, raidd, tool};
+pub(crate) use daemon::Daemon;
+pub(crate) use fio::Fio;
+pub(crate) use guest::Guest;
+pub(crate) use process::Process;
 use rand::{RngCore, SeedableRng};
 use tempfile::TempDir;
 
-pub const MIB: u64 = 1 << 20;
+pub(crate) const MIB: u64 = 1 << 20;
 
 /// How long anything may take. It is there to end a hang, so it allows for a very busy machine.
-pub const PATIENCE: Duration = Duration::from_secs(300);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(300);
 
 /// The top of the checkout.
-pub fn repository() -> &'static Path {
+pub(crate) fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
 
 /// A file of reference data beside the checkout, or `None` after saying that it is absent.
-pub fn reference_data(relative: &str) -> Option<PathBuf> {
+pub(crate) fn reference_data(relative: &str) -> Option<PathBuf> {
     let path = repository().join("../shared").join(relative);
     if !path.exists() {
         eprintln!("skipped: {} is absent", path.display());
@@ -51,13 +51,13 @@ pub fn reference_data(relative: &str) -> Option<PathBuf> {
 }
 
 /// A private folder whose path is short enough for sockets.
-pub fn temp_dir() -> TempDir {
+pub(crate) fn temp_dir() -> TempDir {
     tempfile::Builder::new().prefix("raidd-test-").tempdir_in("/tmp").unwrap()
 }
 
 /// Polls until `condition` holds. `what` completes the sentence "waiting for ...".
 #[track_caller]
-pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+pub(crate) fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while !condition() {
         assert!(start.elapsed() < PATIENCE, "timed out waiting for {what}");
@@ -68,7 +68,7 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 
 /// A loopback port that is free, that no other test is given, and that lies below those which the
 /// kernel picks for outgoing connections.
-pub fn free_port() -> u16 {
+pub(crate) fn free_port() -> u16 {
     static TAKEN: AtomicU32 = AtomicU32::new(0);
     let next = || std::process::id() * 211 + TAKEN.fetch_add(1, Ordering::Relaxed);
     let mut ports = (0..1000).map(|_| (12_000 + next() % 20_000) as u16);
@@ -76,7 +76,7 @@ pub fn free_port() -> u16 {
 }
 
 /// Bytes that depend only on `seed`.
-pub fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
+pub(crate) fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     rand_chacha::ChaCha8Rng::seed_from_u64(seed).fill_bytes(&mut bytes);
     bytes
@@ -84,7 +84,7 @@ pub fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
 
 /// Like `assert_eq!`, but names the first difference instead of printing megabytes.
 #[track_caller]
-pub fn assert_same_bytes(found: &[u8], expected: &[u8], what: &str) {
+pub(crate) fn assert_same_bytes(found: &[u8], expected: &[u8], what: &str) {
     if found != expected {
         let offset = found.iter().zip(expected).position(|(a, b)| a != b);
         let (found, expected) = (found.len(), expected.len());

@@ -11,7 +11,7 @@ use super::{Outcome, wait_until};
 
 /// A child whose output is kept. Dropping it kills it and its children, and shows that output if
 /// the test is failing.
-pub struct Process {
+pub(crate) struct Process {
     command: String,
     child: Child,
     stdout: File,
@@ -20,7 +20,7 @@ pub struct Process {
 
 impl Process {
     #[track_caller]
-    pub fn spawn(command: &mut Command) -> Self {
+    pub(crate) fn spawn(command: &mut Command) -> Self {
         let words = std::iter::once(command.get_program()).chain(command.get_args());
         let line = words.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ");
         let [stdout, stderr] = [(); 2].map(|()| tempfile::tempfile().unwrap());
@@ -32,33 +32,33 @@ impl Process {
         }
     }
 
-    pub fn id(&self) -> u32 {
+    pub(crate) fn id(&self) -> u32 {
         self.child.id()
     }
 
-    pub fn is_running(&mut self) -> bool {
+    pub(crate) fn is_running(&mut self) -> bool {
         self.child.try_wait().unwrap().is_none()
     }
 
     /// What it has written to stdout so far.
-    pub fn stdout(&self) -> String {
+    pub(crate) fn stdout(&self) -> String {
         contents(&self.stdout)
     }
 
     /// What it has written to stderr so far.
-    pub fn stderr(&self) -> String {
+    pub(crate) fn stderr(&self) -> String {
         contents(&self.stderr)
     }
 
     #[track_caller]
-    pub fn signal(&mut self, signal: Signal) {
+    pub(crate) fn signal(&mut self, signal: Signal) {
         assert!(self.is_running(), "`{}` has already exited", self.command);
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
     /// Waits for `condition`, and fails at once if the process exits first.
     #[track_caller]
-    pub fn wait_until(&mut self, what: &str, mut condition: impl FnMut(&Self) -> bool) {
+    pub(crate) fn wait_until(&mut self, what: &str, mut condition: impl FnMut(&Self) -> bool) {
         wait_until(what, || {
             let was_running = self.is_running();
             let holds = condition(self);
@@ -69,7 +69,7 @@ impl Process {
 
     /// Waits for it to exit.
     #[track_caller]
-    pub fn wait(mut self) -> Outcome {
+    pub(crate) fn wait(mut self) -> Outcome {
         wait_until(&format!("`{}` to exit", self.command), || !self.is_running());
         let status = self.child.wait().unwrap();
         let code = status.code().unwrap_or_else(|| 128 + status.signal().unwrap());

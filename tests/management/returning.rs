@@ -7,7 +7,7 @@ use crate::cli::{assert_holds, assert_mentions, beside, blank_disk, filled, fill
 use crate::harness::*;
 
 /// Serves a member through nbdkit. Returns the server and its URI.
-pub fn nbdkit(array: &TempArray, role: usize, options: &[&str]) -> (Process, String) {
+pub(crate) fn nbdkit(array: &TempArray, role: usize, options: &[&str]) -> (Process, String) {
     let socket = beside(array, &format!("{role}.sock"));
     let _ = fs::remove_file(&socket);
     let mut command = tool("nbdkit", &["-f", "-U", &socket]);

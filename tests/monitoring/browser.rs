@@ -15,7 +15,7 @@ use crate::harness::*;
 const OPTIONS: &str = "--headless --remote-debugging-pipe --disable-gpu --disable-quic \
     --no-first-run --disable-background-networking --disable-component-update --disable-sync";
 
-pub struct Browser {
+pub(crate) struct Browser {
     child: Child,
     pipe: BufReader<UnixStream>,
     session: Option<Value>,
@@ -27,11 +27,11 @@ pub struct Browser {
 
 impl Browser {
     /// Opens the daemon's page in `$CHROMIUM`, or else in `chromium`.
-    pub fn open(daemon: &Daemon) -> Self {
+    pub(crate) fn open(daemon: &Daemon) -> Self {
         Self::at(&format!("http://{}/", daemon.metrics))
     }
 
-    pub fn at(url: &str) -> Self {
+    pub(crate) fn at(url: &str) -> Self {
         let (ours, theirs) = UnixStream::pair().unwrap();
         ours.set_read_timeout(Some(PATIENCE)).unwrap();
         let profile = temp_dir();
@@ -57,7 +57,7 @@ impl Browser {
         browser
     }
 
-    pub fn call(&mut self, method: &str, params: Value) -> Value {
+    pub(crate) fn call(&mut self, method: &str, params: Value) -> Value {
         self.calls += 1;
         let mut request = json!({ "id": self.calls, "method": method, "params": params });
         if let Some(session) = &self.session {
@@ -80,14 +80,14 @@ impl Browser {
     }
 
     /// The value of a JavaScript expression in the page.
-    pub fn evaluate(&mut self, expression: &str) -> Value {
+    pub(crate) fn evaluate(&mut self, expression: &str) -> Value {
         let params = json!({ "expression": expression, "returnByValue": true });
         self.call("Runtime.evaluate", params)["result"]["value"].take()
     }
 
     /// Waits until some element that matches `selector` shows `text`.
     #[track_caller]
-    pub fn wait_for(&mut self, selector: &str, text: &str) {
+    pub(crate) fn wait_for(&mut self, selector: &str, text: &str) {
         let (selector, text) = (json!(selector), json!(text));
         let shows =
             format!("found => found.checkVisibility() && found.textContent.includes({text})");

@@ -42,7 +42,7 @@ const WATCH_TIME: Duration = Duration::from_secs(4);
   raidd advise --rig sata-7200 --disks 8 --level 5 --concurrency 4 --size 256K
   raidd advise --rig my-disk.toml --disks 6 --level 6 --trace app.blkparse --plot chunk.svg
   raidd advise --control raidd.sock --compare-rig sata-ssd")]
-pub struct Args {
+pub(crate) struct Args {
     #[command(flatten)]
     array: PlanOptions,
     /// How many requests are outstanding, on average
@@ -101,7 +101,7 @@ struct Comparison {
     is_simulated: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let live = args.daemon().map(|it| it.call::<Conditions>(Command::Conditions)).transpose()?;
     let (rig, plan) = args.array.complete(live.as_ref())?;
     let setup = plan.setup(&rig, plan.level, plan.array.disks)?;

@@ -29,7 +29,7 @@ use crate::service::{member, runtime, signals};
 #[command(after_help = "Example:
   raidd calibrate /dev/sdb --scratch /mnt/sdb/scratch --output my-disk.toml
   raidd advise --rig my-disk.toml --disks 8")]
-pub struct Args {
+pub(crate) struct Args {
     /// A path, or an nbd://, nbds:// or nbd+unix:// URI
     #[arg(value_name = "TARGET")]
     target: String,
@@ -67,7 +67,7 @@ struct Report {
     rig: String,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     if let Some(path) = &args.output {
         ensure_replaceable(path, args.force)?;
     }

@@ -23,7 +23,7 @@ use crate::service::{member, runtime, signals};
 /// member is changed.
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Args {
+pub(crate) struct Args {
     /// Files, block devices or NBD URIs, in the order of their roles
     #[arg(value_name = "MEMBER", required = true)]
     members: Vec<String>,
@@ -66,7 +66,7 @@ const EXAMPLES: &str = "Examples:
   raidd create --member-size 256M a.img b.img c.img
   raidd create --level 6 --chunk 256K /dev/sdb /dev/sdc /dev/sdd /dev/sde";
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     runtime::block_on(async {
         // From the start, so that a signal leaves no array half made.
         let stop = signals::stop_requests()?;
@@ -128,7 +128,7 @@ impl Args {
     }
 }
 
-pub fn random_uuid() -> Uuid {
+pub(crate) fn random_uuid() -> Uuid {
     uuid::Builder::from_random_bytes(rand::random()).into_uuid()
 }
 

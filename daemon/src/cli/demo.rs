@@ -31,7 +31,7 @@ const DEFAULT_METRICS_PORT: u16 = 9809;
 /// It needs no root, prints commands to try, and leaves nothing behind.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:\n  raidd demo --load\n  raidd demo --run 'nbdinfo \"$uri\"'")]
-pub struct Args {
+pub(crate) struct Args {
     /// Keep the array busy, so that the status page has something to show
     #[arg(
         long,
@@ -45,7 +45,7 @@ pub struct Args {
     options: serve::Options,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let activated = host::prepare()?;
     runtime::block_on(async {
         let stop = signals::stop_requests()?;

@@ -20,7 +20,7 @@ const DEFAULT_LENGTH_BYTES: u64 = 4096;
 /// aimed otherwise.
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES, alias = "inject")]
-pub struct Args {
+pub(crate) struct Args {
     /// What goes wrong
     kind: Kind,
     /// The disks, by any path that leads to them
@@ -121,7 +121,7 @@ enum Kind {
     Clear,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let command = args.command()?;
     let client = args.daemon.client();
     Report::of_served(client.call(command)?, client).print(args.json)?;

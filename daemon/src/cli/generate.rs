@@ -17,7 +17,7 @@ use super::{Cli, output};
 #[command(after_help = "Examples:
   raidd generate man ~/.local/share/man/man1
   source <(raidd generate completions bash)")]
-pub struct Args {
+pub(crate) struct Args {
     #[command(subcommand)]
     what: What,
 }
@@ -38,7 +38,7 @@ enum What {
     },
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     match args.what {
         What::Man { directory } => {
             fs::create_dir_all(&directory)

@@ -18,7 +18,7 @@ use crate::service::signals::stop_requests;
 #[command(
     after_help = "Examples:\n  raidd grow --wait --control raidd.sock\n  raidd grow a.img b.img c.img"
 )]
-pub struct Args {
+pub(crate) struct Args {
     #[command(flatten)]
     target: ServedOrStopped,
     /// Wait for the new room to be zeroed, as is the default
@@ -29,7 +29,7 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let report = match args.target.client() {
         Some(client) => {
             let grown = target::call_with_progress(client, Command::Grow)?;

@@ -7,7 +7,7 @@ use tracing::level_filters::LevelFilter;
 use crate::text::stderr::Stderr;
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
-pub enum Level {
+pub(crate) enum Level {
     Error,
     Warn,
     Info,
@@ -16,7 +16,7 @@ pub enum Level {
 }
 
 /// Starts logging at `level`. With none, nothing is logged.
-pub fn start(level: Option<Level>) {
+pub(crate) fn start(level: Option<Level>) {
     let filter = level.map_or(LevelFilter::OFF, |level| match level {
         Level::Error => LevelFilter::ERROR,
         Level::Warn => LevelFilter::WARN,

@@ -18,7 +18,7 @@ use crate::names;
 /// A spare takes over if there is one. A member that the array cannot do without is refused.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Example:\n  raidd fail b.img --control raidd.sock")]
-pub struct Fail {
+pub(crate) struct Fail {
     /// The members, by any path that leads to them
     #[arg(value_name = "MEMBER", required = true)]
     members: Vec<String>,
@@ -29,7 +29,7 @@ pub struct Fail {
 /// Let go of failed members or spares
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Example:\n  raidd remove b.img --control raidd.sock")]
-pub struct Remove {
+pub(crate) struct Remove {
     /// The disks, by any path that leads to them
     #[arg(value_name = "MEMBER", required = true)]
     members: Vec<String>,
@@ -45,7 +45,7 @@ pub struct Remove {
 #[command(
     after_help = "Example:\n  raidd add d.img --member-size 256M --wait --control raidd.sock"
 )]
-pub struct Add {
+pub(crate) struct Add {
     /// Files, block devices or NBD URIs
     #[arg(value_name = "MEMBER", required = true)]
     members: Vec<String>,
@@ -60,7 +60,7 @@ pub struct Add {
 /// A working member stays in use until its copy is complete, so redundancy is never lost.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Example:\n  raidd replace b.img d.img --wait --control raidd.sock")]
-pub struct Replace {
+pub(crate) struct Replace {
     /// The member to take out
     #[arg(value_name = "MEMBER")]
     member: String,
@@ -96,21 +96,21 @@ struct Common {
 }
 
 impl Fail {
-    pub fn run(self) -> anyhow::Result<ExitCode> {
+    pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
         let command = Command::Fail { members: absolute(&self.members)? };
         self.common.finish(self.common.daemon.client().call(command)?, &[])
     }
 }
 
 impl Remove {
-    pub fn run(self) -> anyhow::Result<ExitCode> {
+    pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
         let command = Command::Remove { members: absolute(&self.members)? };
         self.common.finish(self.common.daemon.client().call(command)?, &[])
     }
 }
 
 impl Add {
-    pub fn run(self) -> anyhow::Result<ExitCode> {
+    pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
         let members = absolute(&self.members)?;
         let command = Command::Add { members: members.clone(), force: self.new.force };
         self.common.admit(command, &members, self.new.member_size)
@@ -118,7 +118,7 @@ impl Add {
 }
 
 impl Replace {
-    pub fn run(self) -> anyhow::Result<ExitCode> {
+    pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
         let member = names::absolute(&self.member)?;
         let with = self.successor.as_deref().map(names::absolute).transpose()?;
         let command = Command::Replace { member, with: with.clone(), force: self.new.force };
@@ -173,7 +173,7 @@ impl Common {
     }
 }
 
-pub fn absolute(members: &[String]) -> anyhow::Result<Vec<String>> {
+pub(crate) fn absolute(members: &[String]) -> anyhow::Result<Vec<String>> {
     members.iter().map(|name| names::absolute(name)).collect()
 }
 

@@ -8,12 +8,12 @@ use std::process::ExitCode;
 /// mark before the power cut in $mark.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Example:\n  ./insert 7 && raidd mark 7")]
-pub struct Args {
+pub(crate) struct Args {
     /// Up to 479 bytes
     #[arg(allow_negative_numbers = true)]
     text: String,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     crate::crashtest::send_mark(&args.text).map(|()| ExitCode::SUCCESS)
 }

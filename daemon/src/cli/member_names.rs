@@ -8,13 +8,13 @@ use crate::text::name_of;
 /// What such arguments are called in the help.
 const VALUE_NAMES: [&str; 5] = ["MEMBER", "DISK", "NEW", "PATH", "TARGET"];
 
-pub fn accept_any_path(command: Command) -> Command {
+pub(crate) fn accept_any_path(command: Command) -> Command {
     command
         .mut_subcommands(accept_any_path)
         .mut_args(|arg| if names_disk(&arg) { arg.value_parser(any_path()) } else { arg })
 }
 
-pub fn any_path() -> impl TypedValueParser<Value = String> {
+pub(crate) fn any_path() -> impl TypedValueParser<Value = String> {
     OsStringValueParser::new().map(name_of)
 }
 

@@ -10,13 +10,13 @@ use crate::nbd::client::is_uri;
 use crate::text::path_of;
 
 /// Files that are removed again on drop, unless they are kept.
-pub struct NewFiles {
+pub(crate) struct NewFiles {
     made: Vec<String>,
 }
 
 impl NewFiles {
     /// Makes each of `members` that does not exist. Those that do are left as they are.
-    pub fn make(members: &[String], size_bytes: Option<u64>) -> anyhow::Result<Self> {
+    pub(crate) fn make(members: &[String], size_bytes: Option<u64>) -> anyhow::Result<Self> {
         let mut files = Self { made: Vec::new() };
         let is_missing = |name: &&String| {
             !is_uri(name) && matches!(fs::exists(path_of(split_partition(name).0)), Ok(false))
@@ -45,11 +45,11 @@ impl NewFiles {
         File::open(std::path::absolute(path_of(name))?.with_file_name("."))?.sync_all()
     }
 
-    pub fn keep(self) {
+    pub(crate) fn keep(self) {
         self.keep_if(|_| true);
     }
 
-    pub fn keep_if(mut self, is_wanted: impl Fn(&str) -> bool) {
+    pub(crate) fn keep_if(mut self, is_wanted: impl Fn(&str) -> bool) {
         self.made.retain(|name| !is_wanted(name));
     }
 }

@@ -13,7 +13,7 @@ use crate::service::{member, runtime};
 
 /// Opens the array, lets any recovery finish, does `work` with a progress bar, and closes it.
 /// `stop` interrupts it cleanly.
-pub async fn with_array<T>(
+pub(crate) async fn with_array<T>(
     disks: Vec<Arc<dyn Disk>>,
     access: Access,
     stop: &CancellationToken,
@@ -37,14 +37,14 @@ pub async fn with_array<T>(
 }
 
 /// Reads the members' superblocks, taking no lock.
-pub async fn examine(members: &[String]) -> anyhow::Result<Status> {
+pub(crate) async fn examine(members: &[String]) -> anyhow::Result<Status> {
     let disks = member::find_all(members, disks::Access::Observe).await?;
     Ok(Array::examine(&disks, &runtime::current()).await?)
 }
 
 /// Locks the members. An incomplete array is not opened for writing, since a member that the user
 /// merely forgot would become stale.
-pub async fn lock(members: &[String], access: Access) -> anyhow::Result<Vec<Arc<dyn Disk>>> {
+pub(crate) async fn lock(members: &[String], access: Access) -> anyhow::Result<Vec<Arc<dyn Disk>>> {
     let disk_access = match access {
         Access::ReadOnly => disks::Access::ReadOnly,
         Access::ReadWrite => disks::Access::ReadWrite,

@@ -26,7 +26,7 @@ use crate::service::runtime;
 #[command(after_help = "Examples:
   raidd profile --rig cheetah-ultra1 --disks 4 --size 128K
   raidd profile nbd://localhost --level 5 --disks 8 --chunk 64K")]
-pub struct Args {
+pub(crate) struct Args {
     /// An nbd://, nbds:// or nbd+unix:// URI, or a path
     #[arg(required_unless_present = "rig", conflicts_with = "rig")]
     target: Option<String>,
@@ -74,7 +74,7 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let rig = args.rig.as_deref().map(Rig::load).transpose()?;
     if let Some(rig) = &rig {
         rig.require_time()?;

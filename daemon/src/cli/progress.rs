@@ -9,20 +9,20 @@ use raidcore::array::Progress;
 use super::output::{self, word};
 
 /// How often progress is asked for.
-pub const POLL_INTERVAL: Duration = Duration::from_millis(100);
+pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const LINE_INTERVAL: Duration = Duration::from_secs(10);
 
-pub struct Meter {
+pub(crate) struct Meter {
     bar: ProgressBar,
     last_line: Option<Instant>,
 }
 
 impl Meter {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { bar: output::progress_bar("", 1), last_line: None }
     }
 
-    pub fn show(&mut self, progress: Option<Progress>) {
+    pub(crate) fn show(&mut self, progress: Option<Progress>) {
         let Some(progress) = progress else { return };
         if !self.bar.is_hidden() {
             self.bar.update(|bar| {
@@ -39,7 +39,7 @@ impl Meter {
 }
 
 /// Awaits `work`, showing the array's progress meanwhile.
-pub async fn follow<T>(array: &Array, work: impl Future<Output = T>) -> T {
+pub(crate) async fn follow<T>(array: &Array, work: impl Future<Output = T>) -> T {
     let mut meter = Meter::new();
     let mut work = std::pin::pin!(work);
     loop {
@@ -51,7 +51,7 @@ pub async fn follow<T>(array: &Array, work: impl Future<Output = T>) -> T {
 }
 
 /// `rebuild 41.0% at 12 MiB/s, 1m 5s left`.
-pub fn describe(progress: &Progress) -> String {
+pub(crate) fn describe(progress: &Progress) -> String {
     let percent = 100.0 * progress.done_bytes as f64 / progress.total_bytes.max(1) as f64;
     format!("{} {percent:.1}% {}", word(progress.task), pace(progress)).trim_end().to_owned()
 }

@@ -28,7 +28,7 @@ const COLLECT_INTERVAL: Duration = Duration::from_millis(100);
 #[command(after_help = "Example:
   raidd record --control raidd.sock --seconds 60 load.csv
   raidd advise --rig sata-7200 --disks 6 --trace load.csv")]
-pub struct Args {
+pub(crate) struct Args {
     #[command(flatten)]
     daemon: Served,
     /// Stop after this long [default: at Ctrl-C]
@@ -52,7 +52,7 @@ pub(super) struct Summary {
     gaps: u64,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let is_piped = args.file == Path::new("-");
     ensure!(!(is_piped && args.json), "the trace takes standard output; name a file for --json");
     let recorder = Recorder::start(args.daemon.client())?;
@@ -102,13 +102,13 @@ pub(super) struct Recorder<'a> {
 }
 
 impl<'a> Recorder<'a> {
-    pub fn start(client: Client<'a>) -> anyhow::Result<Self> {
+    pub(crate) fn start(client: Client<'a>) -> anyhow::Result<Self> {
         let Recording { next, .. } = client.call(Command::Record { from: None })?;
         Ok(Self { client, began: Instant::now(), next })
     }
 
     /// Writes the trace until `limit` has passed, or until it `is_enough`.
-    pub fn run(
+    pub(crate) fn run(
         mut self,
         mut trace: impl Write,
         limit: Duration,

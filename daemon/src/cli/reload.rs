@@ -14,7 +14,7 @@ use crate::control::protocol::{ArrayStatus, Command, Reloaded};
 /// daemon says why and runs on as before. Clients stay connected.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Example:\n  raidd reload --control /run/raidd/control.sock")]
-pub struct Reload {
+pub(crate) struct Reload {
     /// The daemon's control socket, as given to `raidd serve`
     #[arg(long, value_name = "PATH")]
     control: PathBuf,
@@ -28,7 +28,7 @@ pub struct Reload {
 /// It holds until the next reload or restart.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Example:\n  raidd sync-rate 20M --control raidd.sock")]
-pub struct SyncRate {
+pub(crate) struct SyncRate {
     /// Bytes of each member a second, or `none`
     #[arg(value_name = "SIZE", value_parser = parse::rate)]
     rate: u64,
@@ -40,7 +40,7 @@ pub struct SyncRate {
 }
 
 impl Reload {
-    pub fn run(self) -> anyhow::Result<ExitCode> {
+    pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
         let reloaded: Reloaded =
             Client { socket: &self.control, array: None }.call(Command::Reload)?;
         output::report(self.json, &reloaded, || reloaded.to_string())?;
@@ -49,7 +49,7 @@ impl Reload {
 }
 
 impl SyncRate {
-    pub fn run(self) -> anyhow::Result<ExitCode> {
+    pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
         let command = Command::SyncRate { bytes_per_second: self.rate };
         let _: Vec<ArrayStatus> = self.daemon.client().call(command)?;
         let rate = Some(self.rate).filter(|&rate| rate > 0);

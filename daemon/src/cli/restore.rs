@@ -16,7 +16,7 @@ use crate::service::{member, runtime};
 /// superblock is intact is not changed.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Example:\n  raidd restore-superblock a.img b.img c.img")]
-pub struct Args {
+pub(crate) struct Args {
     /// The members of a stopped array
     #[arg(value_name = "MEMBER", required = true)]
     members: Vec<String>,
@@ -32,7 +32,7 @@ struct Outcome<'a> {
     error: Option<String>,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let members = names::without_empty_roles(&args.members);
     let outcomes = runtime::block_on(restore(&members))?;
     output::report(args.json, &serde_json::json!({ "members": outcomes }), || {

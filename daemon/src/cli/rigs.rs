@@ -14,7 +14,7 @@ use super::output::{self, Table};
   raidd rigs cheetah-ultra1 > mine.toml    # then edit it, and pass --rig mine.toml
   raidd rigs mine.toml --json
   raidd rigs --from-disksim atlas10k.parv > atlas.toml")]
-pub struct Args {
+pub(crate) struct Args {
     /// A built-in rig or a rig file to check and print
     rig: Option<String>,
     /// Print the rig of a drive that DiskSim 4.0's parameter files describe
@@ -25,7 +25,7 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     if let Some(path) = &args.from_disksim {
         import(path, args.json)?;
     } else if let Some(name) = &args.rig {

@@ -26,7 +26,7 @@ const DAMAGE_REMAINS: u8 = 3;
     group = clap::ArgGroup::new("order").conflicts_with_all(["members", "repair"]),
     after_help = "Examples:\n  raidd scrub --control raidd.sock\n  raidd scrub --repair a.img b.img c.img"
 )]
-pub struct Args {
+pub(crate) struct Args {
     #[command(flatten)]
     target: ServedOrStopped,
     /// Rewrite what is wrong, wherever the right content can be told
@@ -55,7 +55,7 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mode = match (args.repair, args.trust_data) {
         (false, _) => ScrubMode::Check,
         (true, false) => ScrubMode::Repair,
@@ -120,7 +120,7 @@ fn describe(Scrubbed { report, damage }: &Scrubbed) -> String {
 }
 
 /// The first `most` ranges, and a line that says if there are more.
-pub fn damage_lines(list: &DamageList, most: usize) -> Vec<String> {
+pub(crate) fn damage_lines(list: &DamageList, most: usize) -> Vec<String> {
     let describe = |Damage { offset_bytes, length_bytes, member, part, remedy, .. }: &Damage| {
         let what = match (part, member) {
             (DamagedPart::Unknown, _) => "the members disagree".to_owned(),

@@ -10,7 +10,7 @@ use crate::control::protocol::{ArrayStatus, Command};
 
 /// A running daemon.
 #[derive(Debug, clap::Args)]
-pub struct Served {
+pub(crate) struct Served {
     /// The daemon's control socket, as given to `raidd serve`
     #[arg(long, value_name = "PATH")]
     control: PathBuf,
@@ -20,14 +20,14 @@ pub struct Served {
 }
 
 impl Served {
-    pub fn client(&self) -> Client<'_> {
+    pub(crate) fn client(&self) -> Client<'_> {
         Client { socket: &self.control, array: self.array.as_deref() }
     }
 }
 
 /// A running daemon, or else an array's members.
 #[derive(Debug, clap::Args)]
-pub struct ServedOrStopped {
+pub(crate) struct ServedOrStopped {
     /// The array's members
     #[arg(value_name = "MEMBER", required_unless_present = "control", conflicts_with = "control")]
     pub members: Vec<String>,
@@ -40,13 +40,13 @@ pub struct ServedOrStopped {
 }
 
 impl ServedOrStopped {
-    pub fn client(&self) -> Option<Client<'_>> {
+    pub(crate) fn client(&self) -> Option<Client<'_>> {
         Some(Client { socket: self.control.as_deref()?, array: self.array.as_deref() })
     }
 }
 
 /// Has the daemon carry out a long `command`, and shows its progress meanwhile.
-pub fn call_with_progress<T: DeserializeOwned + Send>(
+pub(crate) fn call_with_progress<T: DeserializeOwned + Send>(
     client: Client,
     command: Command,
 ) -> anyhow::Result<T> {
@@ -66,7 +66,7 @@ pub fn call_with_progress<T: DeserializeOwned + Send>(
 }
 
 /// Waits until `array` has no resync or rebuild left to run.
-pub fn settle(client: Client, array: &ArrayStatus) -> anyhow::Result<ArrayStatus> {
+pub(crate) fn settle(client: Client, array: &ArrayStatus) -> anyhow::Result<ArrayStatus> {
     let client = Client { array: Some(&array.export), ..client };
     let [settled] = call_with_progress(client, Command::Settle)?;
     Ok(settled)

@@ -48,7 +48,7 @@ impl TryFrom<String> for MapFile {
 pub(crate) struct RescueMaps(Vec<(Identity, PathBuf, RescueMap)>);
 
 impl RescueMaps {
-    pub fn load(files: &[MapFile]) -> anyhow::Result<Self> {
+    pub(crate) fn load(files: &[MapFile]) -> anyhow::Result<Self> {
         let mut maps = Self::default();
         for MapFile { member, file } in files {
             ensure!(maps.of(member).is_none(), "{member} has two map files; give the newer one");
@@ -57,12 +57,12 @@ impl RescueMaps {
         Ok(maps)
     }
 
-    pub fn insert(&mut self, member: &str, file: &Path, map: RescueMap) {
+    pub(crate) fn insert(&mut self, member: &str, file: &Path, map: RescueMap) {
         self.0.push((image_of(member), file.to_owned(), map));
     }
 
     /// The map of the image that holds `member`, and its file.
-    pub fn of(&self, member: &str) -> Option<(&Path, &RescueMap)> {
+    pub(crate) fn of(&self, member: &str) -> Option<(&Path, &RescueMap)> {
         let image = (!self.0.is_empty()).then(|| image_of(member))?;
         self.0.iter().find(|(it, ..)| *it == image).map(|(_, file, map)| (file.as_path(), map))
     }

@@ -12,32 +12,34 @@ use crate::export::WriteCache;
 use crate::images::StatedGeometry;
 use crate::text::parse;
 
-pub fn size<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error> {
+pub(crate) fn size<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error> {
     parsed(value, parse::size)
 }
 
-pub fn rate<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error> {
+pub(crate) fn rate<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error> {
     parsed(value, parse::rate)
 }
 
-pub fn duration<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Duration>, D::Error> {
+pub(crate) fn duration<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Duration>, D::Error> {
     parsed(value, parse::duration)
 }
 
-pub fn address<'de, D: Deserializer<'de>>(value: D) -> Result<Option<SocketAddr>, D::Error> {
+pub(crate) fn address<'de, D: Deserializer<'de>>(value: D) -> Result<Option<SocketAddr>, D::Error> {
     parsed(value, parse::address)
 }
 
-pub fn uuid<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Uuid>, D::Error> {
+pub(crate) fn uuid<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Uuid>, D::Error> {
     parsed(value, parse::uuid)
 }
 
-pub fn geometry<'de, D: Deserializer<'de>>(value: D) -> Result<Option<StatedGeometry>, D::Error> {
+pub(crate) fn geometry<'de, D: Deserializer<'de>>(
+    value: D,
+) -> Result<Option<StatedGeometry>, D::Error> {
     parsed(value, str::parse)
 }
 
 /// TOML's own `true` and `false` do as well as the option's words.
-pub fn write_cache<'de, D: Deserializer<'de>>(value: D) -> Result<WriteCache, D::Error> {
+pub(crate) fn write_cache<'de, D: Deserializer<'de>>(value: D) -> Result<WriteCache, D::Error> {
     let parse = |text: &str| match text {
         "on" | "true" => Ok(WriteCache::On),
         "off" | "false" => Ok(WriteCache::Off),

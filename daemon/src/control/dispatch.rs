@@ -15,7 +15,7 @@ use crate::service::volume::Volume;
 /// A scrub is refused before it reads anything, so one that lasts this long has begun.
 const SCRUB_START: Duration = Duration::from_millis(200);
 
-pub async fn dispatch(managed: &Managed, request: Request) -> anyhow::Result<Value> {
+pub(crate) async fn dispatch(managed: &Managed, request: Request) -> anyhow::Result<Value> {
     let volumes = managed.volumes.borrow().clone();
     let volumes = named(&volumes, request.array.as_deref())?;
     let statuses = || Ok(to_value(volumes.iter().map(|v| v.status()).collect::<Vec<_>>())?);

@@ -6,12 +6,12 @@ use twox_hash::XxHash64;
 
 use super::image::{Image, Sectors};
 
-pub const MAX_ENTRIES: usize = 1_000_000;
-pub const MAX_DATA_BYTES: u64 = 4 << 30;
+pub(crate) const MAX_ENTRIES: usize = 1_000_000;
+pub(crate) const MAX_DATA_BYTES: u64 = 4 << 30;
 
 /// A history would outgrow its limits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum TooLong {
+pub(crate) enum TooLong {
     #[error("there are more than {MAX_ENTRIES} writes, flushes and marks; test a shorter workload")]
     Entries,
     #[error("more than {} GiB are written; test a shorter workload", MAX_DATA_BYTES >> 30)]
@@ -19,7 +19,7 @@ pub enum TooLong {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Entry {
+pub(crate) enum Entry {
     Write(Write),
     /// Makes every write before it durable.
     Flush,
@@ -27,7 +27,7 @@ pub enum Entry {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Write {
+pub(crate) struct Write {
     /// Never empty.
     pub sectors: Sectors,
     pub durability: Durability,
@@ -36,7 +36,7 @@ pub struct Write {
 }
 
 /// Entries in order. A *moment* is a number of entries: the time at which that many have happened.
-pub struct History {
+pub(crate) struct History {
     entries: Vec<Entry>,
     /// For each moment, the volume with every write so far.
     images: Vec<Image>,
@@ -48,18 +48,18 @@ pub struct History {
 }
 
 impl History {
-    pub fn new(base: Image, first_mark: Option<String>) -> Self {
+    pub(crate) fn new(base: Image, first_mark: Option<String>) -> Self {
         let (entries, marks) = Default::default();
         Self { entries, images: vec![base], first_mark, marks, data_bytes: 0 }
     }
 
     /// An empty history that starts where this one ends.
-    pub fn sequel(&self) -> Self {
+    pub(crate) fn sequel(&self) -> Self {
         Self::new(self.latest().clone(), self.mark(self.entries.len()).map(str::to_owned))
     }
 
     /// Whether `entry` is within the limits.
-    pub fn has_room_for(&self, entry: &Entry) -> Result<(), TooLong> {
+    pub(crate) fn has_room_for(&self, entry: &Entry) -> Result<(), TooLong> {
         if self.entries.len() >= MAX_ENTRIES {
             Err(TooLong::Entries)
         } else if self.data_bytes + entry.data_bytes() > MAX_DATA_BYTES {
@@ -70,7 +70,7 @@ impl History {
     }
 
     /// Adds an entry. A write's data is what `source` holds in its sectors.
-    pub fn push(&mut self, entry: Entry, source: &Image) -> Result<(), TooLong> {
+    pub(crate) fn push(&mut self, entry: Entry, source: &Image) -> Result<(), TooLong> {
         self.has_room_for(&entry)?;
         let mut image = self.latest().clone();
         match &entry {
@@ -85,28 +85,28 @@ impl History {
         Ok(())
     }
 
-    pub fn entries(&self) -> &[Entry] {
+    pub(crate) fn entries(&self) -> &[Entry] {
         &self.entries
     }
 
     /// The entry at `index`, if it is a write.
-    pub fn write(&self, index: usize) -> Option<&Write> {
+    pub(crate) fn write(&self, index: usize) -> Option<&Write> {
         match self.entries.get(index)? {
             Entry::Write(write) => Some(write),
             Entry::Flush | Entry::Mark(_) => None,
         }
     }
 
-    pub fn image(&self, moment: usize) -> &Image {
+    pub(crate) fn image(&self, moment: usize) -> &Image {
         &self.images[moment]
     }
 
-    pub fn latest(&self) -> &Image {
+    pub(crate) fn latest(&self) -> &Image {
         self.image(self.entries.len())
     }
 
     /// The last mark at `moment`.
-    pub fn mark(&self, moment: usize) -> Option<&str> {
+    pub(crate) fn mark(&self, moment: usize) -> Option<&str> {
         let earlier = &self.marks[..self.marks.partition_point(|&index| index < moment)];
         match earlier.last().map(|&index| &self.entries[index]) {
             Some(Entry::Mark(text)) => Some(text),
@@ -115,7 +115,7 @@ impl History {
     }
 
     /// Tells histories apart, so that the name of a state is not taken for one of another.
-    pub fn fingerprint(&self) -> u32 {
+    pub(crate) fn fingerprint(&self) -> u32 {
         let mix = |hash, number: u64| XxHash64::oneshot(hash, &number.to_le_bytes());
         let start = XxHash64::oneshot(self.image(0).hash(), self.mark(0).unwrap_or("").as_bytes());
         let steps = self.entries.iter().zip(&self.images[1..]);

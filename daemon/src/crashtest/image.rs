@@ -13,12 +13,12 @@ use raidcore::disk::Content;
 use twox_hash::XxHash64;
 
 /// A range of sector numbers.
-pub type Sectors = Range<u64>;
+pub(crate) type Sectors = Range<u64>;
 
 const SECTOR: usize = SECTOR_BYTES as usize;
 
 #[derive(Clone)]
-pub struct Image {
+pub(crate) struct Image {
     root: Tree,
     sectors: u64,
 }
@@ -38,41 +38,41 @@ enum Below {
 }
 
 impl Image {
-    pub fn blank(sectors: u64) -> Self {
+    pub(crate) fn blank(sectors: u64) -> Self {
         Self { root: None, sectors }
     }
 
-    pub fn sectors(&self) -> u64 {
+    pub(crate) fn sectors(&self) -> u64 {
         self.sectors
     }
 
     /// The same for the same contents, however they came about.
-    pub fn hash(&self) -> u64 {
+    pub(crate) fn hash(&self) -> u64 {
         hash(&self.root)
     }
 
     /// The bytes in sectors that are not all zeros.
-    pub fn stored_bytes(&self) -> u64 {
+    pub(crate) fn stored_bytes(&self) -> u64 {
         stored_sectors(&self.root) * SECTOR_BYTES
     }
 
     /// Stores whole sectors.
-    pub fn write(&mut self, first: u64, data: &[u8]) {
+    pub(crate) fn write(&mut self, first: u64, data: &[u8]) {
         let sectors = first..first + (data.len() / SECTOR) as u64;
         assert!(data.len().is_multiple_of(SECTOR) && sectors.end <= self.sectors);
         self.root = written(&self.root, self.span(), &sectors, data);
     }
 
     /// Makes `sectors` read as they do in `source`, which is of the same size.
-    pub fn copy_from(&mut self, source: &Self, sectors: &Sectors) {
+    pub(crate) fn copy_from(&mut self, source: &Self, sectors: &Sectors) {
         self.root = spliced(&self.root, &source.root, self.span(), sectors);
     }
 
-    pub fn zero(&mut self, sectors: &Sectors) {
+    pub(crate) fn zero(&mut self, sectors: &Sectors) {
         self.copy_from(&Self::blank(self.sectors), sectors);
     }
 
-    pub fn read(&self, sectors: &Sectors) -> Vec<u8> {
+    pub(crate) fn read(&self, sectors: &Sectors) -> Vec<u8> {
         let mut bytes = vec![0; (sectors.end - sectors.start) as usize * SECTOR];
         visit_differences(&self.root, &None, self.span(), sectors, &mut |sector, data| {
             bytes[(sector - sectors.start) as usize * SECTOR..][..SECTOR].copy_from_slice(data);
@@ -81,7 +81,7 @@ impl Image {
     }
 
     /// Those of `sectors` that read differently in `other`.
-    pub fn differences(&self, other: &Self, sectors: &Sectors) -> Vec<u64> {
+    pub(crate) fn differences(&self, other: &Self, sectors: &Sectors) -> Vec<u64> {
         let mut found = Vec::new();
         visit_differences(&self.root, &other.root, self.span(), sectors, &mut |sector, _| {
             found.push(sector);
@@ -90,7 +90,7 @@ impl Image {
     }
 
     /// The first of `sectors` that holds `content`. Sectors of zeros are holes.
-    pub fn find(&self, content: Content, sectors: &Sectors) -> Option<u64> {
+    pub(crate) fn find(&self, content: Content, sectors: &Sectors) -> Option<u64> {
         find(&self.root, self.span(), sectors, content)
     }
 
@@ -99,7 +99,7 @@ impl Image {
     }
 }
 
-pub fn overlap(a: &Sectors, b: &Sectors) -> bool {
+pub(crate) fn overlap(a: &Sectors, b: &Sectors) -> bool {
     a.start.max(b.start) < a.end.min(b.end)
 }
 

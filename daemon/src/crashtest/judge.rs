@@ -18,7 +18,7 @@ const CANNOT_RUN: [i32; 2] = [126, 127];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Step {
+pub(crate) enum Step {
     Mount,
     Check,
     Fsck,
@@ -26,7 +26,7 @@ pub enum Step {
 
 /// How a state has failed.
 #[derive(Clone, Debug, Serialize)]
-pub struct Symptom {
+pub(crate) struct Symptom {
     pub step: Step,
     /// Whether the step was killed for taking too long.
     pub hung: bool,
@@ -48,7 +48,7 @@ impl Symptom {
     }
 }
 
-pub struct Judge<'a> {
+pub(crate) struct Judge<'a> {
     sandbox: &'a mut Sandbox,
     check: &'a str,
     limit: Duration,
@@ -58,7 +58,7 @@ pub struct Judge<'a> {
 }
 
 impl<'a> Judge<'a> {
-    pub fn new(
+    pub(crate) fn new(
         sandbox: &'a mut Sandbox,
         check: &'a str,
         limit: Duration,
@@ -68,7 +68,7 @@ impl<'a> Judge<'a> {
     }
 
     /// What is wrong with a state, if anything.
-    pub async fn verdict(
+    pub(crate) async fn verdict(
         &mut self,
         name: &StateName,
         aftermath: Aftermath<'_>,

@@ -28,14 +28,14 @@ const METADATA: u64 = 16;
 const SECTOR: usize = SECTOR_BYTES as usize;
 const MAX_LOG_SECTOR_BYTES: u32 = 64 << 10;
 /// What a header leaves, less the zero that ends the text.
-pub const MAX_MARK_BYTES: usize = SECTOR - 33;
+pub(crate) const MAX_MARK_BYTES: usize = SECTOR - 33;
 /// Linux adds it when the target is removed, so it is no promise of the workload's.
 const CLOSING_MARK: &str = "dm-log-writes-end";
 /// Data passes through memory this many sectors at a time.
 const STEP_SECTORS: u64 = 2048;
 
 #[derive(Debug, thiserror::Error)]
-pub enum LogError {
+pub(crate) enum LogError {
     #[error("it is not a dm-log-writes log")]
     NotALog,
     #[error("it has version {0} of the format, and only version {VERSION} is known")]
@@ -71,7 +71,7 @@ struct Note {
 }
 
 /// A log whose superblock has been read.
-pub struct LogReader<R> {
+pub(crate) struct LogReader<R> {
     input: R,
     entries: u64,
     sector_bytes: u32,
@@ -79,7 +79,7 @@ pub struct LogReader<R> {
 }
 
 impl<R: Read> LogReader<R> {
-    pub fn new(mut input: R) -> Result<Self, LogError> {
+    pub(crate) fn new(mut input: R) -> Result<Self, LogError> {
         let mut fill = |bytes: &mut [u8]| match input.read_exact(bytes) {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(LogError::NotALog),
             result => Ok(result?),
@@ -108,17 +108,17 @@ impl<R: Read> LogReader<R> {
     }
 
     /// Whether raidd wrote it, so that it has all that its setup did.
-    pub fn is_ours(&self) -> bool {
+    pub(crate) fn is_ours(&self) -> bool {
         self.note.is_some()
     }
 
     /// The size of the volume: as `given`, or else as the log says.
-    pub fn volume_sectors(&self, given: Option<u64>) -> Result<u64, LogError> {
+    pub(crate) fn volume_sectors(&self, given: Option<u64>) -> Result<u64, LogError> {
         given.or(self.note.map(|note| note.volume_sectors)).ok_or(LogError::NoSize)
     }
 
     /// The entries as a sequel to `history`. Those of a setup, or up to `start_mark`, are durable.
-    pub fn read(
+    pub(crate) fn read(
         mut self,
         mut history: History,
         mut start_mark: Option<&str>,
@@ -188,7 +188,7 @@ impl<R: Read> LogReader<R> {
 }
 
 /// Writes a log with sectors of 512 bytes. Replayed onto a blank disk, it gives the latest image.
-pub fn write(history: &History, output: &mut impl io::Write) -> io::Result<()> {
+pub(crate) fn write(history: &History, output: &mut impl io::Write) -> io::Result<()> {
     let (base, setup) = (history.image(0), setup(history));
     let mut superblock = Vec::new();
     let entries = (setup.len() + history.entries().len()) as u64;

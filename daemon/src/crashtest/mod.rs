@@ -56,7 +56,7 @@ pub(crate) struct Test {
 
 impl Test {
     /// Serves states to `check`, the simplest first.
-    pub async fn search(
+    pub(crate) async fn search(
         &self,
         check: &str,
         effort: Effort,
@@ -81,14 +81,18 @@ impl Test {
     }
 
     /// Serves one state to `check`.
-    pub async fn check_again(&self, name: &StateName, check: &str) -> anyhow::Result<Report> {
+    pub(crate) async fn check_again(
+        &self,
+        name: &StateName,
+        check: &str,
+    ) -> anyhow::Result<Report> {
         let (mut sandbox, history, state) = self.recall(name).await?;
         let judge = Judge::new(&mut sandbox, check, self.time_limit, &self.stop);
         Search::new(&history, judge).only(&state).await
     }
 
     /// Serves one state until the stop, once `announce` has been told where.
-    pub async fn serve_again(
+    pub(crate) async fn serve_again(
         &self,
         name: &StateName,
         announce: impl FnOnce(Variables) -> anyhow::Result<()>,

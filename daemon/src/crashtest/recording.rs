@@ -138,7 +138,7 @@ fn copy_path(fingerprint: u32) -> Option<PathBuf> {
 }
 
 /// Few workloads write the same bytes twice, so a state can be served again only from a copy.
-pub fn keep_copy(history: &History) -> anyhow::Result<PathBuf> {
+pub(crate) fn keep_copy(history: &History) -> anyhow::Result<PathBuf> {
     let path = copy_path(history.fingerprint()).context("there is no home folder")?;
     let folder = path.parent().expect("it is in a folder");
     DirBuilder::new()

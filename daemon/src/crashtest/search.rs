@@ -14,7 +14,7 @@ const DEFAULT_SIMPLE_STATES: u64 = 10_000;
 const DEFAULT_FURTHER_STATES: u64 = 1_000;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Effort {
+pub(crate) struct Effort {
     pub states: Option<u64>,
     /// It ends once this many states have failed.
     pub failures: u64,
@@ -22,7 +22,7 @@ pub struct Effort {
 }
 
 #[derive(Debug, Default, Serialize)]
-pub struct Report {
+pub(crate) struct Report {
     /// The distinct states that were tried, without those of shrinking.
     pub states: u64,
     pub failures: Vec<Failure>,
@@ -46,7 +46,7 @@ pub struct Report {
 }
 
 #[derive(Debug, Serialize)]
-pub struct Failure {
+pub(crate) struct Failure {
     #[serde(skip)]
     moment: usize,
     pub state: String,
@@ -58,13 +58,13 @@ pub struct Failure {
 }
 
 /// How far a search has come.
-pub struct Progress {
+pub(crate) struct Progress {
     pub states: u64,
     pub expected_states: u64,
     pub failures: usize,
 }
 
-pub struct Search<'a> {
+pub(crate) struct Search<'a> {
     history: &'a History,
     fingerprint: u32,
     judge: Judge<'a>,
@@ -73,7 +73,7 @@ pub struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
-    pub fn new(history: &'a History, judge: Judge<'a>) -> Self {
+    pub(crate) fn new(history: &'a History, judge: Judge<'a>) -> Self {
         let mut report = Report::default();
         for entry in history.entries() {
             *match entry {
@@ -87,7 +87,7 @@ impl<'a> Search<'a> {
     }
 
     /// Tries one state as it is.
-    pub async fn only(mut self, state: &State) -> anyhow::Result<Report> {
+    pub(crate) async fn only(mut self, state: &State) -> anyhow::Result<Report> {
         if let Some(symptom) = self.verdict(state).await? {
             self.add_failure(state, symptom);
         }
@@ -97,7 +97,7 @@ impl<'a> Search<'a> {
     }
 
     /// An error does not take away the failures that were found before it.
-    pub async fn all(
+    pub(crate) async fn all(
         mut self,
         effort: Effort,
         show: impl FnMut(Progress),

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 const GRACE: Duration = Duration::from_secs(10);
 
 /// Runs `script` through the shell, to its end or until `stop`, and returns its exit status.
-pub async fn run(
+pub(crate) async fn run(
     script: &str,
     variables: Vec<(&str, String)>,
     stop: &CancellationToken,

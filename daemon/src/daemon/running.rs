@@ -20,7 +20,7 @@ use crate::service::endpoints::{NbdAddress, check_exposure};
 use crate::service::sockets::ReservedPort;
 use crate::service::volume::Volume;
 
-pub struct Running {
+pub(crate) struct Running {
     pub config: Config,
     /// In the order of `config`.
     pub arrays: Vec<Served>,
@@ -37,19 +37,19 @@ pub struct Running {
 
 impl Running {
     /// Has clients, the control socket and the monitor's sampler see the present arrays.
-    pub fn publish(&mut self) {
+    pub(crate) fn publish(&mut self) {
         self.exports.replace(self.arrays.iter().map(|array| array.export.clone()).collect());
         self.volumes.send_replace(self.arrays.iter().map(|array| array.volume.clone()).collect());
         self.sampling = Some(AbortOnDropHandle::new(tokio::spawn(self.monitor.clone().watch())));
     }
 
-    pub fn serve_http(&mut self, listener: Option<TcpListener>) {
+    pub(crate) fn serve_http(&mut self, listener: Option<TcpListener>) {
         let serve = |listener| tokio::spawn(self.monitor.clone().answer(listener));
         self.http = listener.map(serve).map(AbortOnDropHandle::new);
     }
 
     /// Makes the block devices that `config` asks for: all, or none.
-    pub async fn attach(&mut self, config: &Config) -> anyhow::Result<()> {
+    pub(crate) async fn attach(&mut self, config: &Config) -> anyhow::Result<()> {
         let mut attached = Vec::new();
         for array in &mut self.arrays {
             let Some(settings) = config.array(&array.volume.name) else { continue };
@@ -64,7 +64,7 @@ impl Running {
         Ok(())
     }
 
-    pub async fn reload(&mut self, new: Config) -> anyhow::Result<Reloaded> {
+    pub(crate) async fn reload(&mut self, new: Config) -> anyhow::Result<Reloaded> {
         new.check()?;
         self.config.check_reload(&new)?;
         self.nbd_addresses.iter().try_for_each(|address| check_exposure(address, &new))?;

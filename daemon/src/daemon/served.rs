@@ -23,7 +23,7 @@ use crate::service::volume::{Assembler, Volume};
 
 const FIRST_LOOK_PATIENCE: Duration = Duration::from_millis(500);
 
-pub struct Served {
+pub(crate) struct Served {
     pub volume: Arc<Volume>,
     pub export: Export,
     pub attachment: Option<Attachment>,
@@ -35,7 +35,7 @@ pub struct Served {
 }
 
 /// Starts all of the arrays, or none.
-pub async fn start_all(
+pub(crate) async fn start_all(
     arrays: &[ArrayConfig],
     assembly: Assembly,
     monitor: &Monitor,
@@ -55,7 +55,7 @@ pub async fn start_all(
 }
 
 /// Flushes the arrays and marks them clean. No client may be left.
-pub async fn close_all(arrays: Vec<Served>) -> anyhow::Result<()> {
+pub(crate) async fn close_all(arrays: Vec<Served>) -> anyhow::Result<()> {
     join_all(arrays.into_iter().map(Served::close)).await.into_iter().collect()
 }
 
@@ -76,7 +76,7 @@ impl Served {
         }
     }
 
-    pub fn start_chores(&mut self) {
+    pub(crate) fn start_chores(&mut self) {
         let (volume, stopping) = (&self.volume, &self.stopping);
         tokio::spawn(volume.clone().supervise(stopping.clone()));
         tokio::spawn(volume.clone().watch(stopping.clone()));
@@ -85,7 +85,7 @@ impl Served {
         self.start_schedule();
     }
 
-    pub fn stop_chores(&self) {
+    pub(crate) fn stop_chores(&self) {
         self.stopping.cancel();
     }
 
@@ -107,7 +107,7 @@ impl Served {
 
     /// Makes the file and the block device that `config` asks for, where there is none yet. Returns
     /// whether it made the device.
-    pub async fn attach(
+    pub(crate) async fn attach(
         &mut self,
         config: &ArrayConfig,
         connector: &KernelConnector,
@@ -122,14 +122,14 @@ impl Served {
     }
 
     /// Its requests must still be served.
-    pub async fn detach(&mut self) {
+    pub(crate) async fn detach(&mut self) {
         if let Some(attachment) = self.attachment.take() {
             attachment.leave().await;
         }
     }
 
     /// Follows `new`, which differs only in what can be changed while the array runs.
-    pub async fn adopt(&mut self, new: &ArrayConfig) {
+    pub(crate) async fn adopt(&mut self, new: &ArrayConfig) {
         let old = self.volume.config();
         self.volume.array.set_sync_rate(new.sync_rate.and_then(NonZero::new));
         self.export.set_write_cache(new.write_cache);

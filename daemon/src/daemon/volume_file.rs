@@ -12,7 +12,7 @@ use crate::fuse::MountedFile;
 use crate::text::quote_path;
 
 /// Dropping it unmounts the file, and then removes it if it was made for the purpose.
-pub struct VolumeFile {
+pub(crate) struct VolumeFile {
     _mounted: MountedFile,
     _made: Option<MadeFile>,
 }
@@ -20,7 +20,7 @@ pub struct VolumeFile {
 struct MadeFile(PathBuf);
 
 impl VolumeFile {
-    pub fn mount(export: &Export, path: &Path) -> anyhow::Result<Self> {
+    pub(crate) fn mount(export: &Export, path: &Path) -> anyhow::Result<Self> {
         let mount = || {
             let _made = mount_point(path)?;
             let mounted = MountedFile::mount(export.clone(), path);

@@ -16,12 +16,12 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use super::MAX_TRANSFER_BYTES;
 
 /// The pool of huge requests is half the budget, and must hold the largest.
-pub const MIN_BUDGET_BYTES: usize = 2 * MAX_TRANSFER_BYTES as usize;
+pub(crate) const MIN_BUDGET_BYTES: usize = 2 * MAX_TRANSFER_BYTES as usize;
 
 /// Requests above this are huge. Up to it, buffers come in powers of two.
 const ORDINARY_BYTES: usize = 4 << 20;
 
-pub struct Budget {
+pub(crate) struct Budget {
     reserve_bytes: usize,
     /// For ordinary requests, and for huge ones.
     pools: [Pool; 2],
@@ -36,7 +36,7 @@ struct Pool {
 }
 
 impl Budget {
-    pub fn new(total_bytes: usize, max_connections: usize) -> Self {
+    pub(crate) fn new(total_bytes: usize, max_connections: usize) -> Self {
         let quarter = (total_bytes / 4).min(Semaphore::MAX_PERMITS / 2);
         let pool = |bytes| Pool {
             free_bytes: Semaphore::new(bytes),
@@ -47,7 +47,7 @@ impl Budget {
         Self { reserve_bytes: quarter / max_connections, pools: [pool(quarter), pool(2 * quarter)] }
     }
 
-    pub fn open_account(&self) -> Account<'_> {
+    pub(crate) fn open_account(&self) -> Account<'_> {
         Account { budget: self, reserve_held_bytes: 0, pool_held_bytes: [0; 2], waiting: None }
     }
 }
@@ -55,14 +55,14 @@ impl Budget {
 /// Memory granted to one request, to be given back to its [`Account`].
 #[derive(Debug, Default)]
 #[must_use]
-pub struct Charge {
+pub(crate) struct Charge {
     bytes: u32,
     /// The pool it came from, unless it came from the reserve.
     pool: Option<u8>,
 }
 
 /// What one connection holds. Dropping it gives everything back.
-pub struct Account<'a> {
+pub(crate) struct Account<'a> {
     budget: &'a Budget,
     reserve_held_bytes: usize,
     pool_held_bytes: [usize; 2],
@@ -96,7 +96,7 @@ impl Account<'_> {
     /// Takes the memory for `len` bytes of data. After `Pending`, ask for the same again or call
     /// [`stop_waiting`](Self::stop_waiting), and ask again after any [`refund`](Self::refund):
     /// those do not wake the task.
-    pub fn poll_charge(&mut self, cx: &mut Context<'_>, len: usize) -> Poll<Charge> {
+    pub(crate) fn poll_charge(&mut self, cx: &mut Context<'_>, len: usize) -> Poll<Charge> {
         let is_huge = len > ORDINARY_BYTES;
         let bytes = if is_huge { len } else { len.max(PAGE_BYTES).next_power_of_two() };
         if self.reserve_held_bytes + bytes <= self.budget.reserve_bytes {
@@ -128,11 +128,11 @@ impl Account<'_> {
         Poll::Ready(())
     }
 
-    pub fn stop_waiting(&mut self) {
+    pub(crate) fn stop_waiting(&mut self) {
         self.waiting = None;
     }
 
-    pub fn refund(&mut self, charge: Charge) {
+    pub(crate) fn refund(&mut self, charge: Charge) {
         let bytes = charge.bytes as usize;
         match charge.pool.map(usize::from) {
             None => self.reserve_held_bytes -= bytes,
@@ -143,17 +143,17 @@ impl Account<'_> {
         }
     }
 
-    pub fn holds_shared_memory(&self) -> bool {
+    pub(crate) fn holds_shared_memory(&self) -> bool {
         self.pool_held_bytes != [0; 2]
     }
 
     /// To be called when this connection is dropped for stalling.
-    pub fn note_stall(&self) {
+    pub(crate) fn note_stall(&self) {
         self.pools_drawn_on().for_each(|pool| pool.has_stallers.store(true, Ordering::Relaxed));
     }
 
     /// Whether others are still queueing for memory that they have already waited out a stall for.
-    pub fn follows_a_stall(&self) -> bool {
+    pub(crate) fn follows_a_stall(&self) -> bool {
         self.pools_drawn_on().any(|pool| pool.has_stallers.load(Ordering::Relaxed))
     }
 
@@ -163,7 +163,7 @@ impl Account<'_> {
     }
 
     /// Whether another connection waits for a pool that this one draws on.
-    pub fn keeps_others_waiting(&self) -> bool {
+    pub(crate) fn keeps_others_waiting(&self) -> bool {
         self.pools_drawn_on().any(|pool| {
             let waits_too = self.waiting.as_ref().is_some_and(|own| std::ptr::eq(own.pool, pool));
             pool.waiters.load(Ordering::Relaxed) > usize::from(waits_too)

@@ -38,7 +38,7 @@ pub(crate) enum Writers {
 }
 
 impl Writers {
-    pub fn of(is_single: bool) -> Self {
+    pub(crate) fn of(is_single: bool) -> Self {
         if is_single { Self::One } else { Self::Any }
     }
 }
@@ -65,38 +65,38 @@ pub(crate) struct Registration {
 }
 
 impl Clients {
-    pub fn new(writers: Writers) -> Self {
+    pub(crate) fn new(writers: Writers) -> Self {
         Self { writers: writers.into(), ..Self::default() }
     }
 
     /// Those who are connected keep their access.
-    pub fn set_writers(&self, writers: Writers) {
+    pub(crate) fn set_writers(&self, writers: Writers) {
         *self.writers.lock() = writers;
     }
 
     /// Lets nobody else in, provided that nobody is connected. Returns whether it did.
-    pub fn close(&self) -> bool {
+    pub(crate) fn close(&self) -> bool {
         let connections = self.connections.lock();
         self.is_closed.store(connections.is_empty(), Relaxed);
         connections.is_empty()
     }
 
-    pub fn reopen(&self) {
+    pub(crate) fn reopen(&self) {
         self.is_closed.store(false, Relaxed);
     }
 
     /// Whether another client keeps `peer` from writing.
-    pub fn is_taken_from(&self, peer: &Peer) -> bool {
+    pub(crate) fn is_taken_from(&self, peer: &Peer) -> bool {
         self.has_rival(&self.connections.lock(), peer)
     }
 
     /// Whether `peer`'s further connections would be known as its own, where that matters.
-    pub fn takes_several_from(&self, peer: &Peer) -> bool {
+    pub(crate) fn takes_several_from(&self, peer: &Peer) -> bool {
         *self.writers.lock() == Writers::Any || peer.pid.is_some()
     }
 
     /// Returns `None` if `peer` is to write and another client has come first, or if it is closed.
-    pub fn register(self: &Arc<Self>, peer: &Peer, access: Access) -> Option<Registration> {
+    pub(crate) fn register(self: &Arc<Self>, peer: &Peer, access: Access) -> Option<Registration> {
         let mut connections = self.connections.lock();
         let is_second = access == Access::ReadWrite && self.has_rival(&connections, peer);
         if is_second || self.is_closed.load(Relaxed) {
@@ -108,7 +108,7 @@ impl Clients {
         Some(Registration { clients: self.clone(), number })
     }
 
-    pub fn list(&self) -> Vec<ClientStatus> {
+    pub(crate) fn list(&self) -> Vec<ClientStatus> {
         let mut clients: Vec<ClientStatus> = Vec::new();
         for Connection { peer, access, since } in self.connections.lock().values() {
             let read_only = *access == Access::ReadOnly;

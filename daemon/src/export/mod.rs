@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use budget::{Account, Budget, Charge, MIN_BUDGET_BYTES};
 use bytes::Bytes;
-pub use clients::ClientStatus;
+pub(crate) use clients::ClientStatus;
 pub(crate) use clients::{Clients, Peer, Registration, Writers};
 pub use observer::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
 use raidcore::array::{Access, IoError};

@@ -13,7 +13,7 @@ use crate::export::{self, ConnectionObserver, Export, Op, Outcome, RequestRecord
 /// Observers take lengths of 32 bits.
 const ZERO_STEP_BYTES: u64 = 1 << 30;
 
-pub struct Client {
+pub(crate) struct Client {
     export: Export,
     observer: Option<Box<dyn ConnectionObserver>>,
     /// An observer's calls must not overlap.
@@ -21,7 +21,7 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(export: &Export) -> Self {
+    pub(crate) fn new(export: &Export) -> Self {
         let observer = export.observer.as_ref().map(|observer| observer.connect());
         Self { export: export.for_client(), observer, observing: Default::default() }
     }
@@ -31,7 +31,7 @@ impl Client {
         len.min(self.export.array.size_bytes().saturating_sub(offset))
     }
 
-    pub async fn read(&self, offset: u64, len: u32) -> Result<Payload, Errno> {
+    pub(crate) async fn read(&self, offset: u64, len: u32) -> Result<Payload, Errno> {
         let len = self.inside(offset, len.into());
         if len == 0 {
             return Ok(Payload::default());
@@ -41,7 +41,12 @@ impl Client {
     }
 
     /// Returns how much of `data` has fitted.
-    pub async fn write(&self, offset: u64, data: Bytes, asked: Durability) -> Result<u32, Errno> {
+    pub(crate) async fn write(
+        &self,
+        offset: u64,
+        data: Bytes,
+        asked: Durability,
+    ) -> Result<u32, Errno> {
         let len = self.inside(offset, data.len() as u64);
         if len == 0 {
             return Err(Errno::NOSPC);
@@ -52,7 +57,12 @@ impl Client {
     }
 
     /// Unlike a trim, a punched hole must read as zeros.
-    pub async fn zero(&self, offset: u64, len: u64, provision: Provision) -> Result<(), Errno> {
+    pub(crate) async fn zero(
+        &self,
+        offset: u64,
+        len: u64,
+        provision: Provision,
+    ) -> Result<(), Errno> {
         let op = match provision {
             Provision::Release => Op::Trim,
             Provision::Keep => Op::WriteZeroes,
@@ -67,12 +77,12 @@ impl Client {
         Ok(())
     }
 
-    pub async fn flush(&self) -> Result<(), Errno> {
+    pub(crate) async fn flush(&self) -> Result<(), Errno> {
         self.observed(Op::Flush, 0, 0, Durability::Cached, self.export.array.flush()).await
     }
 
     /// Where the first run of `content` starts, from `offset` on. The file ends in a hole.
-    pub async fn seek(&self, mut offset: u64, content: Content) -> Result<u64, Errno> {
+    pub(crate) async fn seek(&self, mut offset: u64, content: Content) -> Result<u64, Errno> {
         let end = self.export.array.size_bytes();
         if offset >= end {
             return Err(Errno::NXIO);

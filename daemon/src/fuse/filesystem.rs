@@ -26,7 +26,7 @@ use crate::export::Export;
 /// How long the kernel may believe the size, which changes when the array grows.
 const ATTRIBUTES_LIFE: Duration = Duration::from_secs(1);
 
-pub struct OneFile {
+pub(crate) struct OneFile {
     export: Arc<Mutex<Export>>,
     clients: Mutex<HashMap<FileHandle, Arc<Client>>>,
     openings: AtomicU64,
@@ -35,7 +35,7 @@ pub struct OneFile {
 }
 
 impl OneFile {
-    pub fn new(export: Arc<Mutex<Export>>) -> Self {
+    pub(crate) fn new(export: Arc<Mutex<Export>>) -> Self {
         Self {
             export,
             clients: Mutex::default(),

@@ -23,7 +23,7 @@ use raidcore::array::Access;
 use crate::export::Export;
 
 /// The file, which is unmounted when this is dropped.
-pub struct MountedFile {
+pub(crate) struct MountedFile {
     export: Arc<Mutex<Export>>,
     _session: BackgroundSession,
 }
@@ -31,7 +31,7 @@ pub struct MountedFile {
 impl MountedFile {
     /// Mounts `export` over the regular file at `path`. That takes `/dev/fuse`, and root or
     /// `fusermount3`. Requests that have to wait do so on the caller's tokio runtime.
-    pub fn mount(export: Export, path: &Path) -> io::Result<Self> {
+    pub(crate) fn mount(export: Export, path: &Path) -> io::Result<Self> {
         let mut config = Config::default();
         config.mount_options = vec![
             MountOption::FSName("raidd".to_owned()),
@@ -46,7 +46,7 @@ impl MountedFile {
     }
 
     /// Whoever opens the file from now on gets `export`. Those who have it open keep theirs.
-    pub fn replace(&self, export: Export) {
+    pub(crate) fn replace(&self, export: Export) {
         *self.export.lock() = export;
     }
 }

@@ -12,8 +12,8 @@ use super::landmark::{Landmark, Sighting};
 use super::rows::{PAGE, PAGE_BYTES, Rows};
 use super::shape;
 
-pub const FOUND: f32 = 2.0;
-pub const CONTRADICTED: f32 = -3.0;
+pub(crate) const FOUND: f32 = 2.0;
+pub(crate) const CONTRADICTED: f32 = -3.0;
 const BLANK: f32 = -1.0;
 const PARITY_HOLDS: f32 = 0.5;
 const PARITY_FAILS: f32 = -1.0;
@@ -22,7 +22,7 @@ const FIRST_ROUND: usize = 24;
 
 /// What was seen of one disk in one role.
 #[derive(Clone, Copy, Default)]
-pub struct Tally {
+pub(crate) struct Tally {
     pub found: u32,
     pub contradicted: u32,
     pub blank: u32,
@@ -31,15 +31,15 @@ pub struct Tally {
 }
 
 impl Tally {
-    pub fn sought(&self) -> u32 {
+    pub(crate) fn sought(&self) -> u32 {
         self.found + self.contradicted + self.blank
     }
 
-    pub fn found_share(&self) -> Option<f64> {
+    pub(crate) fn found_share(&self) -> Option<f64> {
         (self.sought() > 0).then(|| f64::from(self.found) / f64::from(self.sought()))
     }
 
-    pub fn plus(self, other: Self) -> Self {
+    pub(crate) fn plus(self, other: Self) -> Self {
         Self {
             found: self.found + other.found,
             contradicted: self.contradicted + other.contradicted,
@@ -60,7 +60,7 @@ impl Tally {
 }
 
 /// A *column* is a disk's index or, from the number of disks on, a missing member.
-pub struct Evidence {
+pub(crate) struct Evidence {
     pub layout: Layout,
     pub disks: usize,
     /// By role, then by column.
@@ -76,16 +76,16 @@ impl Evidence {
         Self { layout: layout.clone(), disks, tallies, seams: BTreeMap::new() }
     }
 
-    pub fn roles(&self) -> usize {
+    pub(crate) fn roles(&self) -> usize {
         self.tallies.len()
     }
 
     /// How many times each block is stored.
-    pub fn copies(&self) -> usize {
+    pub(crate) fn copies(&self) -> usize {
         if self.layout.geometry().level.has_parity() { 1 } else { self.layout.units() }
     }
 
-    pub fn score(&self, role: usize, column: usize) -> f32 {
+    pub(crate) fn score(&self, role: usize, column: usize) -> f32 {
         let tally = &self.tallies[role][column];
         let landmarks = FOUND * tally.found as f32
             + CONTRADICTED * tally.contradicted as f32
@@ -96,7 +96,7 @@ impl Evidence {
     }
 
     /// No order scores more.
-    pub fn ceiling(&self) -> f32 {
+    pub(crate) fn ceiling(&self) -> f32 {
         let best = |role| (0..self.roles()).map(|it| self.score(role, it)).fold(f32::MIN, f32::max);
         let seams = self.seams.values().map(|by| by.iter().flatten().fold(0.0, |a, &b| b.max(a)));
         (0..self.roles()).map(best).chain(seams).sum()
@@ -112,7 +112,7 @@ struct Look {
     parity: Option<(bool, Vec<bool>)>,
 }
 
-pub struct Surveyor<'a> {
+pub(crate) struct Surveyor<'a> {
     rows: &'a Rows<'a>,
     data_offset: u64,
     /// For the present landmark, by offset. Many shapes agree on that.
@@ -120,12 +120,16 @@ pub struct Surveyor<'a> {
 }
 
 impl<'a> Surveyor<'a> {
-    pub fn new(rows: &'a Rows<'a>, data_offset: u64) -> Self {
+    pub(crate) fn new(rows: &'a Rows<'a>, data_offset: u64) -> Self {
         Self { rows, data_offset, looks: HashMap::new() }
     }
 
     /// The evidence on those of `shapes` that have a chance.
-    pub async fn survey(mut self, shapes: &[Layout], landmarks: &[Landmark]) -> Vec<Evidence> {
+    pub(crate) async fn survey(
+        mut self,
+        shapes: &[Layout],
+        landmarks: &[Landmark],
+    ) -> Vec<Evidence> {
         let disks = self.rows.disks().len();
         let mut all: Vec<_> = shapes.iter().map(|layout| Evidence::new(layout, disks)).collect();
         for (index, landmark) in landmarks.iter().enumerate() {

@@ -10,7 +10,7 @@ const EXTENT_MAGIC: u64 = 0xf30a;
 /// A directory's first entry, after its inode number: 12 bytes long, and named ".".
 const DOT_ENTRY: &[u8] = b"\x0c\0\x01\x02.\0\0\0";
 
-pub struct Superblock {
+pub(crate) struct Superblock {
     block_bytes: u64,
     blocks: u64,
     first_block: u64,
@@ -23,7 +23,7 @@ pub struct Superblock {
 
 impl Superblock {
     /// The superblock in `page`, if that begins a file system.
-    pub fn first(page: &[u8]) -> Option<Self> {
+    pub(crate) fn first(page: &[u8]) -> Option<Self> {
         let field = |at, len| little_endian(page, SUPERBLOCK_OFFSET + at, len);
         let is_first = field(56, 2) == 0xef53 && field(90, 2) == 0 && field(24, 4) <= 6;
         let block_bytes = is_first.then(|| 1024 << field(24, 4))?;

@@ -23,7 +23,7 @@ const FAR_GROUPS: u64 = 32;
 /// Programs and archives end in a few zeros of their own.
 const TRAILING_ZEROS: usize = 32;
 
-pub struct Landmark {
+pub(crate) struct Landmark {
     pub address: u64,
     mark: Mark,
 }
@@ -37,7 +37,7 @@ enum Mark {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Sighting {
+pub(crate) enum Sighting {
     Contradicted,
     /// Only zeros, as some files do end.
     Blank,
@@ -46,17 +46,17 @@ pub enum Sighting {
 }
 
 impl Landmark {
-    pub fn bytes(address: u64, bytes: &[u8]) -> Self {
+    pub(crate) fn bytes(address: u64, bytes: &[u8]) -> Self {
         Self { address, mark: Mark::Bytes(bytes.to_vec()) }
     }
 
     /// The end of a file of `size_bytes`, whose last block is at `block_address`.
-    pub fn file_end(block_address: u64, size_bytes: u64, block_bytes: u64) -> Option<Self> {
+    pub(crate) fn file_end(block_address: u64, size_bytes: u64, block_bytes: u64) -> Option<Self> {
         let address = block_address.checked_add((size_bytes % block_bytes).checked_sub(1)?)?;
         Some(Self { address, mark: Mark::FileEnd { block_bytes } })
     }
 
-    pub fn look_in(&self, page: &[u8]) -> Sighting {
+    pub(crate) fn look_in(&self, page: &[u8]) -> Sighting {
         let at = (self.address % PAGE) as usize;
         match self.mark {
             Mark::Bytes(ref bytes) if page[at..].starts_with(bytes) => Sighting::Found,
@@ -76,7 +76,7 @@ impl Landmark {
 }
 
 /// What a file system's superblock tells.
-pub trait Format: Send + Sync {
+pub(crate) trait Format: Send + Sync {
     fn size_bytes(&self) -> u64;
     fn inode_bytes(&self) -> usize;
     /// How far apart the places are where inodes gather.
@@ -87,13 +87,13 @@ pub trait Format: Send + Sync {
     fn read_inode(&self, slot: &[u8], landmarks: &mut Vec<Landmark>) -> Option<()>;
 }
 
-pub struct FileSystem {
+pub(crate) struct FileSystem {
     format: Box<dyn Format>,
     start: Start,
 }
 
 impl FileSystem {
-    pub async fn find(rows: &Rows<'_>, start: Start) -> Option<Self> {
+    pub(crate) async fn find(rows: &Rows<'_>, start: Start) -> Option<Self> {
         let format = |page: &[u8]| {
             let ext = ext::Superblock::first(page).map(|it| Box::new(it) as Box<dyn Format>);
             ext.or_else(|| Some(Box::new(xfs::Superblock::first(page)?)))
@@ -110,13 +110,13 @@ impl FileSystem {
     }
 
     /// Where it ends in the volume.
-    pub fn end(&self) -> u64 {
+    pub(crate) fn end(&self) -> u64 {
         self.start.base.saturating_add(self.format.size_bytes())
     }
 
     /// The landmarks that the start of the members points to. Some are false, since the parity of
     /// three inodes looks like an inode.
-    pub async fn landmarks_on_members(&self, rows: &Rows<'_>) -> Vec<Landmark> {
+    pub(crate) async fn landmarks_on_members(&self, rows: &Rows<'_>) -> Vec<Landmark> {
         let mut found = self.format.fixed_landmarks();
         for step in (0..MEMBER_HEAD_BYTES).step_by(STEP_BYTES) {
             let row = rows.read(self.start.offset + step, STEP_BYTES).await;
@@ -126,7 +126,7 @@ impl FileSystem {
     }
 
     /// Those that a guess at the volume points to. It need be only roughly right.
-    pub async fn landmarks_in(&self, volume: &SharedDisk) -> Vec<Landmark> {
+    pub(crate) async fn landmarks_in(&self, volume: &SharedDisk) -> Vec<Landmark> {
         let group_bytes = self.format.group_bytes();
         let groups = self.format.size_bytes() / group_bytes;
         let far =

@@ -63,7 +63,7 @@ pub(crate) struct Guess {
 
 impl Guess {
     /// The volume that `disks` make, if the guess is right.
-    pub fn open(&self, disks: &[SharedDisk], runtime: &Runtime) -> Option<SharedDisk> {
+    pub(crate) fn open(&self, disks: &[SharedDisk], runtime: &Runtime) -> Option<SharedDisk> {
         let roles: Vec<_> = self.order.iter().map(|it| it.map(|it| disks[it].clone())).collect();
         let array = self.geometry.open(&roles, OpenOptions::default(), runtime.clone());
         array.ok().map(VolumeDisk::shared)

@@ -7,14 +7,14 @@ use raidcore::parity;
 
 use crate::images::{SharedDisk, peek};
 
-pub const PAGE_BYTES: usize = 4096;
-pub const PAGE: u64 = PAGE_BYTES as u64;
+pub(crate) const PAGE_BYTES: usize = 4096;
+pub(crate) const PAGE: u64 = PAGE_BYTES as u64;
 
-pub struct Rows<'a> {
+pub(crate) struct Rows<'a> {
     disks: &'a [SharedDisk],
 }
 
-pub struct Row {
+pub(crate) struct Row {
     /// What each disk has, if it can be read.
     pub disks: Vec<Option<Bytes>>,
     /// Their XOR: zeros in a whole RAID 4 or 5, and the missing member in one that lacks one.
@@ -22,19 +22,19 @@ pub struct Row {
 }
 
 impl<'a> Rows<'a> {
-    pub fn new(disks: &'a [SharedDisk]) -> Self {
+    pub(crate) fn new(disks: &'a [SharedDisk]) -> Self {
         Self { disks }
     }
 
-    pub fn disks(&self) -> &'a [SharedDisk] {
+    pub(crate) fn disks(&self) -> &'a [SharedDisk] {
         self.disks
     }
 
-    pub fn longest_bytes(&self) -> u64 {
+    pub(crate) fn longest_bytes(&self) -> u64 {
         self.disks.iter().map(|disk| disk.info().size_bytes).max().unwrap_or(0)
     }
 
-    pub async fn read(&self, offset: u64, len: usize) -> Row {
+    pub(crate) async fn read(&self, offset: u64, len: usize) -> Row {
         let disks = join_all(self.disks.iter().map(|disk| peek(disk, offset, len))).await;
         let all: Option<Vec<_>> = disks.iter().map(Option::as_deref).collect();
         Row { sum: all.as_deref().map(xor), disks }
@@ -42,12 +42,12 @@ impl<'a> Rows<'a> {
 }
 
 impl Row {
-    pub fn is_blank(&self) -> bool {
+    pub(crate) fn is_blank(&self) -> bool {
         self.disks.iter().flatten().all(|bytes| is_zero(bytes))
     }
 
     /// All that may be data of the volume: what the disks have, and what a missing member would.
-    pub fn versions(&self) -> Vec<Bytes> {
+    pub(crate) fn versions(&self) -> Vec<Bytes> {
         let mut versions: Vec<_> = self.disks.iter().flatten().cloned().collect();
         versions.retain(|bytes| !is_zero(bytes));
         if let Some(sum) = self.sum.as_ref().filter(|sum| !is_zero(sum)) {

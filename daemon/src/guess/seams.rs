@@ -95,7 +95,7 @@ impl Odds {
 }
 
 /// Adds the seams around some places that hold data to the evidence on each shape.
-pub async fn weigh(rows: &Rows<'_>, data_offset: u64, all: &mut [Evidence]) {
+pub(crate) async fn weigh(rows: &Rows<'_>, data_offset: u64, all: &mut [Evidence]) {
     let (mut odds, mut places) = (Odds::default(), Vec::new());
     let pairs = (rows.longest_bytes() - data_offset) / (2 * PAGE);
     for probe in 0..PROBES {

@@ -12,14 +12,14 @@ const BEAM: usize = 32;
 const HOPELESS: f32 = 30.0;
 
 /// A shape with a column in each role.
-pub struct Seating<'a> {
+pub(crate) struct Seating<'a> {
     pub evidence: &'a Evidence,
     columns: Vec<usize>,
     pub score: f32,
 }
 
 /// The seatings that have a chance, best first. No two give the same volume.
-pub fn best(all: &[Evidence]) -> Vec<Seating<'_>> {
+pub(crate) fn best(all: &[Evidence]) -> Vec<Seating<'_>> {
     let mut shapes: Vec<_> = all.iter().map(|evidence| (evidence.ceiling(), evidence)).collect();
     shapes.sort_by(|a, b| b.0.total_cmp(&a.0));
     let (mut seatings, mut best) = (Vec::new(), f32::MIN);
@@ -86,12 +86,12 @@ fn canonical(evidence: &Evidence, mut columns: Vec<usize>) -> Option<Vec<usize>>
 }
 
 impl Seating<'_> {
-    pub fn disks(&self) -> Vec<Option<usize>> {
+    pub(crate) fn disks(&self) -> Vec<Option<usize>> {
         self.columns.iter().map(|&it| (it < self.evidence.disks).then_some(it)).collect()
     }
 
     /// The score without the seams.
-    pub fn landmark_score(&self) -> f32 {
+    pub(crate) fn landmark_score(&self) -> f32 {
         self.columns.iter().enumerate().map(|(role, &it)| self.evidence.score(role, it)).sum()
     }
 
@@ -99,13 +99,13 @@ impl Seating<'_> {
         self.evidence.tallies.iter().zip(&self.columns).map(|(role, &column)| role[column])
     }
 
-    pub fn tally(&self) -> Tally {
+    pub(crate) fn tally(&self) -> Tally {
         self.tallies().fold(Tally::default(), Tally::plus)
     }
 
     /// Whether nearly everything is as it should be, and no disk is there only because a role was
     /// left. Some landmarks are always wrong: a journal holds old copies of inodes.
-    pub fn suits_every_role(&self) -> bool {
+    pub(crate) fn suits_every_role(&self) -> bool {
         let seats = || self.tallies().zip(self.disks());
         // What is found in the XOR of all disks speaks for each of them.
         let is_sum_shown = self.evidence.copies() == 1

@@ -7,7 +7,7 @@ const CHUNK_POWERS: std::ops::RangeInclusive<u32> = 12..=22;
 const MIRROR_CHUNK_BYTES: u64 = 512 << 10;
 
 /// Every layout that `disks` members of `member_bytes` may be all or enough of.
-pub fn all(disks: usize, member_bytes: u64) -> Vec<Layout> {
+pub(crate) fn all(disks: usize, member_bytes: u64) -> Vec<Layout> {
     let mut shapes = vec![Geometry::new(Level::Raid1, disks, MIRROR_CHUNK_BYTES)];
     // With fewer roles than these, a level is a mirror.
     for (level, fewest_roles, most_missing, placements) in [
@@ -28,7 +28,7 @@ pub fn all(disks: usize, member_bytes: u64) -> Vec<Layout> {
 }
 
 /// The places of a byte of the volume: one, or one for each copy.
-pub fn copies(layout: &Layout, address: u64) -> impl Iterator<Item = Location> {
+pub(crate) fn copies(layout: &Layout, address: u64) -> impl Iterator<Item = Location> {
     let piece = layout.pieces(ArrayOffset(address), 1).next().expect("a byte is in a chunk");
     let count = if layout.geometry().level.has_parity() { 1 } else { layout.units() };
     (piece.unit..piece.unit + count).map(move |unit| {

@@ -8,7 +8,7 @@ const MIB: u64 = 1 << 20;
 const FURTHEST_BASE: u64 = 1 << 56;
 
 #[derive(Clone, Copy)]
-pub struct Start {
+pub(crate) struct Start {
     /// On the members.
     pub offset: u64,
     /// Where in the volume a file system may begin.
@@ -17,7 +17,7 @@ pub struct Start {
 
 /// mdadm leaves up to 130 MiB: whole MiB today, a few pages once, and less some chunks after a
 /// reshape. raidd's checksums take a thousandth of a member.
-pub fn likely_offsets(disk_bytes: u64) -> impl Iterator<Item = u64> {
+pub(crate) fn likely_offsets(disk_bytes: u64) -> impl Iterator<Item = u64> {
     let every = |step: u64, from, to| (from..to).step_by(step as usize);
     let pages = every(PAGE, 0, 2 * MIB).chain(every(16 * PAGE, 2 * MIB, 272 * MIB));
     // So that time does not follow size, only disks that are large enough for it are searched far.
@@ -29,7 +29,7 @@ pub fn likely_offsets(disk_bytes: u64) -> impl Iterator<Item = u64> {
 }
 
 impl Start {
-    pub async fn at(rows: &Rows<'_>, offset: u64) -> Option<Self> {
+    pub(crate) async fn at(rows: &Rows<'_>, offset: u64) -> Option<Self> {
         let row = rows.read(offset, PAGE_BYTES).await;
         if let Some(base) = row.versions().iter().find_map(|page| base_after(page)) {
             return Some(Self { offset, base });

@@ -8,7 +8,7 @@ const EXTENT_LIST: u8 = 2;
 const LARGE_EXTENT_COUNT: u64 = 1 << 4;
 const MOST_HEADERS: u64 = 64;
 
-pub struct Superblock {
+pub(crate) struct Superblock {
     block_bytes: u64,
     blocks: u64,
     group_blocks: u64,
@@ -20,7 +20,7 @@ pub struct Superblock {
 
 impl Superblock {
     /// The superblock in `page`, unless it is plainly that of a later group.
-    pub fn first(page: &[u8]) -> Option<Self> {
+    pub(crate) fn first(page: &[u8]) -> Option<Self> {
         let field = |at, len| big_endian(page, at, len);
         let is_later = page[512..].starts_with(b"XAGF") && field(520, 4) != 0;
         let superblock = (page.starts_with(b"XFSB") && !is_later).then(|| Self {

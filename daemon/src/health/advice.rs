@@ -9,7 +9,7 @@ use crate::text::{quote, quote_path};
 /// What to do, and the command that does it.
 type Step = (&'static str, Option<String>);
 
-pub fn next_step(
+pub(crate) fn next_step(
     status: &Status,
     notices: &[Notice],
     source: Source,

@@ -9,7 +9,7 @@ mod notices;
 
 use std::path::Path;
 
-pub use kind::{Kind, Severity};
+pub(crate) use kind::{Kind, Severity};
 use raidcore::array::Status;
 use serde::{Deserialize, Serialize};
 
@@ -17,7 +17,7 @@ use crate::text::word;
 
 /// Where a status came from, which decides what can be done about it.
 #[derive(Clone, Copy)]
-pub enum Source<'a> {
+pub(crate) enum Source<'a> {
     /// A daemon, with its control socket if it has one, and the name that it serves the array by.
     Daemon { socket: Option<&'a Path>, export: &'a str },
     /// The members of a stopped array.
@@ -53,7 +53,7 @@ pub struct Signs {
 }
 
 #[derive(Clone, Debug, Serialize)]
-pub struct Assessment {
+pub(crate) struct Assessment {
     /// The gravest notice or warning in a word, or `healthy`.
     pub condition: String,
     pub severity: Severity,
@@ -66,7 +66,7 @@ pub struct Assessment {
     pub next_command: Option<String>,
 }
 
-pub fn assess(status: &Status, signs: &Signs, source: Source) -> Assessment {
+pub(crate) fn assess(status: &Status, signs: &Signs, source: Source) -> Assessment {
     let notices = notices::find(status, signs, source);
     let all = notices.iter().chain(&signs.warnings);
     let gravest = all.map(|notice| notice.kind).filter(|kind| kind.condition().is_some()).min();

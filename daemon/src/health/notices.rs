@@ -7,7 +7,7 @@ use raidcore::layout::{Level, Variant};
 use super::{Kind, Notice, Signs, Source};
 use crate::text::{bytes, word};
 
-pub fn find(status: &Status, signs: &Signs, source: Source) -> Vec<Notice> {
+pub(crate) fn find(status: &Status, signs: &Signs, source: Source) -> Vec<Notice> {
     let mut notices = Vec::from_iter(of_data(status).into_iter().chain(of_requests(signs)));
     let is_all_available =
         status.doubts.is_empty() && notices.iter().all(|notice| notice.kind == Kind::ScrubDamage);
@@ -25,7 +25,7 @@ pub fn find(status: &Status, signs: &Signs, source: Source) -> Vec<Notice> {
     notices
 }
 
-pub fn summary(status: &Status, notices: &[Notice], source: Source) -> String {
+pub(crate) fn summary(status: &Status, notices: &[Notice], source: Source) -> String {
     let is_stalled = status.members.iter().any(|member| member.stalled);
     let working = match status.level {
         _ if status.variant == Some(Variant::LINEAR) => {

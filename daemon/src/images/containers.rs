@@ -5,7 +5,7 @@ use crate::text::{quote, quote_path};
 /// A file that is not a raw image.
 #[derive(Debug, thiserror::Error)]
 #[error("{name} is {format}, not a raw image; {advice}")]
-pub struct Container {
+pub(crate) struct Container {
     name: String,
     format: &'static str,
     advice: String,
@@ -36,7 +36,7 @@ const FORMATS: &[(usize, &[u8], &str, Tool)] = &[
 
 impl Container {
     /// The format of the file `name`, which begins with `head`.
-    pub fn recognise(name: &str, head: &[u8]) -> Option<Self> {
+    pub(crate) fn recognise(name: &str, head: &[u8]) -> Option<Self> {
         let has = |at: usize, magic| head.get(at..).is_some_and(|rest| rest.starts_with(magic));
         let (.., format, tool) = FORMATS.iter().find(|(at, magic, ..)| has(*at, magic))?;
         // Each image needs a socket of its own, and the name must suit a URI.

@@ -17,7 +17,7 @@ const FINISHED: &str = "+";
 const UNFINISHED: [&str; 4] = ["?", "*", "/", "-"];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct RescueMap {
+pub(crate) struct RescueMap {
     /// Sorted, with room between them.
     rescued: Vec<Range<u64>>,
     /// Where the last block ends.
@@ -25,7 +25,7 @@ pub struct RescueMap {
 }
 
 impl RescueMap {
-    pub fn load(path: &Path) -> anyhow::Result<Self> {
+    pub(crate) fn load(path: &Path) -> anyhow::Result<Self> {
         let load = || {
             let (file, mut bytes) = (File::open(path)?, Vec::new());
             if file.metadata()?.len() <= MOST_FILE_BYTES {
@@ -92,12 +92,12 @@ impl RescueMap {
     }
 
     /// How much of the disk that it describes was not read.
-    pub fn missing_bytes(&self) -> u64 {
+    pub(crate) fn missing_bytes(&self) -> u64 {
         self.end - self.rescued.iter().map(|run| run.end - run.start).sum::<u64>()
     }
 
     /// The disk that `image` was taken from, which an unfinished image is shorter than.
-    pub fn apply(&self, image: &SharedDisk) -> SharedDisk {
+    pub(crate) fn apply(&self, image: &SharedDisk) -> SharedDisk {
         let is_size_known = self.end < LARGEST_DISK_BYTES;
         let mapped_bytes = if is_size_known { self.end - self.end % SECTOR_BYTES } else { 0 };
         let size_bytes = image.info().size_bytes.max(mapped_bytes);

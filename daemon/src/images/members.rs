@@ -19,14 +19,14 @@ const LARGEST_MEMBER_BYTES: u64 = 1 << 56;
 
 /// What becomes of a member that ends before its superblock says that it does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ShortImages {
+pub(crate) enum ShortImages {
     /// The array finds it too small.
     Leave,
     /// It gets its full size, and what it lacks is unreadable. Only for reading.
     Extend,
 }
 
-pub struct Member {
+pub(crate) struct Member {
     pub disk: SharedDisk,
     pub array: Uuid,
     /// How much was added to its end.
@@ -34,7 +34,10 @@ pub struct Member {
 }
 
 /// `disk` if it is a member, and otherwise those of its partitions that are.
-pub async fn members_in(disk: &SharedDisk, short: ShortImages) -> Result<Vec<Member>, Container> {
+pub(crate) async fn members_in(
+    disk: &SharedDisk,
+    short: ShortImages,
+) -> Result<Vec<Member>, Container> {
     let whole = member(disk.clone(), short).await;
     if whole.is_some() && stated_bytes(&head(disk).await).is_some() {
         return Ok(whole.into_iter().collect());
@@ -51,12 +54,12 @@ pub async fn members_in(disk: &SharedDisk, short: ShortImages) -> Result<Vec<Mem
     Ok(if members.is_empty() { whole.into_iter().collect() } else { members })
 }
 
-pub async fn refuse_container(disk: &SharedDisk) -> Result<(), Container> {
+pub(crate) async fn refuse_container(disk: &SharedDisk) -> Result<(), Container> {
     Container::recognise(&disk.info().name, &head(disk).await).map_or(Ok(()), Err)
 }
 
 /// As [`members_in`], but a disk that does not answer has none.
-pub async fn members_within_patience(
+pub(crate) async fn members_within_patience(
     disk: &SharedDisk,
     short: ShortImages,
 ) -> Result<Vec<Member>, Container> {
@@ -64,7 +67,10 @@ pub async fn members_within_patience(
 }
 
 /// The member that someone means who names `disk`. If there is none, that is the disk itself.
-pub async fn sole_member(disk: SharedDisk, short: ShortImages) -> anyhow::Result<SharedDisk> {
+pub(crate) async fn sole_member(
+    disk: SharedDisk,
+    short: ShortImages,
+) -> anyhow::Result<SharedDisk> {
     match &members_within_patience(&disk, short).await?[..] {
         [] => Ok(disk),
         [Member { disk, lacking_bytes, .. }] => {

@@ -7,7 +7,7 @@ use raidcore::SECTOR_BYTES;
 use super::{SharedDisk, Window, little_endian, peek};
 
 /// `disk.img#2` is the second partition of `disk.img`.
-pub const PARTITION_MARK: char = '#';
+pub(crate) const PARTITION_MARK: char = '#';
 
 /// Linux makes devices for no more.
 const MOST_PARTITIONS: usize = 256;
@@ -16,7 +16,7 @@ const PROTECTIVE: u8 = 0xee;
 const EXTENDED: [u8; 3] = [0x05, 0x0f, 0x85];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Partition {
+pub(crate) struct Partition {
     pub number: u32,
     /// As the table has it. An image may end before it does.
     pub bytes: Range<u64>,
@@ -24,7 +24,7 @@ pub struct Partition {
 
 impl Partition {
     /// As much of it as `disk` has.
-    pub fn open(&self, disk: &SharedDisk) -> SharedDisk {
+    pub(crate) fn open(&self, disk: &SharedDisk) -> SharedDisk {
         let end = self.bytes.end.min(disk.info().size_bytes).max(self.bytes.start);
         let name = format!("{}{PARTITION_MARK}{}", disk.info().name, self.number);
         Window::new(disk, self.bytes.start..end).named(name).shared()
@@ -32,7 +32,7 @@ impl Partition {
 }
 
 /// The partitions of `disk`. With no table that can be read, it has none.
-pub async fn partitions(disk: &SharedDisk) -> Vec<Partition> {
+pub(crate) async fn partitions(disk: &SharedDisk) -> Vec<Partition> {
     let entries = mbr_entries(disk, 0).await.unwrap_or_default();
     // A disk that was given an MBR may still end with the backup of an older GPT.
     if !entries.is_empty() && entries.iter().all(|entry| entry.kind != PROTECTIVE) {

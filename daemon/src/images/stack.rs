@@ -11,7 +11,7 @@ use super::{SharedDisk, ShortImages, VolumeDisk, members_in};
 const MOST_STOREYS: usize = 4;
 
 #[derive(Default)]
-pub struct FoundArray {
+pub(crate) struct FoundArray {
     pub uuid: Uuid,
     pub disks: Vec<SharedDisk>,
     /// The names of the disks at the bottom of it all.
@@ -26,17 +26,17 @@ pub struct FoundArray {
 }
 
 impl FoundArray {
-    pub fn volume(&self) -> Option<&SharedDisk> {
+    pub(crate) fn volume(&self) -> Option<&SharedDisk> {
         self.opened.as_ref()?.as_ref().ok()
     }
 
-    pub fn obstacle(&self) -> Option<&OpenError> {
+    pub(crate) fn obstacle(&self) -> Option<&OpenError> {
         self.opened.as_ref()?.as_ref().err()
     }
 }
 
 /// Opens each array that `members` belong to, read-only, and goes on with the members in its volume.
-pub async fn find_arrays(
+pub(crate) async fn find_arrays(
     members: Vec<Member>,
     options: &OpenOptions,
     runtime: &Runtime,

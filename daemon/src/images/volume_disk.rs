@@ -11,14 +11,14 @@ use tokio::runtime::Handle;
 
 use super::SharedDisk;
 
-pub struct VolumeDisk {
+pub(crate) struct VolumeDisk {
     array: Array,
     info: DiskInfo,
     tokio: Handle,
 }
 
 impl VolumeDisk {
-    pub fn shared(array: Array) -> SharedDisk {
+    pub(crate) fn shared(array: Array) -> SharedDisk {
         let name = format!("array:{}", array.status().uuid);
         let mut info = DiskInfo::in_memory(name, array.size_bytes());
         // The array has a scheduler of its own.

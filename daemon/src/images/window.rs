@@ -10,7 +10,7 @@ use raidcore::{Disk, Payload};
 
 use super::SharedDisk;
 
-pub struct Window {
+pub(crate) struct Window {
     disk: SharedDisk,
     info: DiskInfo,
     start: u64,
@@ -20,21 +20,21 @@ pub struct Window {
 
 impl Window {
     /// `range` of `disk`. Whatever of it lies past the disk's end is a gap.
-    pub fn new(disk: &SharedDisk, range: Range<u64>) -> Self {
+    pub(crate) fn new(disk: &SharedDisk, range: Range<u64>) -> Self {
         let info = DiskInfo { size_bytes: range.end - range.start, ..disk.info().clone() };
         Self { disk: disk.clone(), info, start: range.start, gaps: Vec::new() }
     }
 
-    pub fn named(mut self, name: String) -> Self {
+    pub(crate) fn named(mut self, name: String) -> Self {
         self.info.name = name;
         self
     }
 
-    pub fn with_gaps(self, gaps: Vec<Range<u64>>) -> Self {
+    pub(crate) fn with_gaps(self, gaps: Vec<Range<u64>>) -> Self {
         Self { gaps, ..self }
     }
 
-    pub fn shared(self) -> SharedDisk {
+    pub(crate) fn shared(self) -> SharedDisk {
         Arc::new(self)
     }
 

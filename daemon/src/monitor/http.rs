@@ -31,7 +31,7 @@ const HEADERS: [(HeaderName, &str); 3] = [
 ];
 
 /// Answers requests until the future is dropped, which closes every connection.
-pub async fn serve(listener: TcpListener, monitor: Monitor) {
+pub(crate) async fn serve(listener: TcpListener, monitor: Monitor) {
     let routes = routes(monitor);
     let mut connections = VecDeque::<AbortOnDropHandle<()>>::new();
     loop {

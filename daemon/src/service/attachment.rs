@@ -15,13 +15,13 @@ use crate::nbd::kernel::Device;
 const SIZE_INTERVAL: Duration = Duration::from_millis(100);
 const CLOSE_PATIENCE: Duration = Duration::from_secs(10);
 
-pub struct Attachment {
+pub(crate) struct Attachment {
     device: Device,
     resizing: JoinHandle<()>,
 }
 
 impl Attachment {
-    pub async fn start(
+    pub(crate) async fn start(
         path: &Path,
         export: &Export,
         connector: &KernelConnector,
@@ -41,7 +41,7 @@ impl Attachment {
 
     /// Detaches the device if nobody has it open. Otherwise it waits for the next daemon, and goes
     /// with its last user. Requests must still be served.
-    pub async fn leave(self) {
+    pub(crate) async fn leave(self) {
         self.resizing.abort();
         let (device, path) = (&self.device, self.device.path());
         if !device.is_ours() || on(device, Device::disconnect_on_close).await.is_err() {

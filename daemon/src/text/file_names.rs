@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 const FIRST_STAND_IN: u32 = 0x10_fe00;
 
 /// The name that [`path_of`] turns back into `path`.
-pub fn name_of(path: impl AsRef<OsStr>) -> String {
+pub(crate) fn name_of(path: impl AsRef<OsStr>) -> String {
     let mut name = String::new();
     for chunk in path.as_ref().as_bytes().utf8_chunks() {
         name.push_str(chunk.valid());
@@ -21,7 +21,7 @@ pub fn name_of(path: impl AsRef<OsStr>) -> String {
 }
 
 /// The path that `name` stands for. A file that is really called so comes first.
-pub fn path_of(name: &str) -> PathBuf {
+pub(crate) fn path_of(name: &str) -> PathBuf {
     if !name.chars().any(|c| raw_byte(c).is_some()) || Path::new(name).exists() {
         return name.into();
     }

@@ -2,13 +2,13 @@
 
 mod file_names;
 pub mod parse;
-pub mod stderr;
+pub(crate) mod stderr;
 mod units;
 
 use std::path::Path;
 
 use file_names::{bytes_of, raw_byte};
-pub use file_names::{name_of, path_of};
+pub(crate) use file_names::{name_of, path_of};
 use serde::Serialize;
 pub use stderr::note;
 pub use units::{bytes, size_argument};

@@ -40,7 +40,7 @@ impl Queue {
 }
 
 /// Each write is a whole line. Errors are ignored: there is nobody left to tell.
-pub struct Stderr;
+pub(crate) struct Stderr;
 
 impl Write for Stderr {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
@@ -63,14 +63,14 @@ pub fn note(text: impl Display) {
 }
 
 /// From now on a thread does the writing. Call [`drain`] before the process exits.
-pub fn write_in_background() {
+pub(crate) fn write_in_background() {
     if std::thread::Builder::new().name("raidd-log".into()).spawn(write_queued).is_ok() {
         QUEUE.lock().get_or_insert_default();
     }
 }
 
 /// Waits a little for what is queued.
-pub fn drain() {
+pub(crate) fn drain() {
     CHANGED.wait_while_for(&mut QUEUE.lock(), |queue| first(queue).is_some(), DRAIN_PATIENCE);
 }
 

@@ -37,7 +37,7 @@ struct Task {
 }
 
 impl Worker {
-    pub fn start() -> io::Result<Arc<Self>> {
+    pub(crate) fn start() -> io::Result<Arc<Self>> {
         let (timers_made, agenda, changed) = Default::default();
         let worker = Arc::new(Self { epoch: Instant::now(), timers_made, agenda, changed });
         let running = worker.clone();
@@ -45,30 +45,30 @@ impl Worker {
         Ok(worker)
     }
 
-    pub fn now(&self) -> Duration {
+    pub(crate) fn now(&self) -> Duration {
         self.epoch.elapsed()
     }
 
-    pub fn spawn(self: &Arc<Self>, future: BoxFuture<'static, ()>) {
+    pub(crate) fn spawn(self: &Arc<Self>, future: BoxFuture<'static, ()>) {
         Arc::new(Task { future: Mutex::new(Some(future)), worker: self.clone() }).wake();
     }
 
-    pub fn timer_key(&self, deadline: Duration) -> TimerKey {
+    pub(crate) fn timer_key(&self, deadline: Duration) -> TimerKey {
         TimerKey { deadline, serial: self.timers_made.fetch_add(1, Ordering::Relaxed) }
     }
 
     // In the next two, a waker is dropped outside the lock: it may own a task that owns a timer.
-    pub fn set_timer(&self, key: TimerKey, waker: Waker) {
+    pub(crate) fn set_timer(&self, key: TimerKey, waker: Waker) {
         let _replaced = self.agenda.lock().timers.insert(key, waker);
         self.changed.notify_one();
     }
 
-    pub fn cancel_timer(&self, key: TimerKey) {
+    pub(crate) fn cancel_timer(&self, key: TimerKey) {
         let _cancelled = self.agenda.lock().timers.remove(&key);
     }
 
     /// Lets the thread end once it has nothing left to do.
-    pub fn stop(&self) {
+    pub(crate) fn stop(&self) {
         self.agenda.lock().stopping = true;
         self.changed.notify_one();
     }

@@ -33,7 +33,7 @@ struct Queue {
 }
 
 impl HostAdapter {
-    pub fn new(rig: &Rig) -> Self {
+    pub(crate) fn new(rig: &Rig) -> Self {
         Self {
             request_cost: from_ms(rig.host.request_ms),
             prefetch_cost: from_ms(rig.host.prefetch_ms),
@@ -49,11 +49,11 @@ impl HostAdapter {
         }
     }
 
-    pub fn add_drive(&mut self) {
+    pub(crate) fn add_drive(&mut self) {
         self.queues.push(Queue::default());
     }
 
-    pub fn submit(&mut self, now: Nanos, drive: usize, request: Request) {
+    pub(crate) fn submit(&mut self, now: Nanos, drive: usize, request: Request) {
         let (mut ready_at, command) = self.prepare(now, request, request.sector);
         if command.op == Op::Flush {
             ready_at += self.flush_delay;
@@ -69,17 +69,17 @@ impl HostAdapter {
     }
 
     /// Whether `drive` has no command, here or with it.
-    pub fn is_idle(&self, drive: usize) -> bool {
+    pub(crate) fn is_idle(&self, drive: usize) -> bool {
         self.queues[drive].waiting.is_empty() && self.queues[drive].at_drive == 0
     }
 
     /// When the adapter has, or will have, a command that a drive has room for.
-    pub fn wants_bus_at(&self) -> Nanos {
+    pub(crate) fn wants_bus_at(&self) -> Nanos {
         self.wants_bus_at
     }
 
     /// Takes the command to send next, with its drive.
-    pub fn take(&mut self, now: Nanos) -> Option<(usize, Command)> {
+    pub(crate) fn take(&mut self, now: Nanos) -> Option<(usize, Command)> {
         let is_sendable = |&drive: &usize| self.sendable_at(&self.queues[drive]) <= now;
         let earlier = (0..self.turn).find(is_sendable);
         let drive = (self.turn..self.queues.len()).find(is_sendable).or(earlier)?;
@@ -93,7 +93,12 @@ impl HostAdapter {
     }
 
     /// Notes that a command has ended. Returns its request if that has no further part.
-    pub fn complete(&mut self, now: Nanos, drive: usize, command: Command) -> Option<Request> {
+    pub(crate) fn complete(
+        &mut self,
+        now: Nanos,
+        drive: usize,
+        command: Command,
+    ) -> Option<Request> {
         self.queues[drive].at_drive -= 1;
         let request = command.request;
         if request.op == Op::Prefetch || command.end == request.sector + request.sectors {

@@ -50,7 +50,7 @@ enum Phase {
 }
 
 impl<D: Device> Bus<D> {
-    pub fn new(rig: &Rig, first_disk: usize) -> Self {
+    pub(crate) fn new(rig: &Rig, first_disk: usize) -> Self {
         Self {
             rig: Arc::new(rig.clone()),
             first_disk,
@@ -66,13 +66,13 @@ impl<D: Device> Bus<D> {
         }
     }
 
-    pub fn add_drive(&mut self, sectors: u64) -> usize {
+    pub(crate) fn add_drive(&mut self, sectors: u64) -> usize {
         self.host.add_drive();
         self.drives.push(self.new_drive(self.drives.len(), sectors));
         self.drives.len() - 1
     }
 
-    pub fn submit(&mut self, now: Nanos, drive: usize, request: Request) {
+    pub(crate) fn submit(&mut self, now: Nanos, drive: usize, request: Request) {
         let end = request.sector.saturating_add(request.sectors);
         let is_on_drive = request.sectors > 0 && end <= self.drives[drive].sectors();
         assert!(
@@ -84,22 +84,22 @@ impl<D: Device> Bus<D> {
         self.next_event_at = self.find_next_event();
     }
 
-    pub fn next_event_at(&self) -> Nanos {
+    pub(crate) fn next_event_at(&self) -> Nanos {
         self.next_event_at
     }
 
-    pub fn advance(&mut self, now: Nanos) {
+    pub(crate) fn advance(&mut self, now: Nanos) {
         while self.next_event_at <= now {
             self.step();
         }
         self.now = self.now.max(now);
     }
 
-    pub fn pop_finished(&mut self) -> Option<Finished> {
+    pub(crate) fn pop_finished(&mut self) -> Option<Finished> {
         self.finished.pop_front()
     }
 
-    pub fn run_to_finish(&mut self) -> Option<Finished> {
+    pub(crate) fn run_to_finish(&mut self) -> Option<Finished> {
         while self.finished.is_empty() && self.next_event_at != NEVER {
             self.step();
         }
@@ -200,30 +200,30 @@ impl<D: Device> Bus<D> {
         D::new(self.rig.clone(), sectors, self.first_disk + drive)
     }
 
-    pub fn is_idle(&self, drive: usize) -> bool {
+    pub(crate) fn is_idle(&self, drive: usize) -> bool {
         self.host.is_idle(drive)
     }
 
-    pub fn replace_drive(&mut self, drive: usize, sectors: u64) {
+    pub(crate) fn replace_drive(&mut self, drive: usize, sectors: u64) {
         self.drives[drive] = self.new_drive(drive, sectors);
         self.next_event_at = self.find_next_event();
     }
 
-    pub fn set_slowdown(&mut self, drive: usize, factor: f64) {
+    pub(crate) fn set_slowdown(&mut self, drive: usize, factor: f64) {
         self.drives[drive].set_slowdown(factor);
     }
 
-    pub fn start_recording(&mut self) {
+    pub(crate) fn start_recording(&mut self) {
         for (index, drive) in self.drives.iter_mut().enumerate() {
             *drive.recorder() = Recorder::on(self.first_disk + index);
         }
     }
 
-    pub fn take_spans(&mut self) -> Vec<Span> {
+    pub(crate) fn take_spans(&mut self) -> Vec<Span> {
         self.drives.iter_mut().flat_map(|drive| drive.recorder().take()).collect()
     }
 
-    pub fn bus_stats(&self) -> BusStats {
+    pub(crate) fn bus_stats(&self) -> BusStats {
         let held = self.tenure.as_ref().map_or(0, |tenure| self.now - tenure.since);
         BusStats {
             busy: Duration::from_nanos(self.busy + held),
@@ -233,7 +233,7 @@ impl<D: Device> Bus<D> {
         }
     }
 
-    pub fn disk_stats(&mut self, drive: usize) -> DiskStats {
+    pub(crate) fn disk_stats(&mut self, drive: usize) -> DiskStats {
         self.drives[drive].advance(self.now);
         self.drives[drive].stats(self.now)
     }

@@ -64,7 +64,7 @@ pub(super) struct Command {
 }
 
 impl Command {
-    pub fn sectors(&self) -> u64 {
+    pub(crate) fn sectors(&self) -> u64 {
         self.end - self.start
     }
 }

@@ -59,7 +59,7 @@ pub(super) struct BusyTime {
 }
 
 impl BusyTime {
-    pub fn note(&mut self, now: Nanos, is_busy: bool) {
+    pub(crate) fn note(&mut self, now: Nanos, is_busy: bool) {
         if is_busy {
             self.since.get_or_insert(now);
         } else if let Some(since) = self.since.take() {
@@ -67,7 +67,7 @@ impl BusyTime {
         }
     }
 
-    pub fn total(&self, now: Nanos) -> Duration {
+    pub(crate) fn total(&self, now: Nanos) -> Duration {
         Duration::from_nanos(self.before + self.since.map_or(0, |since| now - since))
     }
 }

@@ -37,21 +37,21 @@ enum Task {
 }
 
 impl Driver {
-    pub fn new(channel: Channel, runtime: Runtime, is_instant: bool) -> Self {
+    pub(crate) fn new(channel: Channel, runtime: Runtime, is_instant: bool) -> Self {
         let (waiters, free_tags, lateness) = Default::default();
         let state = State { channel, lateness, waiters, free_tags, task: Task::Stopped };
         Self { runtime, is_instant, state: Mutex::new(state) }
     }
 
     /// Locks the state and brings it up to the present.
-    pub fn current(&self) -> MutexGuard<'_, State> {
+    pub(crate) fn current(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
         state.catch_up(self.runtime.now());
         state
     }
 
     /// Submits a request. The receiver gets the model's moment for it, at that moment.
-    pub fn submit(
+    pub(crate) fn submit(
         self: &Arc<Self>,
         drive: usize,
         op: Op,

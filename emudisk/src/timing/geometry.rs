@@ -53,7 +53,7 @@ pub(super) struct Place {
 
 impl Geometry {
     /// The layout of `drive`, grown if need be to hold `sectors`.
-    pub fn new(drive: &Drive, sectors: u64) -> Self {
+    pub(crate) fn new(drive: &Drive, sectors: u64) -> Self {
         let density = (sectors as f64 / drive.zoned_sectors() as f64).max(1.0);
         let mut bands: Vec<Band> = Vec::new();
         for (index, &zone) in drive.zones.iter().enumerate() {
@@ -85,7 +85,7 @@ impl Geometry {
     }
 
     /// Where `sector` lies. It must be on the drive.
-    pub fn locate(&self, sector: u64) -> Place {
+    pub(crate) fn locate(&self, sector: u64) -> Place {
         let band = &self.bands[self.bands.partition_point(|band| band.end_sector <= sector)];
         let slots_per_track = u64::from(band.zone.sectors_per_track);
         let in_zone = sector - band.first_sector + band.reserved_sectors;

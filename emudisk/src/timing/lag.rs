@@ -37,12 +37,12 @@ struct Window {
 }
 
 impl LagMeter {
-    pub fn new(runtime: Runtime, report: Box<dyn Fn(Lag) + Send + Sync>) -> Self {
+    pub(crate) fn new(runtime: Runtime, report: Box<dyn Fn(Lag) + Send + Sync>) -> Self {
         Self { runtime, report, window: Mutex::default() }
     }
 
     /// Notes a command that ends now, and that the model had end at `due_at`.
-    pub fn observe(&self, began_at: Duration, due_at: Duration) {
+    pub(crate) fn observe(&self, began_at: Duration, due_at: Duration) {
         let now = self.runtime.now();
         let ended = {
             let mut open = self.window.lock();

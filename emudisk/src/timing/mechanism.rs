@@ -49,7 +49,7 @@ pub(super) struct Pass {
 }
 
 impl Mechanism {
-    pub fn new(rig: Arc<Rig>, sectors: u64, lead_share: f64) -> Self {
+    pub(crate) fn new(rig: Arc<Rig>, sectors: u64, lead_share: f64) -> Self {
         let geometry = Geometry::new(&rig.drive, sectors);
         let cylinder = geometry.locate(0).cylinder;
         let listed =
@@ -72,19 +72,19 @@ impl Mechanism {
         mechanism
     }
 
-    pub fn set_slowdown(&mut self, factor: f64) {
+    pub(crate) fn set_slowdown(&mut self, factor: f64) {
         self.slowdown = factor;
         self.revolution = self.slowed(self.rig.drive.revolution_ms());
         self.lead = (self.revolution as f64 * self.lead_share) as Nanos;
     }
 
     /// What one of the rig's times comes to on this drive.
-    pub fn slowed(&self, ms: f64) -> Nanos {
+    pub(crate) fn slowed(&self, ms: f64) -> Nanos {
         from_ms(ms * self.slowdown)
     }
 
     /// The time to bring the head to the track of `place`.
-    pub fn travel(&self, place: &Place, access: Access) -> Nanos {
+    pub(crate) fn travel(&self, place: &Place, access: Access) -> Nanos {
         let (drive, distance) = (&self.rig.drive, place.cylinder.abs_diff(self.cylinder));
         if distance == 0 && place.head == self.head {
             return 0;
@@ -98,12 +98,12 @@ impl Mechanism {
         self.slowed(seek_ms.max(switch_ms) + settle_ms)
     }
 
-    pub fn move_to(&mut self, place: &Place) {
+    pub(crate) fn move_to(&mut self, place: &Place) {
         (self.cylinder, self.head) = (place.cylinder, place.head);
     }
 
     /// The first moment from `earliest` on at which `place` reaches the head.
-    pub fn arrival(&self, place: &Place, earliest: Nanos) -> Nanos {
+    pub(crate) fn arrival(&self, place: &Place, earliest: Nanos) -> Nanos {
         self.turns_to(self.angle(place), earliest)
     }
 
@@ -113,12 +113,12 @@ impl Mechanism {
     }
 
     /// The time that `sectors` take to go by on the track of `place`.
-    pub fn sweep(&self, place: &Place, sectors: u64) -> Nanos {
+    pub(crate) fn sweep(&self, place: &Place, sectors: u64) -> Nanos {
         sectors * self.revolution / place.slots_per_track
     }
 
     /// The first pass from `earliest` on over `start..end`, which begins at `place`.
-    pub fn pass(&self, place: &Place, start: u64, end: u64, earliest: Nanos) -> Pass {
+    pub(crate) fn pass(&self, place: &Place, start: u64, end: u64, earliest: Nanos) -> Pass {
         let angle = self.angle(place);
         let starts_at = self.turns_to(angle, earliest);
         let mut pass = Pass {
@@ -145,13 +145,13 @@ impl Pass {
     ///
     /// It rounds as [`Mechanism::arrival`] does, so that a pass which carries on from another
     /// never misses its sector by a nanosecond.
-    pub fn reaches(&self, sector: u64) -> Nanos {
+    pub(crate) fn reaches(&self, sector: u64) -> Nanos {
         let slot = self.slot + (sector - self.start);
         self.starts_at + slot * self.revolution / self.slots_per_track - self.angle
     }
 
     /// The first sector that the head has not been over by `now`.
-    pub fn progress(&self, now: Nanos) -> u64 {
+    pub(crate) fn progress(&self, now: Nanos) -> u64 {
         if now >= self.ends_at {
             return self.end;
         }
@@ -162,17 +162,17 @@ impl Pass {
 
     /// The first sector that went by whole a revolution earlier, to a head that was on the track
     /// from `on_track_at`.
-    pub fn landing(&self, on_track_at: Nanos) -> u64 {
+    pub(crate) fn landing(&self, on_track_at: Nanos) -> u64 {
         self.progress(on_track_at + self.revolution - 1) + 1
     }
 
     /// How many sectors go by whole before the first, to a head that is there from `on_track_at`.
-    pub fn sectors_awaited(&self, on_track_at: Nanos) -> u64 {
+    pub(crate) fn sectors_awaited(&self, on_track_at: Nanos) -> u64 {
         (self.starts_at - on_track_at) * self.slots_per_track / self.revolution
     }
 
     /// Makes the pass stop before `end`.
-    pub fn cut(&mut self, end: u64) {
+    pub(crate) fn cut(&mut self, end: u64) {
         (self.end, self.ends_at) = (end, self.reaches(end));
     }
 }

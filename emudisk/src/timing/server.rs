@@ -50,7 +50,7 @@ struct Volume {
 }
 
 impl Link {
-    pub fn new(bus: &Bus, server: &Server, first_disk: usize) -> Self {
+    pub(crate) fn new(bus: &Bus, server: &Server, first_disk: usize) -> Self {
         Self {
             bus: bus.clone(),
             server: server.clone(),
@@ -67,18 +67,18 @@ impl Link {
         }
     }
 
-    pub fn add_drive(&mut self, sectors: u64) -> usize {
+    pub(crate) fn add_drive(&mut self, sectors: u64) -> usize {
         self.volumes.push(Volume::default());
         self.replace_drive(self.volumes.len() - 1, sectors);
         self.volumes.len() - 1
     }
 
-    pub fn replace_drive(&mut self, drive: usize, sectors: u64) {
+    pub(crate) fn replace_drive(&mut self, drive: usize, sectors: u64) {
         let sectors = sectors.max(self.server.sectors);
         self.volumes[drive] = Volume { sectors, slowdown: 1.0, ..Volume::default() };
     }
 
-    pub fn submit(&mut self, now: Nanos, drive: usize, request: Request) {
+    pub(crate) fn submit(&mut self, now: Nanos, drive: usize, request: Request) {
         let Request { op, sector, sectors, tag } = request;
         let is_inside = sector.saturating_add(sectors) <= self.volumes[drive].sectors;
         assert!(
@@ -141,11 +141,11 @@ impl Link {
             * (1.0 + server.variation * (exponential - 1.0))
     }
 
-    pub fn next_event_at(&self) -> Nanos {
+    pub(crate) fn next_event_at(&self) -> Nanos {
         self.running.peek().map_or(NEVER, |Reverse((end, ..))| *end)
     }
 
-    pub fn advance(&mut self, now: Nanos) {
+    pub(crate) fn advance(&mut self, now: Nanos) {
         while let Some(&Reverse((end, drive, tag))) = self.running.peek().filter(|it| it.0.0 <= now)
         {
             self.running.pop();
@@ -157,40 +157,40 @@ impl Link {
         self.now = self.now.max(now);
     }
 
-    pub fn pop_finished(&mut self) -> Option<Finished> {
+    pub(crate) fn pop_finished(&mut self) -> Option<Finished> {
         self.finished.pop_front()
     }
 
-    pub fn run_to_finish(&mut self) -> Option<Finished> {
+    pub(crate) fn run_to_finish(&mut self) -> Option<Finished> {
         if self.finished.is_empty() && !self.running.is_empty() {
             self.advance(self.next_event_at());
         }
         self.pop_finished()
     }
 
-    pub fn is_idle(&self, drive: usize) -> bool {
+    pub(crate) fn is_idle(&self, drive: usize) -> bool {
         self.volumes[drive].outstanding == 0
     }
 
-    pub fn set_slowdown(&mut self, drive: usize, factor: f64) {
+    pub(crate) fn set_slowdown(&mut self, drive: usize, factor: f64) {
         self.volumes[drive].slowdown = factor;
     }
 
-    pub fn start_recording(&mut self) {
+    pub(crate) fn start_recording(&mut self) {
         for (index, volume) in self.volumes.iter_mut().enumerate() {
             volume.recorder = Recorder::on(self.first_disk + index);
         }
     }
 
-    pub fn take_spans(&mut self) -> Vec<Span> {
+    pub(crate) fn take_spans(&mut self) -> Vec<Span> {
         self.volumes.iter_mut().flat_map(|volume| volume.recorder.take()).collect()
     }
 
-    pub fn bus_stats(&self) -> BusStats {
+    pub(crate) fn bus_stats(&self) -> BusStats {
         self.stats.clone()
     }
 
-    pub fn disk_stats(&mut self, drive: usize) -> DiskStats {
+    pub(crate) fn disk_stats(&mut self, drive: usize) -> DiskStats {
         let Volume { busy, commands, .. } = &self.volumes[drive];
         let busy = busy.total(self.now);
         DiskStats { busy, arm_busy: busy, commands: *commands, ..DiskStats::default() }

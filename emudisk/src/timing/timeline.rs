@@ -47,15 +47,15 @@ pub(super) struct Recorder {
 }
 
 impl Recorder {
-    pub fn on(disk: usize) -> Self {
+    pub(crate) fn on(disk: usize) -> Self {
         Self { disk, spans: Some(Vec::new()) }
     }
 
-    pub fn is_on(&self) -> bool {
+    pub(crate) fn is_on(&self) -> bool {
         self.spans.is_some()
     }
 
-    pub fn note(&mut self, activity: Activity, start: Nanos, end: Nanos) {
+    pub(crate) fn note(&mut self, activity: Activity, start: Nanos, end: Nanos) {
         if let Some(spans) = &mut self.spans
             && start < end
         {
@@ -65,7 +65,7 @@ impl Recorder {
     }
 
     /// Hands over the spans and switches off.
-    pub fn take(&mut self) -> Vec<Span> {
+    pub(crate) fn take(&mut self) -> Vec<Span> {
         self.spans.take().unwrap_or_default()
     }
 }

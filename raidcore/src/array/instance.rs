@@ -25,21 +25,21 @@ pub(super) struct Instance {
 }
 
 impl Instance {
-    pub fn new(volume: Volume, description: Description) -> Self {
+    pub(crate) fn new(volume: Volume, description: Description) -> Self {
         let maintenance = Arc::new(Maintenance::new(volume));
         Self { maintenance, description, is_succeeded: AtomicBool::new(false) }
     }
 
-    pub fn volume(&self) -> &Volume {
+    pub(crate) fn volume(&self) -> &Volume {
         &self.maintenance.volume
     }
 
-    pub fn size_bytes(&self) -> u64 {
+    pub(crate) fn size_bytes(&self) -> u64 {
         self.volume().members().roster().layout.size_bytes()
     }
 
     /// Tells its tasks to end.
-    pub fn stop(&self) {
+    pub(crate) fn stop(&self) {
         self.maintenance.stop();
         self.volume().journal.iter().for_each(|journal| journal.cache.close());
     }
@@ -62,7 +62,7 @@ pub(super) struct Lifecycle {
 }
 
 impl Lifecycle {
-    pub fn start(&mut self, instance: &Arc<Instance>) {
+    pub(crate) fn start(&mut self, instance: &Arc<Instance>) {
         let (volume, members) = (instance.volume(), instance.volume().members());
         for member in members.roster().working().filter(|m| members.options.warms(m.disk())) {
             let (maintenance, member) = (instance.maintenance.clone(), member.clone());
@@ -92,7 +92,7 @@ impl Lifecycle {
     }
 
     /// Replaces the `current` instance if it is suspended, and enough members are back.
-    pub async fn resume(
+    pub(crate) async fn resume(
         &mut self,
         current: &ArcSwap<Instance>,
         disks: Vec<Arc<dyn Disk>>,
@@ -113,7 +113,7 @@ impl Lifecycle {
         Ok(())
     }
 
-    pub async fn close(&mut self, instance: &Instance) -> Result<(), IoError> {
+    pub(crate) async fn close(&mut self, instance: &Instance) -> Result<(), IoError> {
         let volume = instance.volume();
         self.succession = Succession::default();
         instance.maintenance.stop();

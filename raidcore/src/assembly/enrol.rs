@@ -39,7 +39,7 @@ pub(crate) struct MemberFactory<'a> {
 }
 
 impl<'a> MemberFactory<'a> {
-    pub fn new(
+    pub(crate) fn new(
         layout: &'a Layout,
         stored: &Stored,
         options: &'a OpenOptions,
@@ -50,7 +50,7 @@ impl<'a> MemberFactory<'a> {
         Self { layout, has_checksums: stored.is_sealed, plan, options, scheduler, runtime }
     }
 
-    pub fn member(
+    pub(crate) fn member(
         &self,
         disk: &Candidate,
         label: &Label,
@@ -79,7 +79,7 @@ impl<'a> MemberFactory<'a> {
     }
 
     /// The label of a member as its disk describes it.
-    pub fn found_label(&self, disk: &Candidate, probe: &Probe) -> Label {
+    pub(crate) fn found_label(&self, disk: &Candidate, probe: &Probe) -> Label {
         let has_room = |plan| {
             has_room_for_area(
                 &probe.superblock,
@@ -97,7 +97,7 @@ impl<'a> MemberFactory<'a> {
     }
 
     /// The label of a new member of `array`. `salt` tells it from every other.
-    pub fn new_label(
+    pub(crate) fn new_label(
         &self,
         disk: &Candidate,
         array: &Superblock,
@@ -166,11 +166,11 @@ pub(super) fn too_small(disk: &Candidate, needed_bytes: u64) -> MemberError {
 }
 
 impl Candidate {
-    pub fn error(&self, cause: DiskError) -> MemberError {
+    pub(crate) fn error(&self, cause: DiskError) -> MemberError {
         MemberError::Disk { path: self.name().to_owned(), cause }
     }
 
-    pub async fn check_unused(&self, existing: Existing) -> Result<(), MemberError> {
+    pub(crate) async fn check_unused(&self, existing: Existing) -> Result<(), MemberError> {
         if existing == Existing::Overwrite {
             return Ok(());
         }
@@ -181,7 +181,7 @@ impl Candidate {
     }
 
     /// Whether it says that it has never been written.
-    pub async fn claims_blank(&self) -> bool {
+    pub(crate) async fn claims_blank(&self) -> bool {
         let mut offset = 0;
         while offset < self.size_bytes() {
             match self.wait(self.disk.allocation(offset, self.size_bytes() - offset)).await {
@@ -199,7 +199,7 @@ impl Candidate {
     }
 
     /// Makes sure of a claim to be blank by zeroing the disk, if that takes no longer than `limit`.
-    pub async fn make_blank(&self, runtime: &Runtime, limit: Duration) -> bool {
+    pub(crate) async fn make_blank(&self, runtime: &Runtime, limit: Duration) -> bool {
         const MOST_STEP_BYTES: u64 = 1 << 30;
         if self.disk.knows_holes() {
             return true;
@@ -227,7 +227,7 @@ impl Candidate {
         ranges
     }
 
-    pub async fn wipe(&self) -> Result<(), MemberError> {
+    pub(crate) async fn wipe(&self) -> Result<(), MemberError> {
         for range in self.wiped_ranges() {
             let zeroed = self.disk.zero(range.start, range.end - range.start, Provision::Release);
             self.wait(zeroed).await.map_err(|cause| self.error(cause))?;

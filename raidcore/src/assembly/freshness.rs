@@ -26,7 +26,7 @@ impl Probe {
     }
 
     /// Whether its stamp is known to have reached `vouched`.
-    pub fn has_reached(&self, vouched: u64) -> bool {
+    pub(crate) fn has_reached(&self, vouched: u64) -> bool {
         self.stamp_number() >= vouched
     }
 }

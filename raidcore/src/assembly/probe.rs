@@ -53,7 +53,7 @@ pub(crate) enum Stamped {
 
 impl Probe {
     /// Whether its superblock has been put back from the copy, and not updated since.
-    pub fn is_restored(&self) -> bool {
+    pub(crate) fn is_restored(&self) -> bool {
         let is_sealed_so =
             |own: &area::Header| self.superblock.is_sealed(area::restored_epoch(own.area.epoch));
         self.header.as_ref().is_some_and(is_sealed_so)
@@ -61,24 +61,27 @@ impl Probe {
 }
 
 impl Candidate {
-    pub fn new(disk: Arc<dyn Disk>, runtime: &Runtime, deadline: Duration) -> Self {
+    pub(crate) fn new(disk: Arc<dyn Disk>, runtime: &Runtime, deadline: Duration) -> Self {
         Self { deadline: Some((runtime.clone(), deadline)), ..Self::patient(&disk) }
     }
 
     /// For a caller that has no clock, and bounds its own wait.
-    pub fn patient(disk: &Arc<dyn Disk>) -> Self {
+    pub(crate) fn patient(disk: &Arc<dyn Disk>) -> Self {
         Self { disk: disk.clone(), deadline: None, life: disk.info().name.as_str().into() }
     }
 
-    pub fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> &str {
         &self.disk.info().name
     }
 
-    pub fn size_bytes(&self) -> u64 {
+    pub(crate) fn size_bytes(&self) -> u64 {
         self.disk.info().size_bytes
     }
 
-    pub async fn wait<T: Send + 'static>(&self, command: Completion<T>) -> Result<T, DiskError> {
+    pub(crate) async fn wait<T: Send + 'static>(
+        &self,
+        command: Completion<T>,
+    ) -> Result<T, DiskError> {
         match (command.try_now(), &self.deadline) {
             (Ok(result), _) => result,
             (Err(pending), None) => pending.await,
@@ -92,7 +95,7 @@ impl Candidate {
         }
     }
 
-    pub async fn read(&self, range: Range<u64>) -> Result<Bytes, DiskError> {
+    pub(crate) async fn read(&self, range: Range<u64>) -> Result<Bytes, DiskError> {
         if range.is_empty() {
             return Ok(Bytes::new());
         } else if range.end > self.size_bytes() {
@@ -111,7 +114,7 @@ impl Candidate {
     }
 
     /// The member's metadata, or why there is none.
-    pub async fn probe(&self) -> Result<Probe, String> {
+    pub(crate) async fn probe(&self) -> Result<Probe, String> {
         let (found, problem) = self.superblocks().await;
         let headers = if found.is_empty() { Vec::new() } else { self.headers().await };
         let header_of = |superblock: &Superblock| {
@@ -186,7 +189,7 @@ impl Candidate {
         (found, problem)
     }
 
-    pub async fn headers(&self) -> Vec<Result<area::Header, area::DecodeError>> {
+    pub(crate) async fn headers(&self) -> Vec<Result<area::Header, area::DecodeError>> {
         let mut headers = Vec::new();
         for offset in area::HEADER_OFFSETS {
             let block = self.read(offset..offset + BLOCK_BYTES).await;
@@ -204,12 +207,12 @@ impl Candidate {
     }
 
     /// The parts near the two ends of the disk where signatures lie.
-    pub fn ends(&self) -> Vec<Range<u64>> {
+    pub(crate) fn ends(&self) -> Vec<Range<u64>> {
         signature::ranges(self.size_bytes())
     }
 
     /// Names what the disk holds, from those of its ends that can be read.
-    pub async fn recognise(&self) -> Option<&'static str> {
+    pub(crate) async fn recognise(&self) -> Option<&'static str> {
         let mut samples = Vec::new();
         for range in self.ends() {
             samples.extend(self.read(range.clone()).await.ok().map(|bytes| (range.start, bytes)));
@@ -218,7 +221,7 @@ impl Candidate {
     }
 
     /// Names whatever the disk holds that someone might miss.
-    pub async fn contents(&self) -> Result<Option<String>, DiskError> {
+    pub(crate) async fn contents(&self) -> Result<Option<String>, DiskError> {
         let mut samples = Vec::new();
         for range in self.ends() {
             samples.push((range.start, self.read(range).await?));

@@ -62,7 +62,7 @@ pub(super) fn inherited_log(
 
 impl Assembled {
     /// Refuses an array that cannot be served, or only at a risk that has not been accepted.
-    pub fn check(&self) -> Result<(), OpenError> {
+    pub(crate) fn check(&self) -> Result<(), OpenError> {
         let (members, risks) = (self.volume.members(), &self.description.risks);
         let roster = members.roster();
         let is_salvage = members.options.is_salvage() && roster.working().next().is_some();
@@ -81,7 +81,7 @@ impl Assembled {
 
     /// Brings the metadata into line, replays the journal, and takes over the commit log and
     /// then the write log, whose writes are the later.
-    pub async fn recover(&mut self) -> Result<(), IoError> {
+    pub(crate) async fn recover(&mut self) -> Result<(), IoError> {
         let Recovery { is_dirty, needs_levelling, has_rescued, is_journal_valid, .. } =
             self.recovery;
         let volume = &self.volume;

@@ -27,7 +27,7 @@ fn adds_data(layout: &Layout, filled: &[Role], role: Role) -> bool {
 impl Seating<'_> {
     /// The risks of making up the numbers with the freshest stale members, if that is needed and
     /// enough. Forced assembly then seats them; a salvage does so even if it is not enough.
-    pub fn rescue(&mut self, layout: &Layout, options: &OpenOptions) -> Vec<Risk> {
+    pub(crate) fn rescue(&mut self, layout: &Layout, options: &OpenOptions) -> Vec<Risk> {
         let mut filled: Vec<_> =
             self.found.iter().filter(|one| one.is_complete()).filter_map(Found::role).collect();
         let survives = |filled: &[Role]| layout.survives(|role| filled.contains(&role));
@@ -106,13 +106,13 @@ impl Seating<'_> {
     }
 
     /// Whether members have been seated that the metadata, or the redundancy, may not agree with.
-    pub fn has_rescued(&self, access: Access) -> bool {
+    pub(crate) fn has_rescued(&self, access: Access) -> bool {
         let mut causes = self.found.iter().filter_map(|one| one.rescued_from);
         causes.any(|cause| cause != Cause::Flagged || access == Access::ReadWrite)
     }
 
     /// Whether `member` has been seated though it may lack writes.
-    pub fn has_seated_as_stale(&self, member: &Member) -> bool {
+    pub(crate) fn has_seated_as_stale(&self, member: &Member) -> bool {
         let cause = self.found_as(member).and_then(|one| one.rescued_from);
         cause.is_some_and(|cause| cause != Cause::Flagged)
     }

@@ -57,17 +57,17 @@ impl Probe {
 }
 
 impl Reshaping {
-    pub fn size_bytes(&self) -> u64 {
+    pub(crate) fn size_bytes(&self) -> u64 {
         self.old.size_bytes().min(self.new.size_bytes())
     }
 
-    pub fn bytes_on(&self, side: Side) -> Range<u64> {
+    pub(crate) fn bytes_on(&self, side: Side) -> Range<u64> {
         self.reshape.bytes_on(side, self.size_bytes())
     }
 
     /// The bytes that count as not yet moved, but whose old place may have been overwritten.
     /// Linux leaves it to mdadm to keep a copy of those.
-    pub fn backup_window(&self, seating: &Seating<'_>) -> Option<Range<u64>> {
+    pub(crate) fn backup_window(&self, seating: &Seating<'_>) -> Option<Range<u64>> {
         let (old, new) = (self.old.geometry(), self.new.geometry());
         let chunk_bytes = old.chunk_bytes.max(new.chunk_bytes);
         let is_backwards = self.reshape.is_backwards();
@@ -126,12 +126,12 @@ impl Assembled {
 }
 
 impl NarrowSide {
-    pub fn has_failed(&self) -> bool {
+    pub(crate) fn has_failed(&self) -> bool {
         !self.bytes.is_empty() && self.volume.members().roster().health() == Health::Failed
     }
 
     /// Reads each part of `bytes` in the layout that it lies in.
-    pub async fn read(&self, wide: &Stripes, bytes: Range<u64>) -> Result<Payload, IoError> {
+    pub(crate) async fn read(&self, wide: &Stripes, bytes: Range<u64>) -> Result<Payload, IoError> {
         if let Some(window) = self.withheld.as_ref().filter(|window| overlap(window, &bytes)) {
             tracing::error!(
                 "bytes {window:?} may be only in the backup file of mdadm's reshape; \

@@ -23,7 +23,7 @@ pub(crate) struct Succession {
 
 impl Succession {
     /// Each takes the place of any earlier disk of its name.
-    pub fn offer(&mut self, disks: Vec<Arc<dyn Disk>>) {
+    pub(crate) fn offer(&mut self, disks: Vec<Arc<dyn Disk>>) {
         for disk in disks {
             self.offered.retain(|earlier| earlier.info().name != disk.info().name);
             self.offered.push(disk);
@@ -31,7 +31,7 @@ impl Succession {
     }
 
     /// Assembles and recovers the successor of suspended `old`.
-    pub async fn assemble(
+    pub(crate) async fn assemble(
         &mut self,
         old: &Volume,
         description: &Description,

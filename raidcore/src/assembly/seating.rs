@@ -30,7 +30,7 @@ pub(super) struct Found<'a> {
 }
 
 impl Found<'_> {
-    pub fn role(&self) -> Option<Role> {
+    pub(crate) fn role(&self) -> Option<Role> {
         match self.standing {
             Standing::Holder(role) | Standing::Replacement(role) => Some(role),
             _ => None,
@@ -44,7 +44,7 @@ impl Found<'_> {
         superblock.has(feature::PARTLY_REBUILT).then(|| layout.stripe_at(role, rebuilt))
     }
 
-    pub fn is_complete(&self) -> bool {
+    pub(crate) fn is_complete(&self) -> bool {
         !self.probe.superblock.has(feature::PARTLY_REBUILT)
     }
 }
@@ -70,7 +70,7 @@ fn outsider(
 }
 
 impl<'a> Seating<'a> {
-    pub fn new(
+    pub(crate) fn new(
         verdict: &Verdict,
         layout: &Layout,
         disks: &'a [Candidate],
@@ -200,17 +200,17 @@ impl<'a> Seating<'a> {
     }
 
     /// The members with a role, the freshest first.
-    pub fn seated(&self) -> Vec<&Found<'a>> {
+    pub(crate) fn seated(&self) -> Vec<&Found<'a>> {
         self.found.iter().filter(|one| one.role().is_some()).collect()
     }
 
     /// What was found of a member of the roster.
-    pub fn found_as(&self, member: &Member) -> Option<&Found<'a>> {
+    pub(crate) fn found_as(&self, member: &Member) -> Option<&Found<'a>> {
         self.found.iter().find(|one| Arc::ptr_eq(&one.disk.disk, &member.raw_disk))
     }
 
     /// The roster, and the label of each of its members.
-    pub fn roster(&self, factory: &MemberFactory<'_>) -> (Roster, BTreeMap<u16, Label>) {
+    pub(crate) fn roster(&self, factory: &MemberFactory<'_>) -> (Roster, BTreeMap<u16, Label>) {
         let layout = factory.layout;
         let mut roster =
             Roster { outsiders: self.outsiders.clone(), ..Roster::vacant(layout.clone()) };

@@ -18,7 +18,7 @@ pub(super) struct Saved<'d> {
 
 impl<'d> Saved<'d> {
     /// What cannot be read cannot be missed, and is left out.
-    pub async fn read(disk: &'d Candidate, mut ranges: Vec<Range<u64>>) -> Self {
+    pub(crate) async fn read(disk: &'d Candidate, mut ranges: Vec<Range<u64>>) -> Self {
         ranges.sort_unstable_by_key(|range| range.start);
         let mut contents = Vec::new();
         for range in joined(ranges) {
@@ -40,12 +40,12 @@ impl<'d> Saved<'d> {
         Self { disk, contents }
     }
 
-    pub fn is_blank(&self) -> bool {
+    pub(crate) fn is_blank(&self) -> bool {
         self.contents.iter().all(|(_, stored)| is_zero(stored))
     }
 
     /// Returns whether the disk holds it all again.
-    pub async fn restore(&self) -> bool {
+    pub(crate) async fn restore(&self) -> bool {
         let mut is_restored = true;
         // Zeros first, which gives back the room that the rest may need.
         for is_zero_pass in [true, false] {

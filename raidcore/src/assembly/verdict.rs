@@ -30,7 +30,7 @@ pub(super) struct Verdict {
 
 impl Verdict {
     /// The superblock that speaks for the array.
-    pub fn array<'a>(&self, probes: &'a Probes) -> &'a Superblock {
+    pub(crate) fn array<'a>(&self, probes: &'a Probes) -> &'a Superblock {
         &probes[self.reference].as_ref().expect("the reference has a superblock").superblock
     }
 }

@@ -24,7 +24,7 @@ pub(super) enum Grain {
 
 impl Grain {
     /// Pieces of a parity stripe are written together, so that a full one needs no read.
-    pub fn for_writing(layout: &Layout) -> Self {
+    pub(crate) fn for_writing(layout: &Layout) -> Self {
         let has_parity = layout.geometry().level.has_parity();
         if has_parity && layout.stripe_bytes() <= STRIPE_BYTES_MAX {
             Self::Stripe
@@ -54,12 +54,12 @@ pub(super) struct Block<'a> {
 }
 
 impl Block<'_> {
-    pub fn fragments(&self) -> impl Iterator<Item = Fragment> {
+    pub(crate) fn fragments(&self) -> impl Iterator<Item = Fragment> {
         self.extents.iter().flat_map(|extent| extent.fragments(self.span.clone()))
     }
 
     /// Where the array's `bytes` are in a buffer that holds the span.
-    pub fn within(&self, bytes: &Range<u64>) -> Range<usize> {
+    pub(crate) fn within(&self, bytes: &Range<u64>) -> Range<usize> {
         (bytes.start - self.span.start) as usize..(bytes.end - self.span.start) as usize
     }
 

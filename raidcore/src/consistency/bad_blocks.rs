@@ -15,7 +15,7 @@ impl Volume {
     }
 
     /// Durably lists locked `places` as bad.
-    pub async fn list_as_bad(&self, places: &Places<'_>) -> Result<(), IoError> {
+    pub(crate) async fn list_as_bad(&self, places: &Places<'_>) -> Result<(), IoError> {
         let Some(mut editor) = self.edit_metadata().await else {
             places
                 .iter()
@@ -27,14 +27,14 @@ impl Volume {
 
     /// Unlists whatever finished `writes` have covered.
     #[inline]
-    pub async fn unlist_rewritten(&self, writes: &Writes<'_>) -> Result<(), IoError> {
+    pub(crate) async fn unlist_rewritten(&self, writes: &Writes<'_>) -> Result<(), IoError> {
         let written = writes.0.iter().map(|write| (write.member, write.change.range()));
         let places: Vec<_> = written.filter(|(member, range)| member.lists_as_bad(range)).collect();
         if places.is_empty() { Ok(()) } else { Box::pin(self.unlist(&places)).await }
     }
 
     /// Durably unlists locked `places`, which have been rewritten.
-    pub async fn unlist(&self, places: &Places<'_>) -> Result<(), IoError> {
+    pub(crate) async fn unlist(&self, places: &Places<'_>) -> Result<(), IoError> {
         self.flush_members(Barrier::InPlace).await?;
         let Some(mut editor) = self.edit_metadata().await else {
             places

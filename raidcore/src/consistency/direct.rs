@@ -29,7 +29,7 @@ pub(crate) enum Start {
 impl Volume {
     /// Writes one change in place, with no journal.
     #[inline]
-    pub async fn write_through(
+    pub(crate) async fn write_through(
         &self,
         change: Change,
         durability: Durability,
@@ -96,7 +96,7 @@ impl Volume {
     }
 
     /// Writes sorted, disjoint changes in place as one, with the gaps between them filled in.
-    pub async fn write_gathered(&self, changes: Vec<Change>) -> Result<(), IoError> {
+    pub(crate) async fn write_gathered(&self, changes: Vec<Change>) -> Result<(), IoError> {
         let (Some(first), Some(last)) = (changes.first(), changes.last()) else { return Ok(()) };
         let bytes = widen(&(first.offset..last.range().end), self.stripes.granule_bytes());
         self.streams.iter().for_each(|streams| streams.note_other(&bytes));

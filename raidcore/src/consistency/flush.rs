@@ -12,21 +12,21 @@ use crate::options::safeguard::Barrier;
 
 impl Volume {
     /// Tells `client` of any write of its concern that has been lost.
-    pub fn report_loss(&self, client: &Client) -> Result<(), IoError> {
+    pub(crate) fn report_loss(&self, client: &Client) -> Result<(), IoError> {
         self.losses.report_to(client).inspect_err(|_| {
             self.journal.iter().for_each(|journal| journal.cache.note_reported(&self.losses));
         })
     }
 
     /// The same as [`flush`](Self::flush), and in place whatever the way of committing.
-    pub async fn flush_in_place(&self) -> Result<(), IoError> {
+    pub(crate) async fn flush_in_place(&self) -> Result<(), IoError> {
         let Some(journal) = &self.journal else { return self.flush().await };
         journal.cache.drain().await?;
         self.settle_losses().await
     }
 
     /// Makes every write that has completed durable, unless it has been lost.
-    pub async fn flush(&self) -> Result<(), IoError> {
+    pub(crate) async fn flush(&self) -> Result<(), IoError> {
         if let Some(journal) = &self.journal {
             self.make_durable(journal).await?;
             return self.settle_losses().await;
@@ -45,7 +45,7 @@ impl Volume {
     }
 
     /// Whether acknowledged writes may be in the members' volatile caches, and nowhere else.
-    pub fn is_unflushed(&self) -> bool {
+    pub(crate) fn is_unflushed(&self) -> bool {
         self.flushes_under_way.load(SeqCst) > 0 || self.is_unflushed.load(SeqCst)
     }
 
@@ -67,7 +67,7 @@ impl Volume {
 
     /// Tries again the writes that found no room. Until they fit, none to the same place can.
     #[inline]
-    pub async fn retry_held_writes(&self) -> Result<(), IoError> {
+    pub(crate) async fn retry_held_writes(&self) -> Result<(), IoError> {
         if self.members().has_held_writes() {
             Box::pin(self.flush_members(Barrier::Client)).await?;
         }
@@ -75,13 +75,13 @@ impl Volume {
     }
 
     /// Flushes every working member.
-    pub async fn flush_members(&self, barrier: Barrier) -> Result<(), IoError> {
+    pub(crate) async fn flush_members(&self, barrier: Barrier) -> Result<(), IoError> {
         let roster = self.members().roster();
         self.flush_only(&roster.working().collect::<Vec<_>>(), barrier).await
     }
 
     /// Flushes `members`, and records the loss of any member so far.
-    pub async fn flush_only(
+    pub(crate) async fn flush_only(
         &self,
         members: &[&Arc<Member>],
         barrier: Barrier,
@@ -94,7 +94,7 @@ impl Volume {
 
     /// Returns once the metadata counts on no failed member. Every acknowledgement passes here.
     #[inline]
-    pub async fn settle_losses(&self) -> Result<(), IoError> {
+    pub(crate) async fn settle_losses(&self) -> Result<(), IoError> {
         let members = self.members();
         if !members.has_unrecorded_loss() {
             return Ok(());

@@ -30,16 +30,16 @@ pub(crate) struct Intent {
 pub(crate) struct NoSweep<'a>(#[expect(dead_code, reason = "it is only held")] FairGuard<'a, ()>);
 
 impl Intent {
-    pub fn new(bits: Option<&Bits>) -> Self {
+    pub(crate) fn new(bits: Option<&Bits>) -> Self {
         Self { regions: ArcSwap::from_pointee(Regions::new(bits)), sweep_turn: FairMutex::new(()) }
     }
 
-    pub async fn hold_sweeps(&self) -> NoSweep<'_> {
+    pub(crate) async fn hold_sweeps(&self) -> NoSweep<'_> {
         NoSweep(self.sweep_turn.lock().await)
     }
 
     /// Starts again with the regions of the stored bitmap. No write may be under way.
-    pub fn reset(&self, _: &NoSweep<'_>, editor: &Editor<'_>) {
+    pub(crate) fn reset(&self, _: &NoSweep<'_>, editor: &Editor<'_>) {
         let bits = editor.stored().bitmap.as_ref().map(|bitmap| &bitmap.bits);
         self.regions.store(Arc::new(Regions::new(bits)));
     }
@@ -112,7 +112,7 @@ impl Volume {
     }
 
     /// Clears the bits of idle regions, and marks the array clean if all are idle.
-    pub async fn sweep_intent(&self, idle: Idle) -> Result<(), IoError> {
+    pub(crate) async fn sweep_intent(&self, idle: Idle) -> Result<(), IoError> {
         let Some(metadata) = &self.metadata else { return Ok(()) };
         let _turn = self.intent.hold_sweeps().await;
         let regions = self.intent.regions.load_full();

@@ -25,7 +25,7 @@ pub(crate) struct Client {
 }
 
 impl Client {
-    pub fn note_write(&self) {
+    pub(crate) fn note_write(&self) {
         if !self.has_written.load(Relaxed) {
             self.has_written.store(true, SeqCst);
         }
@@ -33,23 +33,23 @@ impl Client {
 }
 
 impl Losses {
-    pub fn new_client(&self) -> Client {
+    pub(crate) fn new_client(&self) -> Client {
         Client { seen: self.reported.load(SeqCst).into(), has_written: false.into() }
     }
 
-    pub fn record(&self, error: IoError) {
+    pub(crate) fn record(&self, error: IoError) {
         *self.latest.lock() = Some(error);
         self.count.fetch_add(1, SeqCst);
     }
 
     /// The loss that nobody has been told of, if there is one.
-    pub fn unreported(&self) -> Option<IoError> {
+    pub(crate) fn unreported(&self) -> Option<IoError> {
         let is_unreported = self.reported.load(SeqCst) < self.count.load(SeqCst);
         self.latest.lock().filter(|_| is_unreported)
     }
 
     /// What to answer to a flush of `client` that has otherwise succeeded.
-    pub fn report_to(&self, client: &Client) -> Result<(), IoError> {
+    pub(crate) fn report_to(&self, client: &Client) -> Result<(), IoError> {
         let count = self.count.load(SeqCst);
         let is_news = client.seen.fetch_max(count, SeqCst) < count;
         let is_first = self.reported.fetch_max(count, SeqCst) < count;

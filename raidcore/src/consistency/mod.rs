@@ -60,7 +60,7 @@ enum Unplanned {
 }
 
 impl Volume {
-    pub fn new(
+    pub(crate) fn new(
         stripes: Stripes,
         metadata: Option<Metadata>,
         intent: Intent,
@@ -84,17 +84,17 @@ impl Volume {
         }
     }
 
-    pub fn members(&self) -> &Members {
+    pub(crate) fn members(&self) -> &Members {
         &self.stripes.members
     }
 
     /// Locks the metadata, if there is any.
-    pub async fn edit_metadata(&self) -> Option<Editor<'_>> {
+    pub(crate) async fn edit_metadata(&self) -> Option<Editor<'_>> {
         Some(self.metadata.as_ref()?.lock(self.members()).await)
     }
 
     #[inline]
-    pub async fn write(
+    pub(crate) async fn write(
         &self,
         change: Change,
         durability: Durability,
@@ -108,7 +108,7 @@ impl Volume {
     }
 
     /// What has been accepted for `bytes` but is not in place yet.
-    pub fn cached(&self, bytes: &Range<u64>) -> Vec<Change> {
+    pub(crate) fn cached(&self, bytes: &Range<u64>) -> Vec<Change> {
         self.journal.as_ref().map_or_else(Vec::new, |journal| journal.cache.within(bytes))
     }
 

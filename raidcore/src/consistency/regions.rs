@@ -35,18 +35,18 @@ pub(crate) struct Regions {
 
 impl Regions {
     /// The regions of `bits`, or one for everything in an array with no bitmap.
-    pub fn new(bits: Option<&Bits>) -> Self {
+    pub(crate) fn new(bits: Option<&Bits>) -> Self {
         let (region_bytes, count) = bits.map_or((u64::MAX, 1), |b| (b.region_bytes, b.regions()));
         let states = (0..count).map(|_| AtomicU32::new(0)).collect();
         Self { region_bytes, states, wanted: Mutex::default() }
     }
 
-    pub fn under(&self, bytes: &Range<u64>) -> Range<usize> {
+    pub(crate) fn under(&self, bytes: &Range<u64>) -> Range<usize> {
         regions_of(bytes, self.region_bytes)
     }
 
     /// Counts a write in. Returns whether the region is armed.
-    pub fn enter(&self, region: usize) -> bool {
+    pub(crate) fn enter(&self, region: usize) -> bool {
         let before = self.states[region].fetch_add(1, SeqCst);
         if before & TOUCHED == 0 {
             self.states[region].fetch_or(TOUCHED, SeqCst);
@@ -56,32 +56,32 @@ impl Regions {
 
     /// The regions to mark along with `region`, if a write from `offset` on enters it at its start
     /// and others have come through those before: as many as they have, within limits.
-    pub fn ahead_of_stream(&self, region: usize, offset: u64) -> Option<Range<usize>> {
+    pub(crate) fn ahead_of_stream(&self, region: usize, offset: u64) -> Option<Range<usize>> {
         let is_at_start = offset <= (region as u64).saturating_mul(self.region_bytes);
         let before = (0..region).rev().take(MOST_AHEAD);
         let count = before.take_while(|&region| self.is_armed(region)).count();
         (is_at_start && count >= 2).then(|| region + 1..self.states.len().min(region + 1 + count))
     }
 
-    pub fn leave(&self, region: usize) {
+    pub(crate) fn leave(&self, region: usize) {
         self.states[region].fetch_sub(1, SeqCst);
     }
 
-    pub fn is_armed(&self, region: usize) -> bool {
+    pub(crate) fn is_armed(&self, region: usize) -> bool {
         self.states[region].load(SeqCst) & ARMED != 0
     }
 
-    pub fn is_any_armed(&self) -> bool {
+    pub(crate) fn is_any_armed(&self) -> bool {
         (0..self.states.len()).any(|region| self.is_armed(region))
     }
 
-    pub fn arm(&self, region: usize) {
+    pub(crate) fn arm(&self, region: usize) {
         self.states[region].fetch_or(ARMED, SeqCst);
     }
 
     /// Sends the next write in each idle region down the slow path. So a region that is still
     /// disarmed after a flush has had all its writes covered by that flush.
-    pub fn disarm(&self, idle: Idle) {
+    pub(crate) fn disarm(&self, idle: Idle) {
         for state in self.states.iter().filter(|state| state.load(SeqCst) != 0) {
             let was_touched = state.fetch_and(!TOUCHED, SeqCst) & TOUCHED != 0;
             if idle == Idle::Now || !was_touched {

@@ -73,11 +73,11 @@ impl State {
 
 impl Streams {
     /// Keeps later writes from passing one to `range` by way of a leader.
-    pub fn note_other(&self, range: &Range<u64>) {
+    pub(crate) fn note_other(&self, range: &Range<u64>) {
         self.0.lock().stop_gathering_within(range);
     }
 
-    pub fn enter(&self, change: Change, stripe_bytes: u64) -> (Entered<'_>, Shares) {
+    pub(crate) fn enter(&self, change: Change, stripe_bytes: u64) -> (Entered<'_>, Shares) {
         let (state, range) = (&mut *self.0.lock(), change.range());
         let index = state.streams.iter().position(|stream| stream.end == range.start);
         let gathering = index.and_then(|index| state.streams[index].gathering.take());
@@ -120,7 +120,7 @@ impl Streams {
     }
 
     /// Ends a leader's wait. Returns the parts that have come, in order, and who waits for each.
-    pub fn collect(&self, lead: Lead) -> (Vec<Change>, Vec<oneshot::Sender<Outcome>>) {
+    pub(crate) fn collect(&self, lead: Lead) -> (Vec<Change>, Vec<oneshot::Sender<Outcome>>) {
         for stream in &mut self.0.lock().streams {
             stream.gathering.take_if(|gathering| Arc::ptr_eq(&gathering.parts, &lead.parts));
         }

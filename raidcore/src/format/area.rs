@@ -18,10 +18,10 @@ const SUPERBLOCK_AT: usize = 512;
 
 /// Bits of the header's flags. Format 1 ignores all but the first, so its arrays use them too.
 mod flag {
-    pub const SUSPECT_PARITY: u32 = 0x1;
-    pub const OUTDATED_CHECKSUMS: u32 = 0x2;
-    pub const RESTORED: u32 = 0x4;
-    pub const STAMPED: u32 = 0x8;
+    pub(crate) const SUSPECT_PARITY: u32 = 0x1;
+    pub(crate) const OUTDATED_CHECKSUMS: u32 = 0x2;
+    pub(crate) const RESTORED: u32 = 0x4;
+    pub(crate) const STAMPED: u32 = 0x8;
 }
 
 /// Two bad block logs, used in turn so that a torn write leaves the listed one whole. They come
@@ -51,7 +51,7 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    pub fn new(version: u32, journal_bytes: u64, disk_bytes: u64) -> Self {
+    pub(crate) fn new(version: u32, journal_bytes: u64, disk_bytes: u64) -> Self {
         let plan = Self { version, journal_bytes, log_bytes: 0 };
         Self { log_bytes: if journal_bytes > 0 { plan.spare_bytes(disk_bytes) } else { 0 }, ..plan }
     }
@@ -63,12 +63,12 @@ impl Plan {
         bytes / DATA_ALIGNMENT_BYTES * DATA_ALIGNMENT_BYTES
     }
 
-    pub fn page_format(self) -> PageFormat {
+    pub(crate) fn page_format(self) -> PageFormat {
         if self.version >= 2 { PageFormat::Sealed } else { PageFormat::Plain }
     }
 
     /// Where the commit log lies. With no room of its own, it takes what md leaves before our area.
-    pub fn log(self) -> Range<u64> {
+    pub(crate) fn log(self) -> Range<u64> {
         let start = JOURNAL_OFFSET + self.journal_bytes;
         if self.log_bytes == 0 {
             2 << 20..BAD_LOG_OFFSETS[0]
@@ -78,29 +78,29 @@ impl Plan {
     }
 
     /// The checksum table may use all up to the data.
-    pub fn checksums(self, data_offset: u64) -> Range<u64> {
+    pub(crate) fn checksums(self, data_offset: u64) -> Range<u64> {
         JOURNAL_OFFSET + self.journal_bytes + self.log_bytes..data_offset
     }
 
     /// Where the area ends on a member with `data_bytes`.
-    pub fn end_offset(self, data_bytes: u64) -> u64 {
+    pub(crate) fn end_offset(self, data_bytes: u64) -> u64 {
         let checked_bytes = if self.journal_bytes == 0 { 0 } else { data_bytes };
         let pages = checked_bytes.div_ceil(self.page_format().covered_bytes());
         self.checksums(0).start + pages * BLOCK_BYTES
     }
 
     /// The first place for `data_bytes` of data.
-    pub fn least_data_offset(self, data_bytes: u64) -> u64 {
+    pub(crate) fn least_data_offset(self, data_bytes: u64) -> u64 {
         self.end_offset(data_bytes).next_multiple_of(DATA_ALIGNMENT_BYTES)
     }
 
     /// Where data starts on a disk that keeps room to grow over all of it, and to reshape.
-    pub fn roomy_data_offset(self, disk_bytes: u64) -> u64 {
+    pub(crate) fn roomy_data_offset(self, disk_bytes: u64) -> u64 {
         self.least_data_offset(disk_bytes) + self.spare_bytes(disk_bytes)
     }
 
     /// The same for a disk that is to hold `data_bytes`, and keeps what room it can.
-    pub fn data_offset(self, disk_bytes: u64, data_bytes: u64) -> u64 {
+    pub(crate) fn data_offset(self, disk_bytes: u64, data_bytes: u64) -> u64 {
         let free_bytes = disk_bytes.saturating_sub(data_bytes);
         self.roomy_data_offset(disk_bytes)
             .min(free_bytes / DATA_ALIGNMENT_BYTES * DATA_ALIGNMENT_BYTES)
@@ -173,7 +173,7 @@ pub(crate) enum DecodeError {
 }
 
 impl Header {
-    pub fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let Area { plan, epoch, synced_stripes, has_suspect_parity, unsynced, last_scrub } =
             self.area;
         let scrub = last_scrub.unwrap_or_default();
@@ -212,7 +212,7 @@ impl Header {
     }
 
     /// `block` is a whole block.
-    pub fn decode(block: &[u8]) -> Result<Self, DecodeError> {
+    pub(crate) fn decode(block: &[u8]) -> Result<Self, DecodeError> {
         let mut rest = block;
         if take(&mut rest) != MAGIC {
             return Err(DecodeError::Invalid);

@@ -20,7 +20,7 @@ pub(crate) struct BadBlocks(RangeSet<u64>);
 
 impl BadBlocks {
     /// `None` if an entry is malformed. Entries count sectors shifted left by `shift`.
-    pub fn decode(log: &[u8], shift: u8) -> Option<Self> {
+    pub(crate) fn decode(log: &[u8], shift: u8) -> Option<Self> {
         let step_bytes = SECTOR_BYTES.checked_mul(1_u64.checked_shl(shift.into())?)?;
         let mut list = Self::default();
         for entry in log.chunks_exact(8).map(|mut e| e.get_u64_le()).take_while(|&e| e != END) {
@@ -32,7 +32,7 @@ impl BadBlocks {
     }
 
     /// `None` if the entries do not fit in `log_sectors`.
-    pub fn encode(&self, log_sectors: u16, shift: u8) -> Option<Vec<u8>> {
+    pub(crate) fn encode(&self, log_sectors: u16, shift: u8) -> Option<Vec<u8>> {
         let step_bytes = SECTOR_BYTES.checked_mul(1_u64.checked_shl(shift.into())?)?;
         let log_bytes = usize::from(log_sectors.min(LOG_SECTORS)) * SECTOR_BYTES as usize;
         let mut log = Vec::with_capacity(log_bytes);
@@ -50,27 +50,27 @@ impl BadBlocks {
         Some(log)
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    pub fn ranges(&self) -> impl Iterator<Item = &Range<u64>> {
+    pub(crate) fn ranges(&self) -> impl Iterator<Item = &Range<u64>> {
         self.0.iter()
     }
 
-    pub fn total_bytes(&self) -> u64 {
+    pub(crate) fn total_bytes(&self) -> u64 {
         self.0.iter().map(|range| range.end - range.start).sum()
     }
 
-    pub fn touches(&self, range: &Range<u64>) -> bool {
+    pub(crate) fn touches(&self, range: &Range<u64>) -> bool {
         self.0.overlaps(range)
     }
 
-    pub fn insert(&mut self, range: Range<u64>) {
+    pub(crate) fn insert(&mut self, range: Range<u64>) {
         self.0.insert(range);
     }
 
-    pub fn remove(&mut self, range: &Range<u64>) {
+    pub(crate) fn remove(&mut self, range: &Range<u64>) {
         self.0.remove(range.clone());
     }
 }

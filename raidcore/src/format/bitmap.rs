@@ -29,45 +29,45 @@ pub(crate) struct Bits {
 }
 
 impl Bits {
-    pub fn new(region_bytes: u64, covered_bytes: u64) -> Self {
+    pub(crate) fn new(region_bytes: u64, covered_bytes: u64) -> Self {
         let regions = covered_bytes.div_ceil(region_bytes) as usize;
         Self { region_bytes, regions, bytes: vec![0; regions.div_ceil(8)] }
     }
 
     /// One region that covers everything, and is set.
-    pub fn everything() -> Self {
+    pub(crate) fn everything() -> Self {
         Self::new(u64::MAX, 1).filled()
     }
 
-    pub fn filled(mut self) -> Self {
+    pub(crate) fn filled(mut self) -> Self {
         self.bytes.fill(0xff);
         self
     }
 
-    pub fn regions(&self) -> usize {
+    pub(crate) fn regions(&self) -> usize {
         self.regions
     }
 
-    pub fn is_any_set(&self) -> bool {
+    pub(crate) fn is_any_set(&self) -> bool {
         self.bytes.iter().any(|&byte| byte != 0)
     }
 
     /// Regions past the end count as set.
-    pub fn get(&self, region: usize) -> bool {
+    pub(crate) fn get(&self, region: usize) -> bool {
         region >= self.regions || self.bytes[region / 8] >> (region % 8) & 1 == 1
     }
 
-    pub fn set(&mut self, region: usize, is_on: bool) {
+    pub(crate) fn set(&mut self, region: usize, is_on: bool) {
         let (byte, bit) = (&mut self.bytes[region / 8], 1 << (region % 8));
         *byte = if is_on { *byte | bit } else { *byte & !bit };
     }
 
-    pub fn merge(&mut self, other: &Self) {
+    pub(crate) fn merge(&mut self, other: &Self) {
         self.bytes.iter_mut().zip(&other.bytes).for_each(|(ours, theirs)| *ours |= theirs);
     }
 
     /// The set bytes of `bytes` that come first, as one run of whole regions.
-    pub fn first_run(&self, bytes: &Range<u64>) -> Option<Range<u64>> {
+    pub(crate) fn first_run(&self, bytes: &Range<u64>) -> Option<Range<u64>> {
         let regions = regions_of(bytes, self.region_bytes);
         let first = regions.clone().find(|&region| self.get(region))?;
         let end = (first..regions.end).find(|&region| !self.get(region)).unwrap_or(regions.end);
@@ -75,7 +75,7 @@ impl Bits {
     }
 
     /// How many of `bytes` are set.
-    pub fn set_bytes(&self, bytes: &Range<u64>) -> u64 {
+    pub(crate) fn set_bytes(&self, bytes: &Range<u64>) -> u64 {
         let set = regions_of(bytes, self.region_bytes).filter(|&region| self.get(region));
         (set.count() as u64).saturating_mul(self.region_bytes).min(bytes.end - bytes.start)
     }
@@ -124,7 +124,7 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    pub fn decode(mut sector: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(mut sector: &[u8]) -> Option<Self> {
         if sector.len() < HEADER_BYTES || sector.get_u32_le() != MAGIC {
             return None;
         }
@@ -145,7 +145,7 @@ impl Header {
     }
 
     /// Later versions are the clustered and the lockless bitmap.
-    pub fn is_supported(&self) -> bool {
+    pub(crate) fn is_supported(&self) -> bool {
         self.version <= VERSION
     }
 }
@@ -158,7 +158,12 @@ pub(crate) struct Bitmap {
 
 impl Bitmap {
     /// A bitmap with no bit set.
-    pub fn new(array_uuid: Uuid, events: u64, covered_bytes: u64, region_bytes: u64) -> Self {
+    pub(crate) fn new(
+        array_uuid: Uuid,
+        events: u64,
+        covered_bytes: u64,
+        region_bytes: u64,
+    ) -> Self {
         let header = Header {
             version: VERSION,
             array_uuid,
@@ -175,7 +180,7 @@ impl Bitmap {
     }
 
     /// `stored` holds the header and the bits for `covered_bytes`.
-    pub fn decode(mut header: Header, stored: &[u8], covered_bytes: u64) -> Self {
+    pub(crate) fn decode(mut header: Header, stored: &[u8], covered_bytes: u64) -> Self {
         let mut bits = Bits::new(header.region_bytes.into(), covered_bytes);
         let len = bits.bytes.len();
         bits.bytes.copy_from_slice(&stored[HEADER_BYTES..HEADER_BYTES + len]);
@@ -184,12 +189,12 @@ impl Bitmap {
     }
 
     /// All its sectors, in bytes from the header.
-    pub fn whole(&self) -> Range<u64> {
+    pub(crate) fn whole(&self) -> Range<u64> {
         0..stored_bytes(self.bits.regions as u64)
     }
 
     /// The stored form of `sectors`, given in bytes from the header.
-    pub fn encode(&self, sectors: &Range<u64>) -> Vec<u8> {
+    pub(crate) fn encode(&self, sectors: &Range<u64>) -> Vec<u8> {
         let (start, end) = (sectors.start as usize, sectors.end as usize);
         let mut bytes = Vec::with_capacity(end - start);
         if start == 0 {

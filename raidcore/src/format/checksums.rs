@@ -38,22 +38,22 @@ pub(crate) enum PageFormat {
 }
 
 impl PageFormat {
-    pub fn sector_entries(self) -> usize {
+    pub(crate) fn sector_entries(self) -> usize {
         SECTOR / 4 - usize::from(self == Self::Sealed)
     }
 
-    pub fn page_entries(self) -> u64 {
+    pub(crate) fn page_entries(self) -> u64 {
         self.sector_entries() as u64 * SECTORS_PER_PAGE
     }
 
     /// The data that one page covers.
-    pub fn covered_bytes(self) -> u64 {
+    pub(crate) fn covered_bytes(self) -> u64 {
         self.page_entries() * BLOCK_BYTES
     }
 
     /// Adds the entries of page `index` to `found`. Those of a sector that fails its check are
     /// [`UNKNOWN`].
-    pub fn decode<E: From<u32>>(self, index: u64, page: &[u8], found: &mut Vec<E>) {
+    pub(crate) fn decode<E: From<u32>>(self, index: u64, page: &[u8], found: &mut Vec<E>) {
         for (sector, number) in page.chunks(SECTOR).zip(index * SECTORS_PER_PAGE..) {
             let (entries, mut crc) = sector.split_at(4 * self.sector_entries());
             let is_intact = self == Self::Plain || crc.get_u32_le() == seal(number, entries);
@@ -64,7 +64,12 @@ impl PageFormat {
     }
 
     /// Fills `sectors` with `entries`. The first is number `first` in the table.
-    pub fn encode(self, first: u64, mut entries: impl Iterator<Item = u32>, sectors: &mut [u8]) {
+    pub(crate) fn encode(
+        self,
+        first: u64,
+        mut entries: impl Iterator<Item = u32>,
+        sectors: &mut [u8],
+    ) {
         for (sector, number) in sectors.chunks_mut(SECTOR).zip(first..) {
             let (stored, mut crc) = sector.split_at_mut(4 * self.sector_entries());
             for (bytes, entry) in stored.chunks_exact_mut(4).zip(&mut entries) {

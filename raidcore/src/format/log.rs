@@ -41,7 +41,7 @@ pub(crate) fn entry_bytes(change_bytes: u64) -> u64 {
 }
 
 impl Entry {
-    pub fn encode(&self) -> Bytes {
+    pub(crate) fn encode(&self) -> Bytes {
         let len = entry_bytes(self.changes.iter().map(change_bytes).sum());
         let mut stored = Buffer::scratch(len as usize);
         let mut rest = &mut stored[CHECKED_FROM..];
@@ -69,7 +69,7 @@ impl Entry {
 
     /// The length of the entry that `block` starts, if it is that of `place`. Laps are numbered
     /// from a random start, so neither an old entry nor a client's data passes for one.
-    pub fn stored_bytes(mut block: &[u8], place: Place) -> Option<u64> {
+    pub(crate) fn stored_bytes(mut block: &[u8], place: Place) -> Option<u64> {
         let is_entry = take(&mut block) == MAGIC;
         block.advance(8);
         let found = Place { lap: block.get_u64_le(), position: block.get_u32_le().into() };
@@ -80,7 +80,7 @@ impl Entry {
 
     /// `None` unless `stored`, of [`stored_bytes`](Self::stored_bytes), is intact and changes
     /// nothing beyond `array_bytes`.
-    pub fn decode(stored: &Bytes, place: Place, array_bytes: u64) -> Option<Self> {
+    pub(crate) fn decode(stored: &Bytes, place: Place, array_bytes: u64) -> Option<Self> {
         let mut rest = stored.slice(MAGIC.len()..);
         if rest.get_u64_le() != XxHash3_64::oneshot(&rest) {
             return None;

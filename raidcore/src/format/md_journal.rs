@@ -34,7 +34,7 @@ pub(crate) struct Record {
 impl Record {
     /// Decodes the header that was read `offset` bytes into the ring. Checksums are not looked at,
     /// so a torn record may pass.
-    pub fn decode(block: &[u8], offset: u64) -> Option<Self> {
+    pub(crate) fn decode(block: &[u8], offset: u64) -> Option<Self> {
         let mut fixed = block.get(..FIXED_BYTES)?;
         let [magic, _checksum, version, used_bytes] = [(); 4].map(|()| fixed.get_u32_le());
         let (sequence, own_sector) = (fixed.get_u64_le(), fixed.get_u64_le());

@@ -79,7 +79,7 @@ pub(crate) struct Record {
 }
 
 impl Record {
-    pub fn entries_with_sums(&self) -> impl Iterator<Item = (&Entry, &[Sums])> {
+    pub(crate) fn entries_with_sums(&self) -> impl Iterator<Item = (&Entry, &[Sums])> {
         let mut rest = &self.sums[..];
         self.entries.iter().map(move |entry| {
             (entry, rest.split_off(..entry.summed_blocks()).expect("every block has its sums"))
@@ -87,13 +87,13 @@ impl Record {
     }
 
     /// The checksums of the blocks that follow the header.
-    pub fn block_sums(&self) -> impl Iterator<Item = u32> {
+    pub(crate) fn block_sums(&self) -> impl Iterator<Item = u32> {
         let logged = self.entries_with_sums().filter(|(entry, _)| entry.kind == Kind::Data);
         logged.flat_map(|(_, sums)| sums).map(|sums| sums.new)
     }
 
     /// Whole blocks.
-    pub fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(BLOCK_BYTES as usize);
         bytes.put_slice(&MAGIC);
         bytes.put_u64_le(0); // The CRC and the length.
@@ -126,7 +126,7 @@ impl Record {
     }
 
     /// The length of the header that starts with `first_block`, if it is one.
-    pub fn header_bytes(mut first_block: &[u8]) -> Option<u64> {
+    pub(crate) fn header_bytes(mut first_block: &[u8]) -> Option<u64> {
         let is_record = take(&mut first_block) == MAGIC;
         first_block.advance(4);
         let len = u64::from(first_block.get_u32_le());
@@ -134,7 +134,7 @@ impl Record {
     }
 
     /// `None` unless `header` is intact and writes only whole blocks below `member_bytes`, in order.
-    pub fn decode(header: &[u8], member_bytes: u64) -> Option<Self> {
+    pub(crate) fn decode(header: &[u8], member_bytes: u64) -> Option<Self> {
         let mut rest = &header[MAGIC.len()..];
         if rest.get_u32_le() != crc32fast::hash(rest) {
             return None;

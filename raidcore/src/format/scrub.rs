@@ -58,7 +58,7 @@ fn value<T: Copy>(values: &[T], code: u8) -> Option<T> {
 
 impl ScrubRecord {
     /// Writes it into a whole header, of which the superblock's copy takes all below `free_from`.
-    pub fn encode(&self, header: &mut [u8], free_from: usize) {
+    pub(crate) fn encode(&self, header: &mut [u8], free_from: usize) {
         let room = if free_from <= FINDINGS_AT { MOST_STORED_FINDINGS } else { 0 };
         let findings = &self.findings[..self.findings.len().min(room)];
         let mut out = &mut header[PLACE_AT..];
@@ -83,7 +83,7 @@ impl ScrubRecord {
     }
 
     /// No data depends on it, so whatever makes no sense is left out.
-    pub fn decode(header: &[u8]) -> Self {
+    pub(crate) fn decode(header: &[u8]) -> Self {
         let mut rest = &header[PLACE_AT..];
         let [mode, is_paused, is_truncated, count] = [(); 4].map(|()| rest.get_u8());
         rest.advance(4);

@@ -31,7 +31,7 @@ pub(crate) struct Stamp {
 
 impl Stamp {
     /// A whole block.
-    pub fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let mut block = Vec::with_capacity(BLOCK_BYTES as usize);
         block.put_slice(&MAGIC);
         block.put_u32_le(0);
@@ -48,7 +48,7 @@ impl Stamp {
     }
 
     /// `block` is a whole block.
-    pub fn decode(block: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(block: &[u8]) -> Option<Self> {
         let mut rest = &block[..SECTOR_BYTES as usize];
         if take(&mut rest) != MAGIC || rest.get_u32_le() != crc32fast::hash(rest) {
             return None;

@@ -15,12 +15,12 @@ const FAR_SET_SHIFT: u32 = 17;
 pub(super) struct Copies(u32);
 
 impl Copies {
-    pub fn numbered(number: u32) -> Option<Self> {
+    pub(crate) fn numbered(number: u32) -> Option<Self> {
         Some(Self(number)).filter(|copies| copies.count() >= 2 && number >> FAR_SET_SHIFT < 3)
     }
 
     /// Takes `n3`, `f2` and `o2`, or the number in hexadecimal.
-    pub fn named(name: &str) -> Option<Self> {
+    pub(crate) fn named(name: &str) -> Option<Self> {
         let count = || name.get(1..)?.parse::<u8>().ok().map(u32::from);
         Self::numbered(match name.bytes().next()? {
             b'n' => 1 << 8 | count()?,
@@ -42,16 +42,16 @@ impl Copies {
         self.0 & OFFSET != 0
     }
 
-    pub fn count(self) -> usize {
+    pub(crate) fn count(self) -> usize {
         (self.near() * self.far()) as usize
     }
 
-    pub fn is_scattered(self) -> bool {
+    pub(crate) fn is_scattered(self) -> bool {
         self.far() > 1
     }
 
     /// Near copies that wrap round to the next row would land on offset ones.
-    pub fn suits(self, members: usize) -> bool {
+    pub(crate) fn suits(self, members: usize) -> bool {
         let collides = self.is_offset()
             && self.is_scattered()
             && !(members as u64).is_multiple_of(self.near());
@@ -59,7 +59,7 @@ impl Copies {
     }
 
     /// The array's chunks, where each member has `rows` of them.
-    pub fn chunks(self, members: usize, rows: u64) -> u64 {
+    pub(crate) fn chunks(self, members: usize, rows: u64) -> u64 {
         rows / self.far() * members as u64 / self.near()
     }
 
@@ -69,7 +69,7 @@ impl Copies {
     }
 
     /// The member and row of a copy of `chunk`. Each near copy is followed by its far ones.
-    pub fn locate(self, members: usize, rows: u64, chunk: u64, copy: usize) -> (Role, u64) {
+    pub(crate) fn locate(self, members: usize, rows: u64, chunk: u64, copy: usize) -> (Role, u64) {
         let (n, (far_stride, near_stride)) = (members as u64, self.strides(rows));
         let (slot, hops) =
             (chunk * self.near() + copy as u64 / self.far(), copy as u64 % self.far());
@@ -94,7 +94,7 @@ impl Copies {
 
     /// A number of rows within which `role` has all its copies of the first `chunks`. It is the
     /// least such number, unless the layout is scattered.
-    pub fn rows_below(self, members: usize, rows: u64, role: Role, chunks: u64) -> u64 {
+    pub(crate) fn rows_below(self, members: usize, rows: u64, role: Role, chunks: u64) -> u64 {
         let (slots, (far_stride, near_stride)) = (chunks * self.near(), self.strides(rows));
         if !self.is_scattered() {
             return slots.saturating_sub(role.0 as u64).div_ceil(members as u64);
@@ -104,14 +104,14 @@ impl Copies {
     }
 
     /// The chunks that may have a copy in `row`.
-    pub fn chunks_near(self, members: usize, rows: u64, row: u64) -> Range<u64> {
+    pub(crate) fn chunks_near(self, members: usize, rows: u64, row: u64) -> Range<u64> {
         let near_row = if self.is_offset() { row / self.far() } else { row % (rows / self.far()) };
         let slot = near_row * members as u64;
         slot / self.near()..(slot + members as u64).div_ceil(self.near())
     }
 
     /// Members repeat after as many chunks as there are of them.
-    pub fn survives(self, members: usize, is_present: impl Fn(Role) -> bool) -> bool {
+    pub(crate) fn survives(self, members: usize, is_present: impl Fn(Role) -> bool) -> bool {
         (0..members as u64).all(|chunk| {
             (0..self.count()).any(|copy| is_present(self.locate(members, 0, chunk, copy).0))
         })

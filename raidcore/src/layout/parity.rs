@@ -42,7 +42,7 @@ pub(super) struct ParityStripe {
 impl ParityStripe {
     /// The member of a unit: of the data in order, then of P, then of Q.
     #[inline]
-    pub fn role(self, placement: Placement, unit: usize) -> usize {
+    pub(crate) fn role(self, placement: Placement, unit: usize) -> usize {
         let Self { members: n, checks, number } = self;
         let turn = (number % n as u64) as usize;
         let p = match placement {
@@ -62,29 +62,29 @@ impl ParityStripe {
 }
 
 impl ParityOrder {
-    pub fn numbered(number: u32) -> Option<Self> {
+    pub(crate) fn numbered(number: u32) -> Option<Self> {
         ORDERS.iter().find(|order| order.0 == number).map(|order| order.2)
     }
 
-    pub fn named(name: &str) -> Option<Self> {
+    pub(crate) fn named(name: &str) -> Option<Self> {
         ORDERS.iter().find(|order| order.1.eq_ignore_ascii_case(name)).map(|order| order.2)
     }
 
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         ORDERS.iter().find(|order| order.2 == self).expect("every order is listed").1
     }
 
-    pub fn suits(self, level: Level) -> bool {
+    pub(crate) fn suits(self, level: Level) -> bool {
         level == Level::Raid6 || level == Level::Raid5 && matches!(self, First | Last)
     }
 
     /// Whether a unit's exponent in Q is its member's index, so that P and Q leave gaps.
-    pub fn weighs_by_role(self) -> bool {
+    pub(crate) fn weighs_by_role(self) -> bool {
         matches!(self, DdfZeroRestart | DdfNRestart | DdfNContinue)
     }
 
     /// As [`ParityStripe::role`].
-    pub fn role(self, stripe: ParityStripe, unit: usize) -> usize {
+    pub(crate) fn role(self, stripe: ParityStripe, unit: usize) -> usize {
         let n = stripe.members;
         let without_q = ParityStripe { members: n - 1, checks: 1, ..stripe };
         match self {

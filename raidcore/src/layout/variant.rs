@@ -43,7 +43,7 @@ impl From<Geometry> for Shape {
 
 impl Shape {
     /// `geometry` in the layout that md calls by `number`, if there is one.
-    pub fn numbered(geometry: Geometry, number: u32) -> Option<Self> {
+    pub(crate) fn numbered(geometry: Geometry, number: u32) -> Option<Self> {
         let kind = match (geometry.level, Placement::ALL.get(number as usize)) {
             (Level::Raid5 | Level::Raid6, Some(&placement)) => {
                 return Some(Geometry { placement, ..geometry }.into());
@@ -55,7 +55,7 @@ impl Shape {
         Some(Self { geometry, variant: Some(Variant(kind)) })
     }
 
-    pub fn validate(&self) -> Result<(), LayoutError> {
+    pub(crate) fn validate(&self) -> Result<(), LayoutError> {
         self.geometry.validate()?;
         let Some(variant) = self.variant else { return Ok(()) };
         let Geometry { level, members, .. } = self.geometry;
@@ -76,12 +76,12 @@ impl Shape {
     }
 
     /// Whether consecutive stripes lie in several runs on a member.
-    pub fn is_scattered(&self) -> bool {
+    pub(crate) fn is_scattered(&self) -> bool {
         self.copies().is_some_and(|copies| copies.is_scattered())
     }
 
     /// Whether all data can be read when only the roles that `is_present` accepts remain.
-    pub fn survives(&self, is_present: impl Fn(Role) -> bool) -> bool {
+    pub(crate) fn survives(&self, is_present: impl Fn(Role) -> bool) -> bool {
         match self.copies() {
             Some(copies) => copies.survives(self.geometry.members, is_present),
             None => self.geometry.survives(is_present),

@@ -46,7 +46,7 @@ pub(super) struct Zones {
 
 impl Zones {
     /// `chunks_by_role` says how many chunks each member contributes.
-    pub fn new(chunks_by_role: &[u64], order: ZoneOrder) -> Self {
+    pub(crate) fn new(chunks_by_role: &[u64], order: ZoneOrder) -> Self {
         let mut zones = Vec::new();
         let (mut first_chunk, mut first_row) = (0, 0);
         while let Some(&end_row) = chunks_by_role.iter().filter(|&&rows| rows > first_row).min() {
@@ -61,7 +61,7 @@ impl Zones {
         Self { zones, order }
     }
 
-    pub fn end_to_end(chunks_by_role: impl Iterator<Item = u64>) -> Self {
+    pub(crate) fn end_to_end(chunks_by_role: impl Iterator<Item = u64>) -> Self {
         let (mut zones, mut first_chunk) = (Vec::new(), 0);
         for (role, end_row) in chunks_by_role.enumerate() {
             zones.push(Zone { first_chunk, first_row: 0, end_row, roles: vec![Role(role)] });
@@ -70,7 +70,7 @@ impl Zones {
         Self { zones, order: ZoneOrder::Original }
     }
 
-    pub fn depends_on_order(&self) -> bool {
+    pub(crate) fn depends_on_order(&self) -> bool {
         self.zones.iter().any(|zone| !zone.first_chunk.is_multiple_of(zone.roles.len() as u64))
     }
 
@@ -79,7 +79,7 @@ impl Zones {
     }
 
     /// How many of the array chunks below `chunk` lie on `role`.
-    pub fn rows_below(&self, role: Role, chunk: u64) -> u64 {
+    pub(crate) fn rows_below(&self, role: Role, chunk: u64) -> u64 {
         let zone = self.zone_of(chunk);
         if !zone.roles.contains(&role) {
             let has_filled = |zone: &&Zone| zone.first_chunk < chunk && zone.roles.contains(&role);
@@ -91,7 +91,7 @@ impl Zones {
     }
 
     /// The member of an array chunk, and the chunk's number on that member.
-    pub fn locate(&self, chunk: u64) -> (Role, u64) {
+    pub(crate) fn locate(&self, chunk: u64) -> (Role, u64) {
         let zone = self.zone_of(chunk);
         let width = zone.roles.len() as u64;
         let in_zone = chunk - zone.first_chunk;

@@ -20,7 +20,11 @@ use crate::{Disk, Role};
 const POLL_PERIOD: Duration = Duration::from_millis(10);
 
 impl Maintenance {
-    pub async fn add(&self, disk: Arc<dyn Disk>, existing: Existing) -> Result<(), ManageError> {
+    pub(crate) async fn add(
+        &self,
+        disk: Arc<dyn Disk>,
+        existing: Existing,
+    ) -> Result<(), ManageError> {
         let (metadata, members) = (self.manageable()?, self.members());
         self.volume.settle_losses().await?;
         let disk = Candidate::new(disk, &members.runtime, members.options.write_deadline);

@@ -54,7 +54,7 @@ fn grown_bitmap(
 
 impl Maintenance {
     /// Returns the new size.
-    pub async fn grow(&self) -> Result<u64, ManageError> {
+    pub(crate) async fn grow(&self) -> Result<u64, ManageError> {
         let metadata = self.manageable()?;
         if self.has_repairs_due() || self.scrubs.is_sweeping.load(SeqCst) {
             return Err(NOT_READY);

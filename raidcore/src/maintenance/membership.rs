@@ -23,7 +23,7 @@ fn is_usable_spare(roster: &Roster, spare: &Member) -> bool {
 }
 
 impl Maintenance {
-    pub async fn fail(&self, name: &str) -> Result<(), ManageError> {
+    pub(crate) async fn fail(&self, name: &str) -> Result<(), ManageError> {
         let mut editor = self.manageable()?.lock(self.members()).await;
         let roster = self.members().roster();
         let Some(member) = find(&roster, name) else {
@@ -58,7 +58,7 @@ impl Maintenance {
     }
 
     /// Drops a member that is known to be gone, even if that suspends the array.
-    pub async fn report_lost(&self, name: &str) -> Result<(), ManageError> {
+    pub(crate) async fn report_lost(&self, name: &str) -> Result<(), ManageError> {
         let roster = self.members().roster();
         match find(&roster, name) {
             Some(member) => self.members().fail(member, Failure::Disconnected),
@@ -72,7 +72,7 @@ impl Maintenance {
         }
     }
 
-    pub async fn remove(&self, name: &str) -> Result<(), ManageError> {
+    pub(crate) async fn remove(&self, name: &str) -> Result<(), ManageError> {
         let metadata = self.manageable()?;
         self.volume.settle_losses().await?;
         let mut editor = metadata.lock(self.members()).await;
@@ -86,7 +86,7 @@ impl Maintenance {
         Ok(())
     }
 
-    pub async fn replace(&self, name: &str, spare_name: &str) -> Result<(), ManageError> {
+    pub(crate) async fn replace(&self, name: &str, spare_name: &str) -> Result<(), ManageError> {
         let mut editor = self.manageable()?.lock(self.members()).await;
         let current = self.members().roster();
         let unknown = |name: &str| ManageError::UnknownMember(name.to_owned());

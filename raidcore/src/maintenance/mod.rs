@@ -52,7 +52,7 @@ pub(crate) struct Maintenance {
 }
 
 impl Maintenance {
-    pub fn new(volume: Volume) -> Self {
+    pub(crate) fn new(volume: Volume) -> Self {
         Self {
             scrubs: Scrubs::stored_on(&volume),
             sync_rate: Mutex::new(volume.members().options.sync_bytes_per_second),
@@ -67,34 +67,34 @@ impl Maintenance {
     }
 
     /// Takes over from the work on a suspended array.
-    pub fn inherit(&self, old: &Self) {
+    pub(crate) fn inherit(&self, old: &Self) {
         self.set_sync_rate(old.sync_rate());
         self.scrubs.inherit(&old.scrubs);
     }
 
-    pub fn members(&self) -> &Members {
+    pub(crate) fn members(&self) -> &Members {
         self.volume.members()
     }
 
     /// Tells sweeps to give way. It only reads while they have not looked, so cores do not contend.
-    pub fn note_client(&self) {
+    pub(crate) fn note_client(&self) {
         if !self.has_clients.load(Relaxed) {
             self.has_clients.store(true, Relaxed);
         }
     }
 
-    pub fn stop(&self) {
+    pub(crate) fn stop(&self) {
         self.is_stopping.store(true, SeqCst);
         self.members().changed.notify(usize::MAX);
         self.work_ended.notify(usize::MAX);
     }
 
-    pub fn is_stopping(&self) -> bool {
+    pub(crate) fn is_stopping(&self) -> bool {
         self.is_stopping.load(SeqCst)
     }
 
     /// Refuses changes to an array that takes none.
-    pub fn check_writable(&self) -> Result<(), IoError> {
+    pub(crate) fn check_writable(&self) -> Result<(), IoError> {
         match self.members().options.access {
             _ if self.members().is_suspended() => Err(IoError::Failed),
             _ if self.is_stopping() => Err(IoError::Closed),
@@ -111,7 +111,7 @@ impl Maintenance {
 
     /// Retries held writes, records failures, seats spares and clears the bitmap, until the array
     /// stops.
-    pub async fn run_chores(self: Arc<Self>) {
+    pub(crate) async fn run_chores(self: Arc<Self>) {
         let members = self.members();
         let mut sweep_due = members.runtime.now() + INTENT_SWEEP_PERIOD;
         loop {
@@ -143,7 +143,7 @@ impl Maintenance {
     }
 
     /// Resyncs and rebuilds whenever there is need, until the array stops.
-    pub async fn run_repairs(self: Arc<Self>) {
+    pub(crate) async fn run_repairs(self: Arc<Self>) {
         let members = self.members();
         loop {
             let changed = members.changed.listen();
@@ -188,7 +188,7 @@ impl Maintenance {
     }
 
     /// Completes when no resync or rebuild is running or can start.
-    pub async fn settled(&self) {
+    pub(crate) async fn settled(&self) {
         self.settled_or(|| false).await;
     }
 
@@ -204,7 +204,7 @@ impl Maintenance {
     }
 
     /// After [`stop`](Self::stop): waits for any sweep to end, and lets no other start meanwhile.
-    pub async fn quiesce(&self) -> FairGuard<'_, ()> {
+    pub(crate) async fn quiesce(&self) -> FairGuard<'_, ()> {
         self.turn.lock().await
     }
 }

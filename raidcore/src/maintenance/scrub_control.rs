@@ -46,7 +46,7 @@ pub(super) struct Scrubs {
 }
 
 impl Scrubs {
-    pub fn stored_on(volume: &Volume) -> Self {
+    pub(crate) fn stored_on(volume: &Volume) -> Self {
         let Some(metadata) = &volume.metadata else { return Self::default() };
         let last = metadata.summary().area.and_then(|area| area.last_scrub);
         Self {
@@ -56,19 +56,19 @@ impl Scrubs {
         }
     }
 
-    pub fn inherit(&self, old: &Self) {
+    pub(crate) fn inherit(&self, old: &Self) {
         *self.record.lock() = old.record.lock().clone();
         *self.last.lock() = *old.last.lock();
     }
 
-    pub fn is_halted(&self) -> bool {
+    pub(crate) fn is_halted(&self) -> bool {
         self.halt.lock().is_some()
     }
 }
 
 impl Maintenance {
     /// Scrubs from the start. One that was unfinished is forgotten.
-    pub async fn scrub(&self, mode: ScrubMode) -> Result<ScrubReport, ManageError> {
+    pub(crate) async fn scrub(&self, mode: ScrubMode) -> Result<ScrubReport, ManageError> {
         let _owner = self.scrubs.owner.try_lock().ok_or(RUNNING)?;
         self.check_scrubbable(mode)?;
         self.scrubs.lost_blocks_at_start.store(self.lost_blocks(), Relaxed);
@@ -76,7 +76,10 @@ impl Maintenance {
         self.scrub_from(place, ScrubRecord::default()).await
     }
 
-    pub async fn resume_scrub(&self, even_if_paused: bool) -> Result<ScrubReport, ManageError> {
+    pub(crate) async fn resume_scrub(
+        &self,
+        even_if_paused: bool,
+    ) -> Result<ScrubReport, ManageError> {
         let _owner = self.scrubs.owner.try_lock().ok_or(RUNNING)?;
         let record = self.scrubs.record.lock().clone();
         let place = record.unfinished.ok_or(ManageError::NoScrub)?;
@@ -88,7 +91,7 @@ impl Maintenance {
     }
 
     /// Returns once no scrub runs.
-    pub async fn halt_scrub(&self, halt: Halt) -> Result<(), ManageError> {
+    pub(crate) async fn halt_scrub(&self, halt: Halt) -> Result<(), ManageError> {
         let _halting = self.scrubs.halting.lock().await;
         *self.scrubs.halt.lock() = Some(halt);
         self.members().changed.notify(usize::MAX);
@@ -200,16 +203,16 @@ impl Maintenance {
         self.volume.stripes.counters.lost_blocks.load(Relaxed)
     }
 
-    pub fn lost_blocks_since_scrub(&self) -> u64 {
+    pub(crate) fn lost_blocks_since_scrub(&self) -> u64 {
         let cleared = self.scrubs.cleared_lost_blocks.load(Relaxed);
         self.lost_blocks().saturating_sub(cleared)
     }
 
-    pub fn last_scrub(&self) -> Option<ScrubReport> {
+    pub(crate) fn last_scrub(&self) -> Option<ScrubReport> {
         *self.scrubs.last.lock()
     }
 
-    pub fn unfinished_scrub(&self) -> Option<UnfinishedScrub> {
+    pub(crate) fn unfinished_scrub(&self) -> Option<UnfinishedScrub> {
         let ScrubPlace { mode, is_paused, stripe, .. } = self.scrubs.record.lock().unfinished?;
         let layout = &self.members().roster().layout;
         Some(UnfinishedScrub {
@@ -220,7 +223,7 @@ impl Maintenance {
         })
     }
 
-    pub fn damage(&self) -> DamageList {
+    pub(crate) fn damage(&self) -> DamageList {
         self.scrubs.record.lock().damage(&self.members().roster())
     }
 }

@@ -16,11 +16,11 @@ pub(super) struct Slice<'a> {
 }
 
 impl Maintenance {
-    pub fn sync_rate(&self) -> Option<NonZero<u64>> {
+    pub(crate) fn sync_rate(&self) -> Option<NonZero<u64>> {
         *self.sync_rate.lock()
     }
 
-    pub fn set_sync_rate(&self, bytes_per_second: Option<NonZero<u64>>) {
+    pub(crate) fn set_sync_rate(&self, bytes_per_second: Option<NonZero<u64>>) {
         *self.sync_rate.lock() = bytes_per_second;
         self.members().changed.notify(usize::MAX);
     }
@@ -32,17 +32,17 @@ impl Maintenance {
 
 impl Slice<'_> {
     /// How much of each member to deal with before resting.
-    pub fn member_bytes(&self) -> u64 {
+    pub(crate) fn member_bytes(&self) -> u64 {
         self.rate.map_or(u64::MAX, |rate| (rate.get() as f64 * SLICE.as_secs_f64()) as u64)
     }
 
     /// Whether the cap has been changed, or the array is stopping.
-    pub fn is_over(&self) -> bool {
+    pub(crate) fn is_over(&self) -> bool {
         self.maintenance.sync_rate() != self.rate || self.maintenance.is_stopping()
     }
 
     /// Waits until the cap allows the `member_bytes` that were dealt with. Hold no stripe lock.
-    pub async fn rest(self, member_bytes: u64, is_wanted: impl Fn() -> bool) {
+    pub(crate) async fn rest(self, member_bytes: u64, is_wanted: impl Fn() -> bool) {
         let Some(rate) = self.rate else { return };
         let members = self.maintenance.members();
         let due = self.began + Duration::from_secs_f64(member_bytes as f64 / rate.get() as f64);

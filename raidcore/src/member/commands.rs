@@ -56,11 +56,11 @@ pub(super) struct Commands<'m, T> {
 }
 
 impl<'m, T: Send + 'static> Commands<'m, T> {
-    pub fn new(members: &'m Members, effect: Effect) -> Self {
+    pub(crate) fn new(members: &'m Members, effect: Effect) -> Self {
         Self { members, effect, results: SmallVec::new(), waiting: Vec::new() }
     }
 
-    pub fn push(&mut self, member: &'m Arc<Member>, command: Completion<T>) {
+    pub(crate) fn push(&mut self, member: &'m Arc<Member>, command: Completion<T>) {
         let result = match command.try_now() {
             Ok(result) => {
                 result.inspect_err(|error| self.members.react(member, self.effect, error))
@@ -74,7 +74,7 @@ impl<'m, T: Send + 'static> Commands<'m, T> {
     }
 
     /// The results in the order of submission. A command that was given up is `TimedOut`.
-    pub async fn finish(mut self) -> Results<T> {
+    pub(crate) async fn finish(mut self) -> Results<T> {
         if !self.waiting.is_empty() {
             Box::pin(wait(self.members, self.effect, self.waiting, &mut self.results)).await;
         }
@@ -184,7 +184,7 @@ impl Members {
     }
 
     /// Drops members whose abandoned reads have now missed the write deadline too.
-    pub fn fail_hung(&self) {
+    pub(crate) fn fail_hung(&self) {
         let deadline = self.deadline(Effect::Writes);
         for member in self.hung(Effect::Writes, deadline, deadline) {
             if member.is_stalled() {

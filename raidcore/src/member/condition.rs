@@ -40,7 +40,7 @@ pub(crate) enum Failure {
 }
 
 impl Failure {
-    pub fn cause(&self) -> Cause {
+    pub(crate) fn cause(&self) -> Cause {
         let or = |error: &DiskError, otherwise| match error {
             DiskError::Gone(_) => Cause::Disconnected,
             DiskError::TimedOut => Cause::TimedOut,
@@ -59,7 +59,7 @@ impl Failure {
     }
 
     /// The same as an error of the disk.
-    pub fn as_disk_error(&self) -> DiskError {
+    pub(crate) fn as_disk_error(&self) -> DiskError {
         DiskError::Io(std::io::Error::other(self.clone()).into())
     }
 }
@@ -73,41 +73,41 @@ pub(super) struct Condition {
 }
 
 impl Condition {
-    pub fn failure(&self) -> Option<&Failure> {
+    pub(crate) fn failure(&self) -> Option<&Failure> {
         self.failure.get()
     }
 
     /// Returns whether this is its first failure, the one that is kept.
-    pub fn fail(&self, failure: Failure) -> bool {
+    pub(crate) fn fail(&self, failure: Failure) -> bool {
         self.failure.set(failure).is_ok()
     }
 
-    pub fn is_late(&self) -> bool {
+    pub(crate) fn is_late(&self) -> bool {
         self.late_commands.load(Acquire) > 0
     }
 
     /// Returns whether it was on time until now.
-    pub fn begin_late_command(&self) -> bool {
+    pub(crate) fn begin_late_command(&self) -> bool {
         self.late_commands.fetch_add(1, AcqRel) == 0
     }
 
-    pub fn end_late_command(&self) {
+    pub(crate) fn end_late_command(&self) {
         self.late_commands.fetch_sub(1, AcqRel);
     }
 
-    pub fn is_deaf(&self) -> bool {
+    pub(crate) fn is_deaf(&self) -> bool {
         self.deaf.lock().is_some()
     }
 
     /// Returns for how long it has been deaf. Findings more than `gap` apart do not add up.
-    pub fn note_deaf(&self, now: Duration, gap: Duration) -> Duration {
+    pub(crate) fn note_deaf(&self, now: Duration, gap: Duration) -> Duration {
         let mut deaf = self.deaf.lock();
         let since = deaf.filter(|&(_, last)| now <= last + gap).map_or(now, |(since, _)| since);
         *deaf = Some((since, now));
         now.saturating_sub(since)
     }
 
-    pub fn note_heard(&self) {
+    pub(crate) fn note_heard(&self) {
         *self.deaf.lock() = None;
     }
 }

@@ -32,7 +32,7 @@ pub(crate) enum Unread {
 impl Members {
     /// The pauses between the reads that must all fail for a range to count as lost. They add up
     /// to about half the read deadline.
-    pub fn proof_pauses(&self) -> impl Iterator<Item = Duration> + use<> {
+    pub(crate) fn proof_pauses(&self) -> impl Iterator<Item = Duration> + use<> {
         let deadline = bounded_deadline(self.options.read_deadline);
         let count = if Rule::Judge.is_kept(&self.options) { 4 } else { 0 };
         [32, 16, 8, 4].into_iter().take(count).map(move |share| deadline / share)
@@ -40,7 +40,7 @@ impl Members {
 
     /// Whether the member can read anything at all. One that stays deaf for the write deadline is
     /// dropped, if the array is writable and can do without it.
-    pub async fn can_read(&self, member: &Arc<Member>) -> bool {
+    pub(crate) async fn can_read(&self, member: &Arc<Member>) -> bool {
         if !Rule::Judge.is_kept(&self.options) {
             return true;
         }
@@ -70,7 +70,7 @@ impl Members {
     }
 
     /// Looks again at the members that were deaf. Returns whether any still is.
-    pub async fn recheck_deaf(&self) -> bool {
+    pub(crate) async fn recheck_deaf(&self) -> bool {
         let (roster, mut is_any_deaf) = (self.roster(), false);
         for member in roster.working().filter(|member| member.condition.is_deaf()) {
             is_any_deaf |= !self.can_read(member).await;
@@ -79,7 +79,7 @@ impl Members {
     }
 
     /// Reads a range of the disk, for a caller that is about to act on its loss.
-    pub async fn read_surely(
+    pub(crate) async fn read_surely(
         &self,
         member: &Arc<Member>,
         range: Range<u64>,
@@ -103,7 +103,7 @@ pub(crate) struct Patience<'m> {
 }
 
 impl Members {
-    pub fn patience(&self) -> Patience<'_> {
+    pub(crate) fn patience(&self) -> Patience<'_> {
         Patience {
             members: self,
             give_up_at: self.runtime.now() + self.options.longest_command_wait(),
@@ -113,7 +113,7 @@ impl Members {
 
 impl Patience<'_> {
     /// To be called between two attempts.
-    pub async fn pause(&mut self) -> Result<(), IoError> {
+    pub(crate) async fn pause(&mut self) -> Result<(), IoError> {
         self.members.fail_hung();
         if self.members.runtime.now() > self.give_up_at {
             return Err(IoError::Stalled);

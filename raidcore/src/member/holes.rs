@@ -24,7 +24,7 @@ pub(crate) enum Witness {
 
 impl Members {
     /// What the disks say that the start of each range of a data area holds. In doubt, data.
-    pub async fn hinted_runs(&self, ranges: &[(&Arc<Member>, Range<u64>)]) -> Vec<Run> {
+    pub(crate) async fn hinted_runs(&self, ranges: &[(&Arc<Member>, Range<u64>)]) -> Vec<Run> {
         let on_disk: Vec<_> = ranges.iter().map(|(m, range)| (*m, m.on_disk(range))).collect();
         let mut runs = self.ask_allocation(&on_disk).await;
         for ((member, range), run) in ranges.iter().zip(&mut runs) {
@@ -51,7 +51,12 @@ impl Members {
     }
 
     /// How far a `hole` in a member's data area is borne out. It may stop early, to bound its work.
-    pub async fn proven_end(&self, member: &Arc<Member>, hole: Range<u64>, by: Witness) -> u64 {
+    pub(crate) async fn proven_end(
+        &self,
+        member: &Arc<Member>,
+        hole: Range<u64>,
+        by: Witness,
+    ) -> u64 {
         match by {
             _ if !Rule::Hints.is_kept(&self.options) => hole.end,
             Witness::Checksums => self.blank_checksums_end(member, hole).await,

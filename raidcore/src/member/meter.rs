@@ -63,22 +63,22 @@ impl Meter {
     }
 
     /// The number of commands at the disk.
-    pub fn depth(&self) -> usize {
+    pub(crate) fn depth(&self) -> usize {
         self.depth.load(Relaxed)
     }
 
     /// The number of commands that have ended.
-    pub fn commands(&self) -> u64 {
+    pub(crate) fn commands(&self) -> u64 {
         self.traffic.iter().map(|traffic| traffic.commands.load(Relaxed)).sum()
     }
 
     /// Whether the disk has had one command for `limit`. Time in the scheduler does not count.
-    pub fn is_overdue(&self, limit: Duration) -> bool {
+    pub(crate) fn is_overdue(&self, limit: Duration) -> bool {
         let oldest = self.outstanding.lock().started.front().copied().flatten();
         oldest.is_some_and(|started| self.runtime.now().saturating_sub(started) >= limit)
     }
 
-    pub fn counters(&self) -> MemberCounters {
+    pub(crate) fn counters(&self) -> MemberCounters {
         let [reads, writes, flushes, _] = &self.traffic;
         let outstanding = self.outstanding.lock();
         let mut busy = outstanding.busy_before;
@@ -176,7 +176,7 @@ pub(super) struct Metered {
 }
 
 impl Metered {
-    pub fn new(disk: Arc<dyn Disk>, meter: Arc<Meter>) -> Self {
+    pub(crate) fn new(disk: Arc<dyn Disk>, meter: Arc<Meter>) -> Self {
         Self { disk, meter }
     }
 }

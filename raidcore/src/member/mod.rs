@@ -76,7 +76,7 @@ pub(crate) struct Members {
 }
 
 impl Members {
-    pub fn new(
+    pub(crate) fn new(
         runtime: Runtime,
         options: OpenOptions,
         scheduler: Arc<Scheduler>,
@@ -101,11 +101,11 @@ impl Members {
     }
 
     /// Whoever writes must lock its stripes first: only then can a rebuild not pass them by.
-    pub fn roster(&self) -> Guard<Arc<Roster>> {
+    pub(crate) fn roster(&self) -> Guard<Arc<Roster>> {
         self.roster.load()
     }
 
-    pub fn set_roster(&self, _: &mut RosterKey, roster: Roster) {
+    pub(crate) fn set_roster(&self, _: &mut RosterKey, roster: Roster) {
         assert_eq!(roster.seats.len(), roster.layout.geometry().members);
         let _failing = self.failing.lock();
         if !self.is_suspended() {
@@ -115,18 +115,18 @@ impl Members {
         }
     }
 
-    pub fn is_suspended(&self) -> bool {
+    pub(crate) fn is_suspended(&self) -> bool {
         self.is_suspended.load(SeqCst)
     }
 
     /// Whether a member has failed that the metadata still counts on.
-    pub fn has_unrecorded_loss(&self) -> bool {
+    pub(crate) fn has_unrecorded_loss(&self) -> bool {
         self.may_have_loss.load(SeqCst)
             && (self.roster().has_unrecorded_loss() || self.is_suspended())
     }
 
     /// Stops using a member. No write may be acknowledged until the metadata says so.
-    pub fn fail(&self, member: &Member, failure: Failure) {
+    pub(crate) fn fail(&self, member: &Member, failure: Failure) {
         let _failing = self.failing.lock();
         self.may_have_loss.store(true, SeqCst);
         let reason = failure.to_string();
@@ -150,7 +150,7 @@ impl Members {
     }
 
     /// Ends all use of suspended members, which another assembly has taken over.
-    pub fn hand_over(&self) {
+    pub(crate) fn hand_over(&self) {
         assert!(self.is_suspended());
         self.roster().everyone().for_each(|member| _ = member.condition.fail(Failure::Replaced));
     }

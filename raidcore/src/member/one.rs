@@ -52,7 +52,7 @@ pub(crate) struct Member {
 
 impl Member {
     /// A complete member, laid out as `superblock` says.
-    pub fn new(
+    pub(crate) fn new(
         disk: Arc<dyn Disk>,
         superblock: &Superblock,
         checksums: Option<ChecksumTable>,
@@ -82,90 +82,90 @@ impl Member {
         }
     }
 
-    pub fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> &str {
         &self.disk.info().name
     }
 
     /// Whether it is the disk of that name, or the one whose superblock has that identity.
-    pub fn is_disk(&self, name: &str, uuid: Option<Uuid>) -> bool {
+    pub(crate) fn is_disk(&self, name: &str, uuid: Option<Uuid>) -> bool {
         self.name() == name || uuid == Some(self.uuid)
     }
 
-    pub fn disk(&self) -> &dyn Disk {
+    pub(crate) fn disk(&self) -> &dyn Disk {
         &*self.disk
     }
 
     /// The most data that it has room for, with its checksums.
-    pub fn usable_bytes(&self) -> u64 {
+    pub(crate) fn usable_bytes(&self) -> u64 {
         let checked_bytes = self.checksums.as_ref().map_or(u64::MAX, ChecksumTable::covered_bytes);
         self.capacity_bytes.min(checked_bytes)
     }
 
-    pub fn failure(&self) -> Option<&Failure> {
+    pub(crate) fn failure(&self) -> Option<&Failure> {
         self.condition.failure()
     }
 
-    pub fn is_working(&self) -> bool {
+    pub(crate) fn is_working(&self) -> bool {
         self.failure().is_none()
     }
 
-    pub fn is_complete(&self) -> bool {
+    pub(crate) fn is_complete(&self) -> bool {
         self.is_working() && self.filled_stripes() == ALL_STRIPES
     }
 
     /// Whether a command is still out past its deadline.
-    pub fn is_stalled(&self) -> bool {
+    pub(crate) fn is_stalled(&self) -> bool {
         self.condition.is_late()
     }
 
-    pub fn holds(&self, stripe: u64) -> bool {
+    pub(crate) fn holds(&self, stripe: u64) -> bool {
         self.is_working() && stripe < self.filled_stripes()
     }
 
-    pub fn filled_stripes(&self) -> u64 {
+    pub(crate) fn filled_stripes(&self) -> u64 {
         self.filled_stripes.load(Acquire)
     }
 
     /// Those of `stripes` that a rebuild has reached.
-    pub fn filled_part(&self, stripes: &Range<u64>) -> Range<u64> {
+    pub(crate) fn filled_part(&self, stripes: &Range<u64>) -> Range<u64> {
         stripes.start..stripes.end.min(self.filled_stripes())
     }
 
-    pub fn set_filled_stripes(&self, stripes: u64) {
+    pub(crate) fn set_filled_stripes(&self, stripes: u64) {
         self.filled_stripes.store(stripes, Release);
     }
 
-    pub fn stamp(&self) -> u64 {
+    pub(crate) fn stamp(&self) -> u64 {
         self.stamp.load(Acquire)
     }
 
-    pub fn raise_stamp(&self, number: u64) {
+    pub(crate) fn raise_stamp(&self, number: u64) {
         self.stamp.fetch_max(number, AcqRel);
     }
 
-    pub fn has_held_writes(&self) -> bool {
+    pub(crate) fn has_held_writes(&self) -> bool {
         self.has_held.load(SeqCst)
     }
 
     /// A range of the data area, counted from the start of the disk.
-    pub fn on_disk(&self, range: &Range<u64>) -> Range<u64> {
+    pub(crate) fn on_disk(&self, range: &Range<u64>) -> Range<u64> {
         self.data_offset + range.start..self.data_offset + range.end
     }
 
-    pub fn has_bad_blocks(&self) -> bool {
+    pub(crate) fn has_bad_blocks(&self) -> bool {
         self.has_bad_blocks.load(Acquire)
     }
 
     /// Whether any of a range of the data area is on the bad block list.
-    pub fn lists_as_bad(&self, range: &Range<u64>) -> bool {
+    pub(crate) fn lists_as_bad(&self, range: &Range<u64>) -> bool {
         self.has_bad_blocks() && self.bad_blocks.read().touches(&self.on_disk(range))
     }
 
-    pub fn bad_blocks(&self) -> BadBlocks {
+    pub(crate) fn bad_blocks(&self) -> BadBlocks {
         self.bad_blocks.read().clone()
     }
 
-    pub fn edit_bad_blocks(&self, edit: impl FnOnce(&mut BadBlocks)) {
+    pub(crate) fn edit_bad_blocks(&self, edit: impl FnOnce(&mut BadBlocks)) {
         let mut list = self.bad_blocks.write();
         edit(&mut list);
         self.has_bad_blocks.store(!list.is_empty(), Release);
@@ -194,7 +194,7 @@ impl Member {
         );
     }
 
-    pub fn status(&self, role: Option<Role>, state: MemberState) -> MemberStatus {
+    pub(crate) fn status(&self, role: Option<Role>, state: MemberState) -> MemberStatus {
         MemberStatus {
             path: Some(self.name().to_owned()),
             role,

@@ -46,7 +46,7 @@ impl Members {
     }
 
     /// Waits until every write to suspended members has ended, or has been given up as late.
-    pub async fn writes_ended(&self) {
+    pub(crate) async fn writes_ended(&self) {
         assert!(self.is_suspended());
         while self.writers.load(SeqCst) > 0 {
             self.runtime.sleep(POLL_PERIOD).await;
@@ -54,7 +54,7 @@ impl Members {
     }
 
     /// Whether any write is held in memory.
-    pub fn has_held_writes(&self) -> bool {
+    pub(crate) fn has_held_writes(&self) -> bool {
         self.has_ever_held.load(SeqCst)
             && self.roster().working().any(|member| member.has_held_writes())
     }
@@ -62,7 +62,7 @@ impl Members {
     /// Writes ranges of the disks themselves. What finds no room is held in memory until a flush
     /// finds some, and gives [`IoError::NoSpace`].
     #[inline]
-    pub async fn write_raw(
+    pub(crate) async fn write_raw(
         &self,
         mut changes: RawWrites<'_>,
         durability: Durability,
@@ -98,7 +98,7 @@ impl Members {
 
     /// Writes ranges of the disks themselves, and returns how each went.
     #[inline]
-    pub async fn try_write(
+    pub(crate) async fn try_write(
         &self,
         changes: &[(&Arc<Member>, Change)],
         durability: Durability,
@@ -155,7 +155,7 @@ impl Members {
     }
 
     /// Writes to a member that has been dropped. Returns whether it was done in time.
-    pub async fn write_to_dropped(&self, member: &Arc<Member>, change: Change) -> bool {
+    pub(crate) async fn write_to_dropped(&self, member: &Arc<Member>, change: Change) -> bool {
         assert!(!member.is_working());
         let write = member.raw_disk.write(change.offset, change.into_payload(), Durability::Stable);
         let (done, outcome) = futures_channel::oneshot::channel();
@@ -172,7 +172,7 @@ impl Members {
     }
 
     /// Makes what `members` have been given durable, after trying their held writes again.
-    pub async fn flush(&self, members: &[&Arc<Member>]) -> Result<(), IoError> {
+    pub(crate) async fn flush(&self, members: &[&Arc<Member>]) -> Result<(), IoError> {
         if self.options.access == Access::ReadOnly {
             return Ok(());
         }

@@ -28,7 +28,7 @@ pub(crate) struct Read<'m> {
 
 impl Members {
     /// Reads ranges of the disks themselves, unchecked.
-    pub async fn read_raw<'m>(
+    pub(crate) async fn read_raw<'m>(
         &self,
         reads: impl IntoIterator<Item = (&'m Arc<Member>, Range<u64>)>,
     ) -> Results<Bytes> {
@@ -50,7 +50,7 @@ impl Members {
 
     /// The bytes of each read, or `None` where it failed or a checksum did not match.
     #[inline]
-    pub async fn read(&self, reads: &[Read<'_>]) -> SmallVec<[Option<Bytes>; 2]> {
+    pub(crate) async fn read(&self, reads: &[Read<'_>]) -> SmallVec<[Option<Bytes>; 2]> {
         let mut order: SmallVec<[usize; 16]> = (0..reads.len()).collect();
         order.sort_unstable_by_key(|&i| (reads[i].range.start, i));
         // Grouped by member, in an order that does not depend on addresses in memory.
@@ -103,7 +103,7 @@ impl Members {
     }
 
     /// The loaded pages for a range of a member's data area, unless the member has been dropped.
-    pub async fn pin_surely(
+    pub(crate) async fn pin_surely(
         &self,
         member: &Arc<Member>,
         range: &Range<u64>,
@@ -120,7 +120,7 @@ impl Members {
     }
 
     /// Loads pinned pages. Lost ones hold [`UNKNOWN`]; those of a silent or deaf member stay unloaded.
-    pub async fn load_checksums(&self, pins: Vec<(&Arc<Member>, &Pinned)>) {
+    pub(crate) async fn load_checksums(&self, pins: Vec<(&Arc<Member>, &Pinned)>) {
         let mut wanted = Vec::new();
         let mut seen = std::collections::HashSet::new();
         for (member, pinned) in pins {
@@ -172,7 +172,7 @@ impl Members {
 
 impl Member {
     /// Whether its checksums for a range of the data area are at hand, and all those of zeros.
-    pub fn is_blank(&self, range: &Range<u64>) -> bool {
+    pub(crate) fn is_blank(&self, range: &Range<u64>) -> bool {
         range.is_empty() || {
             let pinned = self.pin(range);
             pinned.is_loaded() && !self.lists_as_bad(range) && pinned.blank_end(range) == range.end
@@ -180,7 +180,7 @@ impl Member {
     }
 
     /// The checksum pages for a range of the data area; none if it keeps no checksums.
-    pub fn pin(&self, range: &Range<u64>) -> Pinned {
+    pub(crate) fn pin(&self, range: &Range<u64>) -> Pinned {
         self.checksums.as_ref().map(|table| table.pin(range)).unwrap_or_default()
     }
 }

@@ -31,7 +31,7 @@ pub(crate) enum Effort {
 
 impl Members {
     /// Whether writes wait for room, or have just been refused for want of it.
-    pub fn is_out_of_space(&self) -> bool {
+    pub(crate) fn is_out_of_space(&self) -> bool {
         let refused_at = *self.refused_at.lock();
         self.has_held_writes()
             || refused_at.is_some_and(|at| self.runtime.now() < at + REFUSAL_MEMORY)
@@ -39,19 +39,19 @@ impl Members {
     }
 
     /// Whether a write that is accepted now may well not fit.
-    pub fn is_short_of_room(&self) -> bool {
+    pub(crate) fn is_short_of_room(&self) -> bool {
         Rule::Reserve.is_kept(&self.options)
             && (self.is_out_of_space()
                 || self.roster().working().any(|member| member.raw_disk.room() == Room::Scarce))
     }
 
-    pub fn note_refusal(&self) {
+    pub(crate) fn note_refusal(&self) {
         *self.refused_at.lock() = Some(self.runtime.now());
     }
 
     /// Reserves room for prepared `writes` and their checksums. The caller has locked their rows.
     #[inline]
-    pub async fn reserve(
+    pub(crate) async fn reserve(
         &self,
         writes: &Writes<'_>,
         effort: impl Fn() -> Effort,

@@ -18,7 +18,7 @@ pub(crate) struct Seat {
 }
 
 impl Seat {
-    pub fn members(&self) -> impl Iterator<Item = &Arc<Member>> {
+    pub(crate) fn members(&self) -> impl Iterator<Item = &Arc<Member>> {
         self.holder.iter().chain(&self.replacement)
     }
 }
@@ -36,7 +36,7 @@ pub(crate) struct Roster {
 }
 
 impl Roster {
-    pub fn vacant(layout: Layout) -> Self {
+    pub(crate) fn vacant(layout: Layout) -> Self {
         Self {
             seats: vec![Seat::default(); layout.geometry().members],
             layout: Arc::new(layout),
@@ -47,23 +47,23 @@ impl Roster {
     }
 
     /// Every member with a role, failed or not.
-    pub fn seated(&self) -> impl Iterator<Item = (Role, &Arc<Member>)> {
+    pub(crate) fn seated(&self) -> impl Iterator<Item = (Role, &Arc<Member>)> {
         let seats = self.seats.iter().enumerate();
         seats.flat_map(|(role, seat)| seat.members().map(move |member| (Role(role), member)))
     }
 
     /// Every member with a role that has not failed.
-    pub fn working(&self) -> impl Iterator<Item = &Arc<Member>> {
+    pub(crate) fn working(&self) -> impl Iterator<Item = &Arc<Member>> {
         self.seats.iter().flat_map(Seat::members).filter(|member| member.is_working())
     }
 
     /// The members that a write to `role` in `stripe` must reach.
-    pub fn writers(&self, role: Role, stripe: u64) -> impl Iterator<Item = &Arc<Member>> {
+    pub(crate) fn writers(&self, role: Role, stripe: u64) -> impl Iterator<Item = &Arc<Member>> {
         self.seats[role.0].members().filter(move |member| member.holds(stripe))
     }
 
     /// A member that holds valid data for `rows` of a unit, and where.
-    pub fn reader(
+    pub(crate) fn reader(
         &self,
         stripe: u64,
         unit: usize,
@@ -76,31 +76,31 @@ impl Roster {
 
     /// Whether to read other copies in preference to `member`'s. After a crash, one that Linux
     /// let lag behind may even lack writes that were flushed.
-    pub fn is_shunned(&self, member: &Member) -> bool {
+    pub(crate) fn is_shunned(&self, member: &Member) -> bool {
         member.is_write_mostly
             && self.layout.geometry().level == Level::Raid1
             && self.survives(|other| !other.is_write_mostly)
     }
 
     /// The role that `member` holds or is being filled for.
-    pub fn role_of(&self, member: &Arc<Member>) -> Option<Role> {
+    pub(crate) fn role_of(&self, member: &Arc<Member>) -> Option<Role> {
         self.seated().find(|(_, seated)| Arc::ptr_eq(seated, member)).map(|(role, _)| role)
     }
 
     /// The role and the range of its data area for `rows` of a unit.
-    pub fn place(&self, stripe: u64, unit: usize, rows: &Range<u64>) -> (Role, Range<u64>) {
+    pub(crate) fn place(&self, stripe: u64, unit: usize, rows: &Range<u64>) -> (Role, Range<u64>) {
         let location = self.layout.locate(stripe, unit);
         (location.role, location.offset.0 + rows.start..location.offset.0 + rows.end)
     }
 
     /// Whether all data could be read with only the members that `is_kept` accepts.
-    pub fn survives(&self, is_kept: impl Fn(&Arc<Member>) -> bool) -> bool {
+    pub(crate) fn survives(&self, is_kept: impl Fn(&Arc<Member>) -> bool) -> bool {
         self.layout.survives(|role| {
             self.seats[role.0].members().any(|member| member.is_complete() && is_kept(member))
         })
     }
 
-    pub fn health(&self) -> Health {
+    pub(crate) fn health(&self) -> Health {
         if self.seats.iter().all(|seat| seat.members().any(|member| member.is_complete())) {
             Health::Healthy
         } else if self.survives(|_| true) {
@@ -111,32 +111,32 @@ impl Roster {
     }
 
     /// Whether zeroing is cheap on every member.
-    pub fn zeroes_fast(&self) -> bool {
+    pub(crate) fn zeroes_fast(&self) -> bool {
         self.working().all(|member| member.zeroes_fast())
     }
 
     /// Whether flushing is free on every member.
-    pub fn is_in_memory(&self) -> bool {
+    pub(crate) fn is_in_memory(&self) -> bool {
         self.working().all(|member| member.disk().info().medium == Medium::Memory)
     }
 
     /// Whether seeks cost time on any member.
-    pub fn rotates(&self) -> bool {
+    pub(crate) fn rotates(&self) -> bool {
         self.working().any(|member| member.disk().info().medium == Medium::Rotating)
     }
 
     /// Every member and spare, failed or not.
-    pub fn everyone(&self) -> impl Iterator<Item = &Arc<Member>> {
+    pub(crate) fn everyone(&self) -> impl Iterator<Item = &Arc<Member>> {
         self.seats.iter().flat_map(Seat::members).chain(&self.spares)
     }
 
     /// Whether a member has failed that the metadata still counts on.
-    pub fn has_unrecorded_loss(&self) -> bool {
+    pub(crate) fn has_unrecorded_loss(&self) -> bool {
         self.seats.iter().flat_map(Seat::members).any(|member| !member.is_working())
     }
 
     /// This roster without the members that have failed so far.
-    pub fn without_failed(&self) -> Self {
+    pub(crate) fn without_failed(&self) -> Self {
         let mut next = self.without_failed_spares();
         for (role, seat) in next.seats.iter_mut().enumerate() {
             for place in [&mut seat.holder, &mut seat.replacement] {
@@ -153,7 +153,7 @@ impl Roster {
     }
 
     /// Spares are in no table that matters, so dropping one needs no update.
-    pub fn without_failed_spares(&self) -> Self {
+    pub(crate) fn without_failed_spares(&self) -> Self {
         let mut next = self.clone();
         next.dropped.retain(|member| member.strong_count() > 0);
         for spare in next.spares.extract_if(.., |spare| !spare.is_working()) {
@@ -164,7 +164,7 @@ impl Roster {
     }
 
     /// Goes on reporting those of an earlier roster's `outsiders` that have not come back.
-    pub fn inherit(&mut self, outsiders: &[MemberStatus], dropped: &[Weak<Member>]) {
+    pub(crate) fn inherit(&mut self, outsiders: &[MemberStatus], dropped: &[Weak<Member>]) {
         let known = self.statuses();
         let is_gone = |outsider: &&MemberStatus| known.iter().all(|one| one.path != outsider.path);
         self.outsiders.extend(outsiders.iter().filter(is_gone).cloned());
@@ -172,13 +172,13 @@ impl Roster {
     }
 
     /// Lets go of the spare or outsider called `name`.
-    pub fn forget(&mut self, name: &str) {
+    pub(crate) fn forget(&mut self, name: &str) {
         self.spares.retain(|spare| spare.name() != name);
         self.outsiders.retain(|outsider| outsider.path.as_deref() != Some(name));
     }
 
     /// Every role in order, then the disks that hold none.
-    pub fn statuses(&self) -> Vec<MemberStatus> {
+    pub(crate) fn statuses(&self) -> Vec<MemberStatus> {
         let mut statuses = Vec::new();
         for (index, seat) in self.seats.iter().enumerate() {
             let role = Role(index);

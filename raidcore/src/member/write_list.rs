@@ -34,7 +34,7 @@ pub(crate) struct Writes<'m>(pub SmallVec<[Write<'m>; 2]>);
 
 impl<'m> Writes<'m> {
     /// Adds a change for whichever members hold `role` in `stripe`.
-    pub fn push(&mut self, roster: &'m Roster, role: Role, stripe: u64, change: Change) {
+    pub(crate) fn push(&mut self, roster: &'m Roster, role: Role, stripe: u64, change: Change) {
         let seat = &roster.seats[role.0];
         let holds = |member: &&Arc<Member>| member.holds(stripe);
         if let Some(replacement) = seat.replacement.as_ref().filter(holds) {
@@ -46,7 +46,12 @@ impl<'m> Writes<'m> {
     }
 
     /// Adds zeros for whole `stripes`, on each member as far as it is filled.
-    pub fn push_zeros(&mut self, roster: &'m Roster, stripes: &Range<u64>, provision: Provision) {
+    pub(crate) fn push_zeros(
+        &mut self,
+        roster: &'m Roster,
+        stripes: &Range<u64>,
+        provision: Provision,
+    ) {
         for (role, member) in roster.seated().filter(|(_, member)| member.is_working()) {
             let range = roster.layout.member_range(role, &member.filled_part(stripes));
             if !range.is_empty() {
@@ -56,7 +61,7 @@ impl<'m> Writes<'m> {
     }
 
     /// Adds a change for one of the members in the seat of `role`.
-    pub fn push_for(
+    pub(crate) fn push_for(
         &mut self,
         roster: &Roster,
         role: Role,
@@ -68,16 +73,16 @@ impl<'m> Writes<'m> {
     }
 
     /// Adds a change for one member. `rank` must be the same for all changes of that member.
-    pub fn push_to(&mut self, member: &'m Arc<Member>, rank: usize, change: Change) {
+    pub(crate) fn push_to(&mut self, member: &'m Arc<Member>, rank: usize, change: Change) {
         self.0.push(Write { member, change, rank, sums: SmallVec::new(), pins: SmallVec::new() });
     }
 
     /// The writes of each member, once prepared.
-    pub fn by_member(&self) -> impl Iterator<Item = &[Write<'m>]> {
+    pub(crate) fn by_member(&self) -> impl Iterator<Item = &[Write<'m>]> {
         self.0.chunk_by(|a, b| a.rank == b.rank)
     }
 
-    pub fn members(&self) -> Vec<&'m Arc<Member>> {
+    pub(crate) fn members(&self) -> Vec<&'m Arc<Member>> {
         self.by_member().map(|writes| writes[0].member).collect()
     }
 

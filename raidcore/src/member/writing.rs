@@ -26,7 +26,7 @@ pub(crate) enum TableUpdate {
 }
 
 impl TableUpdate {
-    pub fn writes_data(self) -> bool {
+    pub(crate) fn writes_data(self) -> bool {
         matches!(self, Self::Now | Self::Later)
     }
 }
@@ -34,7 +34,7 @@ impl TableUpdate {
 impl Members {
     /// Sorts and merges `writes` and, where members keep checksums, works those out.
     #[inline]
-    pub async fn prepare(&self, writes: &mut Writes<'_>) -> Result<(), IoError> {
+    pub(crate) async fn prepare(&self, writes: &mut Writes<'_>) -> Result<(), IoError> {
         writes.sort_and_merge();
         if writes.0.first().is_none_or(|write| write.member.checksums.is_none()) {
             return Ok(());
@@ -60,7 +60,7 @@ impl Members {
 
     /// Carries out prepared `writes`.
     #[inline]
-    pub async fn write(
+    pub(crate) async fn write(
         &self,
         writes: &Writes<'_>,
         durability: Durability,
@@ -119,7 +119,7 @@ impl Members {
     }
 
     /// Changes the entries for a range of a member's data area, as [`TableUpdate::Alone`] does.
-    pub async fn set_checksums(
+    pub(crate) async fn set_checksums(
         &self,
         member: &Arc<Member>,
         range: &Range<u64>,
@@ -134,7 +134,7 @@ impl Members {
     }
 
     /// Writes the checksums that [`TableUpdate::Later`] has left in memory.
-    pub async fn write_checksums(&self, members: &[&Arc<Member>]) -> Result<(), IoError> {
+    pub(crate) async fn write_checksums(&self, members: &[&Arc<Member>]) -> Result<(), IoError> {
         let _turn = self.table_turn.lock().await;
         self.write_with_tables(SmallVec::new(), members).await.map(drop)
     }

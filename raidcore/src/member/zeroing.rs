@@ -33,7 +33,7 @@ pub(super) struct Pace {
 }
 
 impl Pace {
-    pub fn new(disk: &dyn Disk) -> Self {
+    pub(crate) fn new(disk: &dyn Disk) -> Self {
         let most_bytes = match (disk.info().zeroes_fast, disk.knows_holes()) {
             (true, true) => FAST_ZERO_BYTES,
             (true, false) => UNPROVEN_ZERO_BYTES,
@@ -64,12 +64,12 @@ impl Pace {
 
 impl Member {
     /// Whether it claims to zero much faster than it writes, and has not shown otherwise.
-    pub fn zeroes_fast(&self) -> bool {
+    pub(crate) fn zeroes_fast(&self) -> bool {
         self.disk.info().zeroes_fast && !self.zeroing.has_proved_slow.load(Relaxed)
     }
 
     /// The most to zero while others wait.
-    pub fn zero_step_bytes(&self) -> u64 {
+    pub(crate) fn zero_step_bytes(&self) -> u64 {
         let most_bytes = if self.zeroes_fast() { self.zeroing.most_bytes } else { SLOW_ZERO_BYTES };
         most_bytes.min(8 * self.zeroing.step_bytes.load(Relaxed))
     }

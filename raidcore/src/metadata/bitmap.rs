@@ -10,11 +10,11 @@ use crate::options::safeguard::Barrier;
 
 impl Editor<'_> {
     /// Returns once the bits of `regions` are durably set.
-    pub async fn set_regions(&mut self, regions: &[usize]) -> Result<(), IoError> {
+    pub(crate) async fn set_regions(&mut self, regions: &[usize]) -> Result<(), IoError> {
         self.write_bits(regions, true).await
     }
 
-    pub async fn clear_regions(&mut self, regions: &[usize]) -> Result<(), IoError> {
+    pub(crate) async fn clear_regions(&mut self, regions: &[usize]) -> Result<(), IoError> {
         let stored = &mut self.state.stored;
         let Some(bitmap) = &mut stored.bitmap else { return Ok(()) };
         // First tell members that left earlier that the bitmap no longer covers their absence.

@@ -69,7 +69,7 @@ pub(super) struct Draft {
 }
 
 impl Draft {
-    pub fn new(stored: &Stored, members: &Members, edit: Edit<'_>) -> Result<Self, IoError> {
+    pub(crate) fn new(stored: &Stored, members: &Members, edit: Edit<'_>) -> Result<Self, IoError> {
         let roster = Roster::clone(&members.roster());
         let mut draft = Self { stored: stored.clone(), roster, completed: None, displaced: None };
         let (stored, roster) = (&mut draft.stored, &mut draft.roster);
@@ -170,7 +170,7 @@ impl Draft {
     }
 
     /// The roster as the disks are to list it.
-    pub fn listed_roster(&self) -> Roster {
+    pub(crate) fn listed_roster(&self) -> Roster {
         let mut roster = self.roster.clone();
         for seat in &mut roster.seats {
             seat.holder.take_if(|holder| self.displaced.iter().any(|d| Arc::ptr_eq(d, holder)));
@@ -180,12 +180,12 @@ impl Draft {
     }
 
     /// The member that displaces a holder, if one does.
-    pub fn successor(&self) -> Option<Arc<Member>> {
+    pub(crate) fn successor(&self) -> Option<Arc<Member>> {
         self.displaced.as_ref().and(self.completed.clone())
     }
 
     /// Brings the members into line with an edit that has been stored.
-    pub fn take_effect(&mut self, members: &Members) {
+    pub(crate) fn take_effect(&mut self, members: &Members) {
         if let Some(member) = self.completed.take() {
             member.set_filled_stripes(ALL_STRIPES);
         }

@@ -43,7 +43,7 @@ pub(super) fn at(offset: u64, bytes: Vec<u8>) -> Change {
 
 impl Label {
     /// Notes that the member durably holds the stripes below `stripes`.
-    pub fn set_filled(&mut self, layout: &Layout, role: Role, stripes: u64) {
+    pub(crate) fn set_filled(&mut self, layout: &Layout, role: Role, stripes: u64) {
         let is_partial = stripes != ALL_STRIPES;
         let bytes = if is_partial { layout.bytes_below(role, stripes) } else { 0 };
         self.superblock.rebuilt_sectors = bytes / SECTOR_BYTES;

@@ -43,11 +43,11 @@ pub(crate) struct Stored {
 }
 
 impl Stored {
-    pub fn label(&self, member: &Member) -> &Label {
+    pub(crate) fn label(&self, member: &Member) -> &Label {
         self.labels.get(&member.number).expect("every member has a label")
     }
 
-    pub fn label_mut(&mut self, member: &Member) -> &mut Label {
+    pub(crate) fn label_mut(&mut self, member: &Member) -> &mut Label {
         self.labels.get_mut(&member.number).expect("every member has a label")
     }
 
@@ -84,7 +84,7 @@ pub(crate) struct Metadata {
 }
 
 impl Metadata {
-    pub fn new(stored: Stored, stamps: Stamps, members: &Members, key: RosterKey) -> Self {
+    pub(crate) fn new(stored: Stored, stamps: Stamps, members: &Members, key: RosterKey) -> Self {
         let roster = members.roster();
         // An absent replacement leaves no seat empty, but must be written off all the same.
         let is_role = |entry: &&u16| usize::from(**entry) < roster.seats.len();
@@ -104,11 +104,11 @@ impl Metadata {
     }
 
     /// Never wait for a stripe lock while holding it.
-    pub async fn lock<'a>(&'a self, members: &'a Members) -> Editor<'a> {
+    pub(crate) async fn lock<'a>(&'a self, members: &'a Members) -> Editor<'a> {
         Editor { state: self.state.lock().await, metadata: self, members }
     }
 
-    pub fn summary(&self) -> Summary {
+    pub(crate) fn summary(&self) -> Summary {
         *self.summary.lock()
     }
 }
@@ -121,17 +121,17 @@ pub(crate) struct Editor<'a> {
 }
 
 impl Editor<'_> {
-    pub fn stored(&self) -> &Stored {
+    pub(crate) fn stored(&self) -> &Stored {
         &self.state.stored
     }
 
     /// Whether the disks say that redundancy is right below exactly `sector`.
-    pub fn is_marked(&self, sector: u64) -> bool {
+    pub(crate) fn is_marked(&self, sector: u64) -> bool {
         self.stored().superblock.resync_sector == sector && !self.state.is_unfinished
     }
 
     /// Whether the disks still count on a member that is absent or has failed.
-    pub fn has_unlisted_loss(&self) -> bool {
+    pub(crate) fn has_unlisted_loss(&self) -> bool {
         self.state.has_unlisted_vacancy || self.members.has_unrecorded_loss()
     }
 }

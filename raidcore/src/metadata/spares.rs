@@ -30,7 +30,7 @@ pub(crate) fn free_number(roster: &Roster, array: &Superblock, wanted: Option<u3
 impl Editor<'_> {
     /// Puts a disk among the spares, where deadlines look for it. No table counts on a spare, so
     /// this needs no update.
-    pub fn admit(&mut self, spare: &Arc<Member>, label: Label) {
+    pub(crate) fn admit(&mut self, spare: &Arc<Member>, label: Label) {
         self.state.stored.labels.insert(spare.number, label);
         self.edit_roster(|roster| {
             roster.forget(spare.name());
@@ -39,12 +39,12 @@ impl Editor<'_> {
     }
 
     /// Lets go of the spare or outsider called `name`.
-    pub fn forget(&mut self, name: &str) {
+    pub(crate) fn forget(&mut self, name: &str) {
         self.state.stored.notes.newcomers.retain(|newcomer| newcomer.path != name);
         self.edit_roster(|roster| roster.forget(name));
     }
 
-    pub fn drop_failed_spares(&mut self) {
+    pub(crate) fn drop_failed_spares(&mut self) {
         self.edit_roster(|roster| *roster = roster.without_failed_spares());
     }
 
@@ -55,7 +55,7 @@ impl Editor<'_> {
     }
 
     /// Writes the superblock of a spare. Updates leave spares out, as md allows.
-    pub async fn store_spare(&mut self, spare: &Arc<Member>) -> Result<(), IoError> {
+    pub(crate) async fn store_spare(&mut self, spare: &Arc<Member>) -> Result<(), IoError> {
         let (mut next, number) = (self.stored().clone(), usize::from(spare.number));
         next.offer_capacity(spare);
         // Nothing would tell it when the log is empty again, and Linux would go on refusing it.
@@ -76,7 +76,7 @@ impl Editor<'_> {
     }
 
     /// Marks a member that has been dropped on purpose, so that it never passes for the array.
-    pub async fn bury(&mut self, member: &Arc<Member>) {
+    pub(crate) async fn bury(&mut self, member: &Arc<Member>) {
         assert!(self.members.roster().role_of(member).is_none(), "its loss is stored first");
         let mut label = self.stored().label(member).clone();
         label.superblock.is_retired = true;
@@ -90,7 +90,7 @@ impl Editor<'_> {
     }
 
     /// We do not keep md's partial parity log, so Linux must not replay an old one after our crash.
-    pub async fn void_partial_parity_logs(&mut self) -> Result<(), IoError> {
+    pub(crate) async fn void_partial_parity_logs(&mut self) -> Result<(), IoError> {
         let roster = self.members.roster();
         let void = |member: &Arc<Member>| {
             let superblock = &self.stored().label(member).superblock;

@@ -41,22 +41,22 @@ pub(crate) struct Stamping<'a> {
 
 impl Stamps {
     /// Goes on from `latest`, and above all that it vouches for.
-    pub fn new(mut latest: Stamp) -> Self {
+    pub(crate) fn new(mut latest: Stamp) -> Self {
         latest.number = latest.vouched.into_iter().fold(latest.number, u64::max);
         Self { latest: Mutex::new(latest), turn: FairMutex::new(()), spent_until: Mutex::default() }
     }
 
     /// For each role, the least stamp of a member that has missed nothing up to its leaving.
-    pub fn vouched(&self) -> Vouched {
+    pub(crate) fn vouched(&self) -> Vouched {
         self.latest.lock().vouched
     }
 
     /// The run of the array that signs them.
-    pub fn run(&self) -> u64 {
+    pub(crate) fn run(&self) -> u64 {
         self.latest.lock().run
     }
 
-    pub async fn next(&self, members: &Members) -> Stamping<'_> {
+    pub(crate) async fn next(&self, members: &Members) -> Stamping<'_> {
         self.begin(|stamp| {
             stamp.number += 1;
             vouch(stamp, members);
@@ -96,13 +96,13 @@ impl Stamps {
     }
 
     /// Tells `targets` what all members are known to have stored, with no new number.
-    pub async fn publish(&self, members: &Members, targets: &[&Arc<Member>]) {
+    pub(crate) async fn publish(&self, members: &Members, targets: &[&Arc<Member>]) {
         let stamping = self.begin(|stamp| vouch(stamp, members)).await;
         stamping.write(members, targets, Durability::Cached).await;
     }
 
     /// Whether a client's flush may have a stamp now.
-    pub fn grants_one(&self, members: &Members) -> bool {
+    pub(crate) fn grants_one(&self, members: &Members) -> bool {
         let period = if members.roster().rotates() { ROTATING_PERIOD } else { PERIOD };
         let (now, mut spent_until) = (members.runtime.now(), self.spent_until.lock());
         let is_granted = *spent_until < now + period * BURST;
@@ -127,13 +127,13 @@ pub(crate) fn confirm(written: &[&Arc<Member>], number: u64) {
 
 impl Stamping<'_> {
     /// Gives up the turn, and returns the number.
-    pub fn end(self) -> u64 {
+    pub(crate) fn end(self) -> u64 {
         self.number
     }
 
     /// Returns the members that took it. One that has no room is only left out: an array that
     /// raidd 0.1 made may have a hole here, and a full file system must not stop it.
-    pub async fn write<'m>(
+    pub(crate) async fn write<'m>(
         &self,
         members: &Members,
         targets: &[&'m Arc<Member>],

@@ -13,7 +13,7 @@ use crate::options::safeguard::Barrier;
 impl Editor<'_> {
     /// Stores `edit`, and then lets it take effect. If too few members would remain it writes
     /// nothing, so that the array can go on once they are back.
-    pub async fn apply(&mut self, edit: Edit<'_>) -> Result<(), IoError> {
+    pub(crate) async fn apply(&mut self, edit: Edit<'_>) -> Result<(), IoError> {
         let members = self.members;
         let mut draft = Draft::new(self.stored(), members, edit)?;
         // A dropped member must end up two behind, or it would still be accepted. One that has been
@@ -49,12 +49,12 @@ impl Editor<'_> {
 
     /// Makes all seated members agree, with no new event. A member that is one behind must catch up
     /// like this first, or an interrupted update would leave it two behind.
-    pub async fn level(&mut self) -> Result<(), IoError> {
+    pub(crate) async fn level(&mut self) -> Result<(), IoError> {
         self.store(&mut self.stored().clone(), &self.members.roster(), None).await
     }
 
     /// The same, after forced assembly has seated members that the table had given up.
-    pub async fn level_as_seated(&mut self) -> Result<(), IoError> {
+    pub(crate) async fn level_as_seated(&mut self) -> Result<(), IoError> {
         let (mut stored, roster) = (self.stored().clone(), self.members.roster());
         stored.list_roles(&roster);
         self.store(&mut stored, &roster, None).await

@@ -134,11 +134,11 @@ pub(super) mod tests {
     use super::*;
     use crate::model::bus::ThreePartSeek;
 
-    pub const SEEK: ThreePartSeek =
+    pub(crate) const SEEK: ThreePartSeek =
         ThreePartSeek { a: 1.025e-3, b: 0.1639e-3, c: 4.214e-3, d: 1.8085e-6, e: 800.0 };
 
     /// Something like a Cheetah 4LP on a fast wide bus.
-    pub fn hardware() -> Hardware {
+    pub(crate) fn hardware() -> Hardware {
         let drive = Drive {
             seek: SeekCurve::sample(6581, |distance| SEEK.at(f64::from(distance))),
             first_cylinder: 0.0,

@@ -1,5 +1,8 @@
 //! The flushes and rules that safety depends on, by name, so that a test can leave one out.
 
+// Only the feature `sabotage` exports them.
+#![cfg_attr(not(feature = "sabotage"), allow(unreachable_pub))]
+
 use super::OpenOptions;
 use crate::disk::Durability;
 

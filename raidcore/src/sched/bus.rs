@@ -72,17 +72,17 @@ impl Seat {
 }
 
 impl Bus {
-    pub fn new(policy: Policy) -> Self {
+    pub(crate) fn new(policy: Policy) -> Self {
         let (tuner, window) = (Tuner::new(), Window::default());
         Self { policy, seats: BTreeMap::new(), tuner, window, making_way_since: None }
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.seats.is_empty()
     }
 
     /// The fixed policy that is nearest to what it does at present.
-    pub fn mode(&self) -> Policy {
+    pub(crate) fn mode(&self) -> Policy {
         match self.policy {
             Policy::Auto if self.tactic().turns() > 0 => Policy::Pipeline,
             Policy::Auto => Policy::Sorted,
@@ -90,7 +90,7 @@ impl Bus {
         }
     }
 
-    pub fn apply(&mut self, id: LaneId, event: Event, now: Duration) {
+    pub(crate) fn apply(&mut self, id: LaneId, event: Event, now: Duration) {
         match event {
             Event::Attach(lane) => drop(self.seats.insert(id, Seat::new(*lane))),
             Event::Request(request) => {
@@ -108,7 +108,7 @@ impl Bus {
     }
 
     /// The next work to send. Call it until there is none.
-    pub fn next(&mut self, now: Duration) -> Option<(LaneId, Dispatch)> {
+    pub(crate) fn next(&mut self, now: Duration) -> Option<(LaneId, Dispatch)> {
         self.end_overlong_turns(now);
         if self.makes_way(now) {
             return None;
@@ -133,7 +133,7 @@ impl Bus {
     }
 
     /// When [`next`](Self::next) may have work although no event has come.
-    pub fn next_deadline(&self, now: Duration) -> Option<Duration> {
+    pub(crate) fn next_deadline(&self, now: Duration) -> Option<Duration> {
         let deadlines = self.seats.values().filter_map(|seat| match seat.standing {
             Standing::HasTurn { since, limit } => Some(since + limit),
             _ => seat.lane.guess(now).map(|(_, due)| due),

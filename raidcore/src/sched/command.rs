@@ -49,22 +49,22 @@ impl From<Request> for Command {
 }
 
 impl Command {
-    pub fn len(&self) -> u64 {
+    pub(crate) fn len(&self) -> u64 {
         self.range.end - self.range.start
     }
 
     /// The data that it moves over the bus.
-    pub fn bus_bytes(&self) -> u64 {
+    pub(crate) fn bus_bytes(&self) -> u64 {
         if matches!(self.op, Op::Read | Op::Write(_)) { self.len() } else { 0 }
     }
 
     /// How many requests it carries beyond the first.
-    pub fn passengers(&self) -> usize {
+    pub(crate) fn passengers(&self) -> usize {
         self.requests.len() - 1
     }
 
     /// Whether `next` continues it. Reads may also overlap.
-    pub fn can_absorb(&self, next: &Request) -> bool {
+    pub(crate) fn can_absorb(&self, next: &Request) -> bool {
         let touches = match self.op {
             Op::Read => (self.range.start..=self.range.end).contains(&next.range.start),
             Op::Write(_) => next.range.start == self.range.end,
@@ -73,12 +73,12 @@ impl Command {
         touches && next.op == self.op && next.range.end - self.range.start <= MERGED_BYTES_MAX
     }
 
-    pub fn absorb(&mut self, next: Request) {
+    pub(crate) fn absorb(&mut self, next: Request) {
         self.range.end = self.range.end.max(next.range.end);
         self.requests.push(next);
     }
 
-    pub fn submit(&self) -> Completion<Bytes> {
+    pub(crate) fn submit(&self) -> Completion<Bytes> {
         let (disk, offset) = (&self.requests[0].disk, self.range.start);
         let done = match self.op {
             Op::Read => return disk.read(offset, self.len() as usize),
@@ -95,7 +95,7 @@ impl Command {
     /// Whether `outcome` is every request's own. A bad sector or a lack of room must not fail a
     /// request that only travelled with it. Any other failed write may have cost the disk its
     /// cache, which a second attempt that succeeds would hide.
-    pub fn is_settled_by(&self, outcome: &Outcome) -> bool {
+    pub(crate) fn is_settled_by(&self, outcome: &Outcome) -> bool {
         let may_be_anothers = matches!(
             (self.op, outcome),
             (Op::Read, Err(DiskError::Io(_))) | (Op::Write(_), Err(DiskError::NoSpace))
@@ -104,7 +104,7 @@ impl Command {
     }
 
     /// Answers its requests, or returns them to be tried one by one.
-    pub fn finish(self, outcome: &Outcome) -> Vec<Self> {
+    pub(crate) fn finish(self, outcome: &Outcome) -> Vec<Self> {
         if !self.is_settled_by(outcome) {
             return self.requests.into_iter().map(Self::from).collect();
         }

@@ -28,7 +28,7 @@ pub(super) struct Tally {
 }
 
 impl Tally {
-    pub fn snapshot(&self) -> Counters {
+    pub(crate) fn snapshot(&self) -> Counters {
         Counters {
             prefetches_issued: self.prefetches_issued.0.load(Relaxed),
             prefetches_used: self.prefetches_used.0.load(Relaxed),
@@ -42,7 +42,7 @@ impl Tally {
 pub(super) struct Count(AtomicU64);
 
 impl Count {
-    pub fn add(&self, count: usize) {
+    pub(crate) fn add(&self, count: usize) {
         if count > 0 {
             self.0.fetch_add(count as u64, Relaxed);
         }

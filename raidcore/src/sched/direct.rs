@@ -24,7 +24,7 @@ pub(super) struct Direct {
 }
 
 impl Direct {
-    pub fn new(disk: Arc<dyn Disk>, tally: Arc<Tally>) -> Self {
+    pub(crate) fn new(disk: Arc<dyn Disk>, tally: Arc<Tally>) -> Self {
         let ledger = Mutex::new(Ledger::new(HINT_LIFETIME, tally));
         Self { disk, ledger, has_open_hints: AtomicBool::new(false) }
     }

@@ -30,7 +30,7 @@ pub(super) struct Driver {
 type Message = (LaneId, Duration, Event);
 
 impl Driver {
-    pub fn spawn(number: Option<u32>, policy: Policy, runtime: &Runtime) -> Self {
+    pub(crate) fn spawn(number: Option<u32>, policy: Policy, runtime: &Runtime) -> Self {
         let (events, inbox) = mpsc::unbounded();
         let bus = Bus::new(policy);
         let status = Arc::new(Mutex::new(BusStatus { bus: number, disks: 0, mode: bus.mode() }));
@@ -46,21 +46,21 @@ impl Driver {
         Self { events, runtime: runtime.clone(), status }
     }
 
-    pub fn status(&self) -> BusStatus {
+    pub(crate) fn status(&self) -> BusStatus {
         *self.status.lock()
     }
 
-    pub fn attach(&self, id: LaneId, lane: Lane) {
+    pub(crate) fn attach(&self, id: LaneId, lane: Lane) {
         self.status.lock().disks += 1;
         self.send(id, Event::Attach(Box::new(lane)));
     }
 
-    pub fn detach(&self, id: LaneId) {
+    pub(crate) fn detach(&self, id: LaneId) {
         self.status.lock().disks -= 1;
         self.send(id, Event::Detach);
     }
 
-    pub fn send(&self, lane: LaneId, event: Event) {
+    pub(crate) fn send(&self, lane: LaneId, event: Event) {
         // With the task gone the event is dropped, which fails any request in it.
         let _ = self.events.unbounded_send((lane, self.runtime.now(), event));
     }

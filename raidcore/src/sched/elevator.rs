@@ -24,11 +24,11 @@ pub(super) struct Elevator {
 }
 
 impl Elevator {
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.ahead.is_empty() && self.behind.is_empty()
     }
 
-    pub fn push(&mut self, request: Request, now: Duration) {
+    pub(crate) fn push(&mut self, request: Request, now: Duration) {
         if self.is_empty() {
             self.sweep_began_at = now;
         }
@@ -41,17 +41,17 @@ impl Elevator {
     }
 
     /// What [`pop`](Self::pop) would start with.
-    pub fn peek(&self) -> Option<&Request> {
+    pub(crate) fn peek(&self) -> Option<&Request> {
         self.ahead.values().next().or_else(|| self.behind.values().next())
     }
 
     /// Whether `request` starts where the last command ended.
-    pub fn is_continued_by(&self, request: &Request) -> bool {
+    pub(crate) fn is_continued_by(&self, request: &Request) -> bool {
         request.range.start == self.position
     }
 
     /// The next request, merged with those that continue it.
-    pub fn pop(&mut self, now: Duration) -> Option<Command> {
+    pub(crate) fn pop(&mut self, now: Duration) -> Option<Command> {
         if self.ahead.is_empty() {
             std::mem::swap(&mut self.ahead, &mut self.behind);
             self.sweep_began_at = now;

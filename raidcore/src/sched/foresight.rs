@@ -42,11 +42,11 @@ impl Guess {
 }
 
 impl Foresight {
-    pub fn new(follows_streams: bool) -> Self {
+    pub(crate) fn new(follows_streams: bool) -> Self {
         Self { follows_streams, hints: VecDeque::new(), streams: VecDeque::new() }
     }
 
-    pub fn hint(&mut self, range: Range<u64>, now: Duration) {
+    pub(crate) fn hint(&mut self, range: Range<u64>, now: Duration) {
         self.hints.retain(|hint| hint.is_live(now));
         if self.hints.len() < HINTS_MAX {
             self.hints.push_back(Guess::new(range, now));
@@ -54,7 +54,7 @@ impl Foresight {
     }
 
     /// Notes the arrival of a read.
-    pub fn read(&mut self, range: &Range<u64>, now: Duration) {
+    pub(crate) fn read(&mut self, range: &Range<u64>, now: Duration) {
         // Hints come in the order of their reads, so those before this one have been skipped.
         if let Some(index) = self.hints.iter().position(|hint| overlap(&hint.range, range)) {
             let rest = range.end..self.hints[index].range.end;
@@ -79,13 +79,13 @@ impl Foresight {
     }
 
     /// Notes a prefetch from `offset`.
-    pub fn loaded(&mut self, offset: u64) {
+    pub(crate) fn loaded(&mut self, offset: u64) {
         let guesses = self.hints.iter_mut().chain(self.streams.iter_mut().map(|(next, _)| next));
         guesses.for_each(|guess| guess.is_loaded |= guess.range.start == offset);
     }
 
     /// The likeliest next read, unless it has been loaded. It may reach past the end of the disk.
-    pub fn next(&self, now: Duration) -> Option<&Guess> {
+    pub(crate) fn next(&self, now: Duration) -> Option<&Guess> {
         let streams = self.streams.iter().filter(|(_, reads)| *reads >= STREAM_READS_MIN);
         let mut guesses = self.hints.iter().chain(streams.map(|(next, _)| next));
         guesses.find(|guess| guess.is_live(now)).filter(|guess| !guess.is_loaded)

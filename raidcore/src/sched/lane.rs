@@ -69,7 +69,7 @@ pub(super) struct Lane {
 }
 
 impl Lane {
-    pub fn new(disk: &Arc<dyn Disk>, policy: Policy, tally: Arc<Tally>) -> Self {
+    pub(crate) fn new(disk: &Arc<dyn Disk>, policy: Policy, tally: Arc<Tally>) -> Self {
         let info = disk.info();
         // A drive that queues commands has a cache in segments, and reads ahead in each of them.
         // A guess of ours would only take a segment from another stream.
@@ -94,34 +94,34 @@ impl Lane {
         }
     }
 
-    pub fn is_idle(&self) -> bool {
+    pub(crate) fn is_idle(&self) -> bool {
         self.sent.is_empty() && self.staged.is_none() && self.queue.is_empty()
     }
 
-    pub fn work_at_drive(&self) -> usize {
+    pub(crate) fn work_at_drive(&self) -> usize {
         self.sent.len()
     }
 
     /// Since when the drive has had work and answered none of it.
-    pub fn silent_since(&self) -> Option<Duration> {
+    pub(crate) fn silent_since(&self) -> Option<Duration> {
         (!self.sent.is_empty()).then_some(self.quiet_since)
     }
 
-    pub fn push(&mut self, request: Request, now: Duration) {
+    pub(crate) fn push(&mut self, request: Request, now: Duration) {
         if request.op == Op::Read && self.prefetch != Prefetch::None {
             self.foresight.read(&request.range, now);
         }
         self.queue.push(request, now);
     }
 
-    pub fn hint(&mut self, range: Range<u64>, now: Duration) {
+    pub(crate) fn hint(&mut self, range: Range<u64>, now: Duration) {
         if self.prefetch != Prefetch::None {
             self.foresight.hint(range, now);
         }
     }
 
     /// Work that need not wait for a turn on the bus.
-    pub fn next(&mut self, rules: Rules, now: Duration) -> Option<Dispatch> {
+    pub(crate) fn next(&mut self, rules: Rules, now: Duration) -> Option<Dispatch> {
         if self.staged.is_none() && self.has_room(rules, now) {
             self.staged = self.queue.pop(self.at_drive, now);
         }
@@ -141,13 +141,13 @@ impl Lane {
     }
 
     /// Since when a loaded read has waited for its turn, and its length.
-    pub fn loaded(&self) -> Option<(Duration, u64)> {
+    pub(crate) fn loaded(&self) -> Option<(Duration, u64)> {
         let (command, _) = self.staged.as_ref().filter(|_| self.sent.is_empty())?;
         (self.loading == Some(command.range.start)).then(|| (self.quiet_since, command.len()))
     }
 
     /// Sends the staged command.
-    pub fn release(&mut self, now: Duration) -> Option<Dispatch> {
+    pub(crate) fn release(&mut self, now: Duration) -> Option<Dispatch> {
         let (command, class) = self.staged.take()?;
         self.tally.merged_requests.add(command.passengers());
         self.at_drive.counts(&command, class).for_each(|count| *count += 1);
@@ -160,7 +160,7 @@ impl Lane {
         Some(self.send(Work::Command(command, class), now))
     }
 
-    pub fn finish(&mut self, dispatch: Dispatch, outcome: &Outcome, now: Duration) {
+    pub(crate) fn finish(&mut self, dispatch: Dispatch, outcome: &Outcome, now: Duration) {
         self.sent.remove(&dispatch.ticket);
         self.quiet_since = now;
         // A prefetch that failed is no news: the read will meet the fault, if it is in its range.
@@ -172,7 +172,7 @@ impl Lane {
     }
 
     /// What an idle drive should load on spec, and when.
-    pub fn guess(&self, now: Duration) -> Option<(Range<u64>, Duration)> {
+    pub(crate) fn guess(&self, now: Duration) -> Option<(Range<u64>, Duration)> {
         let guess = self.is_idle().then(|| self.foresight.next(now)).flatten()?;
         let start = guess.range.start;
         let range = start..guess.range.end.min(start + BLOCK_BYTES_MAX).min(self.size_bytes);

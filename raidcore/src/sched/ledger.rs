@@ -18,21 +18,21 @@ pub(super) struct Ledger {
 
 impl Ledger {
     /// A prefetch is wasted once `lifetime` other loads have followed it.
-    pub fn new(lifetime: u64, tally: Arc<Tally>) -> Self {
+    pub(crate) fn new(lifetime: u64, tally: Arc<Tally>) -> Self {
         Self { open: VecDeque::new(), time: 0, lifetime, tally }
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.open.is_empty()
     }
 
-    pub fn prefetched(&mut self, range: Range<u64>) {
+    pub(crate) fn prefetched(&mut self, range: Range<u64>) {
         self.tally.prefetches_issued.add(1);
         self.tick();
         self.open.push_back((range, self.time));
     }
 
-    pub fn read(&mut self, range: &Range<u64>) {
+    pub(crate) fn read(&mut self, range: &Range<u64>) {
         let before = self.open.len();
         self.open.retain(|(loaded, _)| !overlap(loaded, range));
         self.tally.prefetches_used.add(before - self.open.len());

@@ -37,7 +37,11 @@ pub(super) struct AtDrive {
 
 impl AtDrive {
     /// The counts that `command` is part of.
-    pub fn counts(&mut self, command: &Command, class: Class) -> impl Iterator<Item = &mut usize> {
+    pub(crate) fn counts(
+        &mut self,
+        command: &Command,
+        class: Class,
+    ) -> impl Iterator<Item = &mut usize> {
         let of_class = match class {
             Class::Prompt => &mut self.prompt,
             Class::Bulk => &mut self.bulk,
@@ -74,15 +78,15 @@ impl Burst {
 }
 
 impl Queue {
-    pub fn new(sorts: bool) -> Self {
+    pub(crate) fn new(sorts: bool) -> Self {
         Self { sorts, ..Self::default() }
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.in_order.is_empty() && self.prompt.is_empty() && self.bulk.is_empty()
     }
 
-    pub fn push(&mut self, request: Request, now: Duration) {
+    pub(crate) fn push(&mut self, request: Request, now: Duration) {
         // A flush may pass anything here, since it covers only writes that have completed.
         if !self.sorts || request.op == Op::Flush {
             return self.in_order.push_back(request.into());
@@ -95,12 +99,12 @@ impl Queue {
         }
     }
 
-    pub fn retry(&mut self, commands: Vec<Command>) {
+    pub(crate) fn retry(&mut self, commands: Vec<Command>) {
         self.in_order.extend(commands);
     }
 
     /// Bulk work goes in turns, so that the arm is not pulled away from it after every command.
-    pub fn pop(&mut self, at_drive: AtDrive, now: Duration) -> Option<(Command, Class)> {
+    pub(crate) fn pop(&mut self, at_drive: AtDrive, now: Duration) -> Option<(Command, Class)> {
         if let Some(command) = self.in_order.pop_front() {
             return Some((command, Class::Prompt));
         }

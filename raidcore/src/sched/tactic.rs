@@ -16,10 +16,11 @@ pub(super) enum Tactic {
 }
 
 impl Tactic {
-    pub const ALL: [Self; 4] = [Self::Queued, Self::PipelinedPairs, Self::Pipelined, Self::Single];
+    pub(crate) const ALL: [Self; 4] =
+        [Self::Queued, Self::PipelinedPairs, Self::Pipelined, Self::Single];
 
     /// Where `policy` starts. Only [`Policy::Auto`] moves on.
-    pub fn of(policy: Policy) -> Self {
+    pub(crate) fn of(policy: Policy) -> Self {
         match policy {
             Policy::Auto | Policy::Sorted => Self::Queued,
             Policy::Fifo => Self::Single,
@@ -28,7 +29,7 @@ impl Tactic {
     }
 
     /// How many loaded reads may be asked for at once. With none, reads are not loaded first.
-    pub fn turns(self) -> usize {
+    pub(crate) fn turns(self) -> usize {
         match self {
             Self::Queued | Self::Single => 0,
             Self::Pipelined => 1,

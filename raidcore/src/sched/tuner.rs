@@ -71,7 +71,7 @@ struct Record {
 }
 
 impl Tuner {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             tactic: Tactic::Queued,
             backlog: 0,
@@ -84,18 +84,24 @@ impl Tuner {
         }
     }
 
-    pub fn tactic(&self) -> Tactic {
+    pub(crate) fn tactic(&self) -> Tactic {
         self.tactic
     }
 
-    pub fn arrived(&mut self, now: Duration) {
+    pub(crate) fn arrived(&mut self, now: Duration) {
         self.charge(now);
         self.backlog += 1;
     }
 
     /// Notes the answer to one request, which moved `bytes`, of which it read `read_bytes`.
     /// The drives hold `at_drives` commands.
-    pub fn answered(&mut self, bytes: u64, read_bytes: u64, at_drives: usize, now: Duration) {
+    pub(crate) fn answered(
+        &mut self,
+        bytes: u64,
+        read_bytes: u64,
+        at_drives: usize,
+        now: Duration,
+    ) {
         self.charge(now);
         if let Some(cost) = self.cost_to_beat() {
             self.credit_seconds += cost * bytes as f64;

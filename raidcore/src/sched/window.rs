@@ -17,7 +17,7 @@ pub(super) struct Window {
 }
 
 impl Window {
-    pub fn carried(&mut self, bytes: u64, now: Duration) {
+    pub(crate) fn carried(&mut self, bytes: u64, now: Duration) {
         if now >= self.period_start + DRAIN_TIME {
             (self.period_start, self.period_bytes) = (now, 0);
         }
@@ -25,7 +25,7 @@ impl Window {
         self.best_period_bytes = self.best_period_bytes.max(self.period_bytes);
     }
 
-    pub fn bytes_per_drive(&self, drives: usize) -> u64 {
+    pub(crate) fn bytes_per_drive(&self, drives: usize) -> u64 {
         (self.best_period_bytes.max(BASE_BYTES) / drives.max(1) as u64).min(BASE_BYTES)
     }
 }

@@ -47,17 +47,17 @@ fn sources(columns: &Columns, units: Units) -> Sources<'_> {
 }
 
 impl<'a> Code<'a> {
-    pub fn new(layout: &'a Layout, stripe: u64) -> Self {
+    pub(crate) fn new(layout: &'a Layout, stripe: u64) -> Self {
         let data = Units::first(layout.geometry().data_units());
         Self { layout, stripe, data, checks: Units::first(layout.units()) - data }
     }
 
-    pub fn all(&self) -> Units {
+    pub(crate) fn all(&self) -> Units {
         self.data | self.checks
     }
 
     /// With one data unit, every check unit is a copy of it.
-    pub fn is_mirror(&self) -> bool {
+    pub(crate) fn is_mirror(&self) -> bool {
         self.data.len() == 1
     }
 
@@ -74,7 +74,7 @@ impl<'a> Code<'a> {
     }
 
     /// Adds `checks` to `columns`, which hold all data units.
-    pub fn encode(&self, columns: &mut Columns, checks: Units) {
+    pub(crate) fn encode(&self, columns: &mut Columns, checks: Units) {
         if self.is_mirror() {
             let data = columns.get(0).expect("all data is known").clone();
             return checks.iter().for_each(|copy| columns.insert(copy, data.clone()));
@@ -102,7 +102,7 @@ impl<'a> Code<'a> {
 
     /// Adds to `new`, which holds the written data, whichever of `checks` can be worked out with
     /// the help of `old`.
-    pub fn update(&self, old: &Columns, new: &mut Columns, checks: Units) {
+    pub(crate) fn update(&self, old: &Columns, new: &mut Columns, checks: Units) {
         let written = new.units();
         if written == self.data {
             self.encode(new, checks);
@@ -128,7 +128,7 @@ impl<'a> Code<'a> {
     }
 
     /// Adds `wanted` to `columns`. Returns false, having added nothing, if too little is known.
-    pub fn decode(&self, columns: &mut Columns, wanted: Units) -> bool {
+    pub(crate) fn decode(&self, columns: &mut Columns, wanted: Units) -> bool {
         let known = columns.units();
         if known.covers(wanted) {
             return true;
@@ -181,7 +181,7 @@ impl<'a> Code<'a> {
 
     /// What every unit would be if the first known ones that suffice are right, and the known
     /// units that differ from that. `None` if too little is known.
-    pub fn cross_check(&self, columns: &Columns) -> Option<(Columns, Units)> {
+    pub(crate) fn cross_check(&self, columns: &Columns) -> Option<(Columns, Units)> {
         let mut implied = columns.only(columns.units().iter().take(self.data.len()).collect());
         let derived = columns.units() - implied.units();
         self.decode(&mut implied, self.all()).then(|| {
@@ -192,7 +192,7 @@ impl<'a> Code<'a> {
 
     /// In a row that does not add up: the one unit whose replacement makes it, and the right row.
     /// That takes two units more than the data.
-    pub fn find_culprit(&self, columns: &Columns) -> Option<(usize, Columns)> {
+    pub(crate) fn find_culprit(&self, columns: &Columns) -> Option<(usize, Columns)> {
         let known = columns.units();
         known.iter().filter(|_| known.len() >= self.data.len() + 2).find_map(|unit| {
             let (right, differing) = self.cross_check(&columns.only(known - Units::one(unit)))?;

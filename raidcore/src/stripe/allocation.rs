@@ -42,7 +42,7 @@ impl Stripes {
     /// What the first of `stripes` holds, and the stripe at which that may change.
     ///
     /// Holes on all members that are present mean zeros on the missing ones too.
-    pub async fn allocation(
+    pub(crate) async fn allocation(
         &self,
         roster: &Roster,
         stripes: &Range<u64>,
@@ -77,7 +77,11 @@ impl Stripes {
     }
 
     /// The same, on the members' word alone.
-    pub async fn hinted_allocation(&self, roster: &Roster, stripes: &Range<u64>) -> (Content, u64) {
+    pub(crate) async fn hinted_allocation(
+        &self,
+        roster: &Roster,
+        stripes: &Range<u64>,
+    ) -> (Content, u64) {
         let layout = &roster.layout;
         if roster.health() == Health::Failed {
             return (Content::Data, stripes.end);

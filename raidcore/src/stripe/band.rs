@@ -23,11 +23,11 @@ pub(crate) struct Band {
 pub(crate) type Bands = SmallVec<[Band; 1]>;
 
 impl Band {
-    pub fn new(stripe: u64, rows: Range<u64>, wanted: Units) -> Self {
+    pub(crate) fn new(stripe: u64, rows: Range<u64>, wanted: Units) -> Self {
         Self { stripe, rows, wanted, columns: Columns::default(), in_doubt: None }
     }
 
-    pub fn is_complete(&self) -> bool {
+    pub(crate) fn is_complete(&self) -> bool {
         self.columns.units().covers(self.wanted)
     }
 

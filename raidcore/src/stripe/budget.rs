@@ -19,7 +19,7 @@ impl Default for Budget {
 }
 
 impl Budget {
-    pub async fn take(&self, bytes: u64) -> SemaphorePermit<'_> {
+    pub(crate) async fn take(&self, bytes: u64) -> SemaphorePermit<'_> {
         assert!(bytes <= SLICE_BYTES);
         self.0.acquire(bytes as usize).await
     }

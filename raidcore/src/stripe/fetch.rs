@@ -33,7 +33,7 @@ pub(super) fn prompt_reader<'r>(
 impl Stripes {
     /// Reads any range of the array.
     #[inline]
-    pub async fn read(&self, bytes: Range<u64>) -> Result<Payload, IoError> {
+    pub(crate) async fn read(&self, bytes: Range<u64>) -> Result<Payload, IoError> {
         let aligned = widen(&bytes, self.granule_bytes());
         let data = match self.read_directly(&aligned).await {
             Some(data) => data,
@@ -98,7 +98,7 @@ impl Stripes {
     }
 
     /// Reads whole granules of the array, whose rows the caller has locked.
-    pub async fn read_locked(
+    pub(crate) async fn read_locked(
         &self,
         roster: &Roster,
         bytes: &Range<u64>,
@@ -126,7 +126,7 @@ impl Stripes {
     /// A band that meets trouble comes back as several of one block each, and those lack whatever
     /// is lost for good. The order is kept.
     #[inline]
-    pub async fn fetch(
+    pub(crate) async fn fetch(
         &self,
         roster: &Roster,
         mut bands: Bands,

@@ -34,7 +34,7 @@ pub(crate) enum Purpose {
 impl Stripes {
     /// Reads and judges every unit of locked `bands`, and heals nothing. A band with anything amiss
     /// comes back block by block, unless a crash accounts for it.
-    pub async fn audit(
+    pub(crate) async fn audit(
         &self,
         roster: &Roster,
         mut bands: Bands,
@@ -134,7 +134,12 @@ impl Stripes {
     }
 
     /// Reads every unit of `rows`, which the caller has locked. Returns one row for each block.
-    pub async fn inspect(&self, roster: &Roster, stripe: u64, rows: &Range<u64>) -> Vec<Row> {
+    pub(crate) async fn inspect(
+        &self,
+        roster: &Roster,
+        stripe: u64,
+        rows: &Range<u64>,
+    ) -> Vec<Row> {
         let blocks: Vec<_> = cut(rows.clone(), BLOCK_BYTES).collect();
         let code = Code::new(&roster.layout, stripe);
         // Waiting for a member that is known to be hung is pointless while the others will do.

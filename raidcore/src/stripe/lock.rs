@@ -32,12 +32,12 @@ pub(crate) struct Span {
 }
 
 impl Span {
-    pub fn whole(stripes: Range<u64>) -> Self {
+    pub(crate) fn whole(stripes: Range<u64>) -> Self {
         Self { stripes, rows: ALL_ROWS }
     }
 
     /// The rows under a range of the array.
-    pub fn under(layout: &Layout, bytes: Range<u64>) -> impl Iterator<Item = Self> + use<> {
+    pub(crate) fn under(layout: &Layout, bytes: Range<u64>) -> impl Iterator<Item = Self> + use<> {
         let (chunk_bytes, stripe_bytes) = (layout.geometry().chunk_bytes, layout.stripe_bytes());
         let head_end = bytes.end.min(bytes.start.next_multiple_of(stripe_bytes));
         let tail_start = head_end.max(bytes.end / stripe_bytes * stripe_bytes);
@@ -96,7 +96,7 @@ pub(crate) struct StripeLocks {
 }
 
 impl StripeLocks {
-    pub fn new(stripe_bytes: u64) -> Self {
+    pub(crate) fn new(stripe_bytes: u64) -> Self {
         Self {
             shards: Default::default(),
             run_shift: (SHARD_RUN_BYTES / stripe_bytes).max(1).ilog2(),
@@ -104,7 +104,11 @@ impl StripeLocks {
     }
 
     /// Takes its place in line at the first poll, and waits for earlier conflicting requests.
-    pub async fn lock(&self, mode: Mode, spans: impl IntoIterator<Item = Span>) -> Locked<'_> {
+    pub(crate) async fn lock(
+        &self,
+        mode: Mode,
+        spans: impl IntoIterator<Item = Span>,
+    ) -> Locked<'_> {
         let (locked, is_blocked) = self.enqueue(mode, spans);
         if is_blocked {
             for &(shard, ticket) in &locked.tickets {

@@ -45,14 +45,14 @@ pub(crate) struct Stripes {
 }
 
 impl Stripes {
-    pub fn new(members: Members, trust: Trust) -> Self {
+    pub(crate) fn new(members: Members, trust: Trust) -> Self {
         let locks = StripeLocks::new(members.roster().layout.stripe_bytes());
         let (planning, reconstructing) = Default::default();
         Self { members, locks, trust, counters: Counters::default(), planning, reconstructing }
     }
 
     /// Members are read and written in multiples of this.
-    pub fn granule_bytes(&self) -> u64 {
+    pub(crate) fn granule_bytes(&self) -> u64 {
         if self.trust.has_checksums() { BLOCK_BYTES } else { SECTOR_BYTES }
     }
 }

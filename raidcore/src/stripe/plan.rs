@@ -24,7 +24,7 @@ pub(super) struct Stripe {
 
 impl Stripe {
     /// The units that `method` reads in a band where `written` change.
-    pub fn reads(self, method: Method, written: Units) -> Units {
+    pub(crate) fn reads(self, method: Method, written: Units) -> Units {
         match method {
             Method::ReadModifyWrite if written != self.data => written | self.checks,
             _ => self.data - written,
@@ -35,7 +35,7 @@ impl Stripe {
     ///
     /// `bands` gives the written units of each band; `is_readable` is asked only as needed, so that
     /// a small write costs the same however wide the stripe.
-    pub fn choose(
+    pub(crate) fn choose(
         self,
         bands: impl Iterator<Item = Units> + Clone,
         is_readable: impl Fn(Units) -> bool,

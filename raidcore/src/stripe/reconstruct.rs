@@ -110,7 +110,7 @@ impl Stripes {
     }
 
     /// Rewrites units of locked rows with what they should hold already, so it needs no journal.
-    pub async fn rewrite(
+    pub(crate) async fn rewrite(
         &self,
         roster: &Roster,
         bands: Vec<Band>,

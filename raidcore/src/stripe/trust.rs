@@ -33,7 +33,7 @@ pub(crate) struct Trust {
 }
 
 impl Trust {
-    pub fn new(
+    pub(crate) fn new(
         unsynced_sums: Option<Unsynced>,
         synced_stripes: u64,
         suspect: Option<Bits>,
@@ -47,21 +47,25 @@ impl Trust {
         }
     }
 
-    pub fn forced(self) -> Self {
+    pub(crate) fn forced(self) -> Self {
         Self { is_forced: true, ..self }
     }
 
-    pub fn with_write_behind(self, has_write_behind: bool) -> Self {
+    pub(crate) fn with_write_behind(self, has_write_behind: bool) -> Self {
         Self { has_write_behind, ..self }
     }
 
     /// Whether write-mostly members may lack flushed writes in the suspect regions.
-    pub fn may_lag(&self) -> bool {
+    pub(crate) fn may_lag(&self) -> bool {
         self.has_write_behind && !self.is_forced && self.suspect().is_some()
     }
 
     /// Whether only such members are left of those that `is_kept` accepts.
-    pub fn is_left_lagging(&self, roster: &Roster, is_kept: impl Fn(&Arc<Member>) -> bool) -> bool {
+    pub(crate) fn is_left_lagging(
+        &self,
+        roster: &Roster,
+        is_kept: impl Fn(&Arc<Member>) -> bool,
+    ) -> bool {
         self.may_lag() && !roster.survives(|member| is_kept(member) && !member.is_write_mostly)
     }
 
@@ -69,11 +73,11 @@ impl Trust {
         self.unsynced_sums == Some(Unsynced::Restored)
     }
 
-    pub fn has_checksums(&self) -> bool {
+    pub(crate) fn has_checksums(&self) -> bool {
         self.unsynced_sums.is_some()
     }
 
-    pub fn checks_sums(&self, stripe: u64) -> bool {
+    pub(crate) fn checks_sums(&self, stripe: u64) -> bool {
         self.has_checksums() && stripe < self.synced_stripes()
     }
 
@@ -93,28 +97,28 @@ impl Trust {
         self.unsynced_sums == Some(Unsynced::Outdated)
     }
 
-    pub fn is_forced(&self) -> bool {
+    pub(crate) fn is_forced(&self) -> bool {
         self.is_forced
     }
 
-    pub fn synced_stripes(&self) -> u64 {
+    pub(crate) fn synced_stripes(&self) -> u64 {
         self.synced_stripes.load(Acquire)
     }
 
-    pub fn set_synced_stripes(&self, stripes: u64) {
+    pub(crate) fn set_synced_stripes(&self, stripes: u64) {
         self.synced_stripes.store(stripes, Release);
     }
 
-    pub fn needs_resync(&self) -> bool {
+    pub(crate) fn needs_resync(&self) -> bool {
         self.synced_stripes() != ALL_STRIPES
     }
 
     /// The regions where redundancy may be wrong, until the resync has ended.
-    pub fn suspect(&self) -> Option<&Bits> {
+    pub(crate) fn suspect(&self) -> Option<&Bits> {
         self.suspect.as_ref().filter(|_| self.needs_resync())
     }
 
-    pub fn is_suspect(&self, layout: &Layout, stripe: u64) -> bool {
+    pub(crate) fn is_suspect(&self, layout: &Layout, stripe: u64) -> bool {
         stripe >= self.synced_stripes()
             && self.suspect.as_ref().is_some_and(|suspect| {
                 suspect.first_run(&bitmap_bytes(layout, &(stripe..stripe + 1))).is_some()
@@ -123,14 +127,14 @@ impl Trust {
 
     /// Whether a missing unit may be worked out from the others. Any copy in a mirror is a version
     /// that was once written; what wrong parity yields is not.
-    pub fn may_decode(&self, layout: &Layout, stripe: u64) -> bool {
+    pub(crate) fn may_decode(&self, layout: &Layout, stripe: u64) -> bool {
         !layout.geometry().level.has_parity()
             || self.is_forced()
             || !self.is_suspect(layout, stripe)
     }
 
     /// The array bytes that could not be reconstructed if a member were missing.
-    pub fn exposed_bytes(&self, layout: &Layout) -> u64 {
+    pub(crate) fn exposed_bytes(&self, layout: &Layout) -> u64 {
         let Some(suspect) = self.suspect().filter(|_| layout.geometry().level.has_parity()) else {
             return 0;
         };

@@ -10,34 +10,34 @@ use smallvec::SmallVec;
 pub(crate) struct Units(u64);
 
 impl Units {
-    pub const NONE: Self = Self(0);
+    pub(crate) const NONE: Self = Self(0);
 
-    pub fn one(unit: usize) -> Self {
+    pub(crate) fn one(unit: usize) -> Self {
         Self(1 << unit)
     }
 
     /// Units `0..count`.
-    pub fn first(count: usize) -> Self {
+    pub(crate) fn first(count: usize) -> Self {
         Self(u64::MAX.checked_shr(64 - count as u32).unwrap_or(0))
     }
 
-    pub fn len(self) -> usize {
+    pub(crate) fn len(self) -> usize {
         self.0.count_ones() as usize
     }
 
-    pub fn is_empty(self) -> bool {
+    pub(crate) fn is_empty(self) -> bool {
         self.0 == 0
     }
 
-    pub fn contains(self, unit: usize) -> bool {
+    pub(crate) fn contains(self, unit: usize) -> bool {
         self.0 >> unit & 1 == 1
     }
 
-    pub fn covers(self, other: Self) -> bool {
+    pub(crate) fn covers(self, other: Self) -> bool {
         (other - self).is_empty()
     }
 
-    pub fn iter(mut self) -> impl Iterator<Item = usize> {
+    pub(crate) fn iter(mut self) -> impl Iterator<Item = usize> {
         std::iter::from_fn(move || {
             let unit = (self.0 != 0).then_some(self.0.trailing_zeros() as usize)?;
             self.0 &= self.0 - 1;
@@ -45,7 +45,7 @@ impl Units {
         })
     }
 
-    pub fn filter(self, mut is_kept: impl FnMut(usize) -> bool) -> Self {
+    pub(crate) fn filter(self, mut is_kept: impl FnMut(usize) -> bool) -> Self {
         self.iter().filter(|&unit| is_kept(unit)).collect()
     }
 }
@@ -89,7 +89,7 @@ pub(crate) struct Columns {
 }
 
 impl Columns {
-    pub fn units(&self) -> Units {
+    pub(crate) fn units(&self) -> Units {
         self.units
     }
 
@@ -97,11 +97,11 @@ impl Columns {
         (self.units & Units::first(unit)).len()
     }
 
-    pub fn get(&self, unit: usize) -> Option<&Bytes> {
+    pub(crate) fn get(&self, unit: usize) -> Option<&Bytes> {
         self.units.contains(unit).then(|| &self.contents[self.position(unit)])
     }
 
-    pub fn insert(&mut self, unit: usize, content: Bytes) {
+    pub(crate) fn insert(&mut self, unit: usize, content: Bytes) {
         let position = self.position(unit);
         if self.units.contains(unit) {
             self.contents[position] = content;
@@ -111,26 +111,26 @@ impl Columns {
         }
     }
 
-    pub fn extend(&mut self, other: &Self) {
+    pub(crate) fn extend(&mut self, other: &Self) {
         other.iter().for_each(|(unit, content)| self.insert(unit, content.clone()));
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (usize, &Bytes)> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (usize, &Bytes)> {
         self.units.iter().zip(&self.contents)
     }
 
-    pub fn into_entries(self) -> impl Iterator<Item = (usize, Bytes)> {
+    pub(crate) fn into_entries(self) -> impl Iterator<Item = (usize, Bytes)> {
         self.units.iter().zip(self.contents)
     }
 
     /// A copy with only `units`.
-    pub fn only(&self, units: Units) -> Self {
+    pub(crate) fn only(&self, units: Units) -> Self {
         let kept = self.iter().filter(|(unit, _)| units.contains(*unit));
         Self { units: self.units & units, contents: kept.map(|(_, bytes)| bytes.clone()).collect() }
     }
 
     /// The same units, cut to `range` of their bytes.
-    pub fn slice(&self, range: std::ops::Range<usize>) -> Self {
+    pub(crate) fn slice(&self, range: std::ops::Range<usize>) -> Self {
         let contents = self.contents.iter().map(|bytes| bytes.slice(range.clone())).collect();
         Self { units: self.units, contents }
     }

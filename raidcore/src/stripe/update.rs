@@ -51,7 +51,7 @@ impl Stripes {
     /// The changes are sorted and disjoint, zeros cover whole stripes, and the caller holds their
     /// rows exclusively until the writes are done.
     #[inline]
-    pub async fn plan<'r>(
+    pub(crate) async fn plan<'r>(
         &self,
         roster: &'r Roster,
         changes: &[Change],

@@ -28,19 +28,19 @@ const READ_ONLY: u8 = 2;
 type Places = [(&'static [u64], usize)];
 
 /// Edits md's superblock, bitmap and bad block log, and our header.
-pub fn open_with_forged_superblocks(input: &[u8]) {
+pub(crate) fn open_with_forged_superblocks(input: &[u8]) {
     let places: &Places =
         &[(&[SUPERBLOCK], 272), (&[BITMAP], 264), (&BAD_LOGS, 32), (&HEADERS, 784)];
     open_forged(input, places);
 }
 
 /// Edits a journal record and its blocks.
-pub fn open_with_forged_journal(input: &[u8]) {
+pub(crate) fn open_with_forged_journal(input: &[u8]) {
     open_forged(input, &[(&[JOURNAL], 128), (&[JOURNAL], 4 * BLOCK)]);
 }
 
 /// Edits a 0.90 superblock: its fields, the first descriptors, or the member's own number.
-pub fn open_with_forged_0_90(input: &[u8]) {
+pub(crate) fn open_with_forged_0_90(input: &[u8]) {
     const AT: u64 = 128 << 10;
     let Some((&[kind, flags], mut edits)) = input.split_first_chunk() else { return };
     let media = [0, 1, 2].map(|role| {
@@ -63,7 +63,7 @@ pub fn open_with_forged_0_90(input: &[u8]) {
 }
 
 /// A clean RAID 5 of three with 64 KiB on each member, in chunks of 16 KiB.
-pub fn superblock_0_90(role: u32, is_big_endian: bool) -> Vec<u8> {
+pub(crate) fn superblock_0_90(role: u32, is_big_endian: bool) -> Vec<u8> {
     let mut words = [0_u32; 1024];
     let events_at = if is_big_endian { 160 } else { 156 };
     let fields = [(0, 0xa92b_4efc), (8, 90), (20, 0x0102_0304), (28, 5), (32, 64), (40, 3)];
@@ -83,7 +83,7 @@ fn sum_0_90(words: impl Iterator<Item = u32>) -> u32 {
 }
 
 /// Edits the superblocks of a RAID 5 with an md journal device, or the record on that.
-pub fn open_with_forged_md_journal(input: &[u8]) {
+pub(crate) fn open_with_forged_md_journal(input: &[u8]) {
     const RING: u64 = 5 << 20;
     let Some((&[_, flags], mut edits)) = input.split_first_chunk() else { return };
     let media = [0, 1, 2, 0].map(|role| CRASHED[RAID5_WITH_BITMAP][role].snapshot());
@@ -164,7 +164,7 @@ fn apply_edit(input: &mut &[u8], media: &[MemoryDisk], places: &Places) -> Optio
 }
 
 /// Sets the checksum of the md superblock that `block` starts with, and returns the bytes it uses.
-pub fn sum_superblock(block: &mut [u8]) -> usize {
+pub(crate) fn sum_superblock(block: &mut [u8]) -> usize {
     let used_bytes = block.len().min(256 + 2 * (&block[220..]).get_u32_le() as usize);
     block[216..220].fill(0);
     let sum: u64 = block[..used_bytes].chunks(4).map(|mut word| word.get_uint_le(word.len())).sum();

@@ -10,7 +10,7 @@ use raidcore::disk::{Completion, Content, DiskInfo, Durability, Provision, Room,
 use raidcore::{Disk, Payload, Runtime};
 
 #[derive(Clone, Default)]
-pub struct Quirks {
+pub(crate) struct Quirks {
     /// What it says of its room, whatever is true. It then cannot reserve.
     pub room: Option<Room>,
     pub calls_everything_a_hole: bool,
@@ -20,7 +20,7 @@ pub struct Quirks {
     pub zero_bytes_per_second: Option<u64>,
 }
 
-pub struct QuirkyDisk {
+pub(crate) struct QuirkyDisk {
     pub disk: Arc<dyn Disk>,
     pub quirks: Arc<Mutex<Quirks>>,
     pub runtime: Runtime,

@@ -15,58 +15,58 @@ use crate::lab::{BLOCK, CHUNK, KIB, Lab, MIB, SUPERBLOCK_OFFSET};
 const BITMAP_OFFSET: u64 = 8192;
 
 /// Where fields lie in a version 1 superblock.
-pub mod at {
-    pub const FEATURES: usize = 8;
-    pub const LEVEL: usize = 72;
-    pub const LAYOUT: usize = 76;
-    pub const CHUNK_SECTORS: usize = 88;
-    pub const RAID_DISKS: usize = 92;
-    pub const NEW_LEVEL: usize = 100;
-    pub const RESHAPE_POSITION: usize = 104;
-    pub const NEW_LAYOUT: usize = 116;
-    pub const NEW_CHUNK_SECTORS: usize = 120;
-    pub const DATA_SECTORS: usize = 136;
-    pub const REBUILT_SECTORS: usize = 152;
-    pub const DEVICE_FLAGS: usize = 184;
-    pub const BAD_LOG_OFFSET: usize = 188;
-    pub const EVENTS: usize = 200;
-    pub const ROLES: usize = 256;
+pub(crate) mod at {
+    pub(crate) const FEATURES: usize = 8;
+    pub(crate) const LEVEL: usize = 72;
+    pub(crate) const LAYOUT: usize = 76;
+    pub(crate) const CHUNK_SECTORS: usize = 88;
+    pub(crate) const RAID_DISKS: usize = 92;
+    pub(crate) const NEW_LEVEL: usize = 100;
+    pub(crate) const RESHAPE_POSITION: usize = 104;
+    pub(crate) const NEW_LAYOUT: usize = 116;
+    pub(crate) const NEW_CHUNK_SECTORS: usize = 120;
+    pub(crate) const DATA_SECTORS: usize = 136;
+    pub(crate) const REBUILT_SECTORS: usize = 152;
+    pub(crate) const DEVICE_FLAGS: usize = 184;
+    pub(crate) const BAD_LOG_OFFSET: usize = 188;
+    pub(crate) const EVENTS: usize = 200;
+    pub(crate) const ROLES: usize = 256;
 }
 
 impl Lab {
-    pub fn field(&self, disk: usize, at: usize) -> u32 {
+    pub(crate) fn field(&self, disk: usize, at: usize) -> u32 {
         let bytes = self.media[disk].peek(SUPERBLOCK_OFFSET + at as u64, 4);
         u32::from_le_bytes(bytes[..].try_into().unwrap())
     }
 
-    pub fn set_field(&self, disk: usize, at: usize, value: u32) {
+    pub(crate) fn set_field(&self, disk: usize, at: usize, value: u32) {
         self.edit_superblock(disk, |block| block[at..at + 4].copy_from_slice(&value.to_le_bytes()));
     }
 
-    pub fn set_everywhere(&self, at: usize, value: u32) {
+    pub(crate) fn set_everywhere(&self, at: usize, value: u32) {
         (0..self.media.len()).for_each(|disk| self.set_field(disk, at, value));
     }
 
-    pub fn add_feature(&self, disk: usize, feature: u32) {
+    pub(crate) fn add_feature(&self, disk: usize, feature: u32) {
         self.set_field(disk, at::FEATURES, self.field(disk, at::FEATURES) | feature);
     }
 
     /// A stopped array that is full of random bytes.
-    pub fn stopped(level: Level, members: usize, member_bytes: usize) -> Self {
+    pub(crate) fn stopped(level: Level, members: usize, member_bytes: usize) -> Self {
         let mut lab = Self::filled(level, members, Consistency::Bitmap, member_bytes);
         lab.close();
         lab
     }
 
     /// A read-only copy of the array.
-    pub fn reading(&self, assembly: Assembly, absent: &[usize]) -> Result<Self, OpenError> {
+    pub(crate) fn reading(&self, assembly: Assembly, absent: &[usize]) -> Result<Self, OpenError> {
         let mut copy = self.copy();
         (copy.options.access, copy.options.assembly) = (Access::ReadOnly, assembly);
         copy.open_without(absent).map(|()| copy)
     }
 
     /// The doubts, each as its kind, its start and its end.
-    pub fn doubts(&self) -> Vec<(DoubtKind, usize, usize)> {
+    pub(crate) fn doubts(&self) -> Vec<(DoubtKind, usize, usize)> {
         let doubts = self.status().doubts.into_iter();
         let end = |offset, length| (offset + length) as usize;
         doubts

@@ -14,9 +14,9 @@ use raidcore::{Disk, Runtime};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-pub const DISK_BYTES: u64 = 900 << 20;
+pub(crate) const DISK_BYTES: u64 = 900 << 20;
 
-pub struct Bench {
+pub(crate) struct Bench {
     pub simulation: Simulation,
     pub runtime: Runtime,
     pub emulator: Emulator,
@@ -25,18 +25,18 @@ pub struct Bench {
     pub faults: Vec<Arc<FaultyDisk>>,
 }
 
-pub fn rig(name: &str) -> Rig {
+pub(crate) fn rig(name: &str) -> Rig {
     Rig::load(name).unwrap()
 }
 
 /// Endless random offsets of blocks of `len` bytes.
-pub fn offsets(seed: u64, len: usize) -> impl Iterator<Item = u64> {
+pub(crate) fn offsets(seed: u64, len: usize) -> impl Iterator<Item = u64> {
     let mut random = ChaCha8Rng::seed_from_u64(seed);
     std::iter::repeat_with(move || random.random_range(0..DISK_BYTES / len as u64) * len as u64)
 }
 
 impl Bench {
-    pub fn new(rig: &Rig, disks: usize, policy: Policy) -> Self {
+    pub(crate) fn new(rig: &Rig, disks: usize, policy: Policy) -> Self {
         let simulation = Simulation::new();
         let runtime = simulation.runtime();
         let emulator = Emulator::new(rig, runtime.clone());
@@ -52,18 +52,24 @@ impl Bench {
     }
 
     /// The commands that the first drive has served.
-    pub fn commands(&self) -> u64 {
+    pub(crate) fn commands(&self) -> u64 {
         self.emulator.stats().disks[0].commands
     }
 
-    pub async fn time(&self, work: impl Future) -> Duration {
+    pub(crate) async fn time(&self, work: impl Future) -> Duration {
         let began = self.runtime.now();
         work.await;
         self.runtime.now() - began
     }
 
     /// Keeps `depth` random reads going on each of `disks` for `seconds`. Returns their latencies.
-    pub fn load(&self, disks: &[usize], depth: u64, len: usize, seconds: u64) -> Vec<Duration> {
+    pub(crate) fn load(
+        &self,
+        disks: &[usize],
+        depth: u64,
+        len: usize,
+        seconds: u64,
+    ) -> Vec<Duration> {
         let until = self.runtime.now() + Duration::from_secs(seconds);
         let client = async |disk: usize, number: u64| {
             let mut latencies = Vec::new();

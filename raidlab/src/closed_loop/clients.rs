@@ -32,11 +32,11 @@ pub(crate) struct Measured<M> {
 
 impl<M> Measured<M> {
     /// How many reads and writes there were.
-    pub fn transfers(&self) -> u64 {
+    pub(crate) fn transfers(&self) -> u64 {
         self.latencies.transfer_count()
     }
 
-    pub fn per_s(&self, count: u64) -> f64 {
+    pub(crate) fn per_s(&self, count: u64) -> f64 {
         count as f64 / self.elapsed.as_secs_f64()
     }
 }

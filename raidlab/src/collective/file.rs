@@ -26,7 +26,7 @@ pub(super) struct Piece {
 
 impl File {
     /// Each disk has `disk_blocks` slots, which must be enough.
-    pub fn place(
+    pub(crate) fn place(
         size_bytes: u64,
         (disks, disk_blocks): (usize, u64),
         placement: Placement,
@@ -46,27 +46,27 @@ impl File {
         Self { disks, size_bytes, slots: slots.collect() }
     }
 
-    pub fn blocks(&self) -> usize {
+    pub(crate) fn blocks(&self) -> usize {
         self.slots.len()
     }
 
-    pub fn disk_of(&self, block: usize) -> usize {
+    pub(crate) fn disk_of(&self, block: usize) -> usize {
         block % self.disks
     }
 
     /// Where `block` starts on its disk.
-    pub fn disk_offset(&self, block: usize) -> u64 {
+    pub(crate) fn disk_offset(&self, block: usize) -> u64 {
         self.slots[block] * BLOCK_BYTES
     }
 
     /// Where it starts in a RAID 0 of the disks.
-    pub fn array_offset(&self, block: usize) -> ArrayOffset {
+    pub(crate) fn array_offset(&self, block: usize) -> ArrayOffset {
         let chunk = self.slots[block] * self.disks as u64 + self.disk_of(block) as u64;
         ArrayOffset(chunk * BLOCK_BYTES)
     }
 
     /// The bytes of the file in `block`. Only the last can be short.
-    pub fn block_len(&self, block: usize) -> usize {
+    pub(crate) fn block_len(&self, block: usize) -> usize {
         BLOCK_BYTES.min(self.size_bytes - block as u64 * BLOCK_BYTES) as usize
     }
 }

@@ -105,12 +105,12 @@ impl Pattern {
 }
 
 impl Matrix {
-    pub fn file_bytes(&self) -> u64 {
+    pub(crate) fn file_bytes(&self) -> u64 {
         self.rows.len * self.columns.len * self.record_bytes
     }
 
     /// The longest runs of the file that `processor` wants. Its memory holds them back to back.
-    pub fn runs(self, processor: usize) -> impl Iterator<Item = Range<u64>> {
+    pub(crate) fn runs(self, processor: usize) -> impl Iterator<Item = Range<u64>> {
         let Self { rows, columns, record_bytes, .. } = self;
         let (row, column) = (processor as u64 / columns.parts, processor as u64 % columns.parts);
         let byte = move |row: u64, column: u64| (row * columns.len + column) * record_bytes;

@@ -46,7 +46,7 @@ pub(super) struct Mishap {
 }
 
 impl Mishap {
-    pub fn harm(&self) -> Option<Harm> {
+    pub(crate) fn harm(&self) -> Option<Harm> {
         self.harmed.map(|(_, harm)| harm)
     }
 }
@@ -61,7 +61,7 @@ pub(super) struct Case<'a> {
 
 impl Case<'_> {
     /// Recovers and checks.
-    pub fn check(&self) -> Result<Outcome, Violation> {
+    pub(crate) fn check(&self) -> Result<Outcome, Violation> {
         let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
         let platters = self.crash(&mut rng);
         self.check_for_linux(&platters)?;
@@ -115,7 +115,10 @@ impl Case<'_> {
 
     /// Recovers from the same crash on volatile disks and runs `workload`. Returns the crash
     /// points, and how often the array had to heal.
-    pub fn carry_on(&self, workload: &Workload) -> Result<(Vec<CrashPoint>, u64), Violation> {
+    pub(crate) fn carry_on(
+        &self,
+        workload: &Workload,
+    ) -> Result<(Vec<CrashPoint>, u64), Violation> {
         let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
         let machine = self.boot(self.crash(&mut rng), Pace::Volatile, &mut rng);
         let points = machine.record(async {

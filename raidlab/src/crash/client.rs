@@ -31,7 +31,7 @@ pub(super) enum Request {
 }
 
 impl Request {
-    pub fn random(scenario: &Scenario, rng: &mut impl Rng) -> Self {
+    pub(crate) fn random(scenario: &Scenario, rng: &mut impl Rng) -> Self {
         let sectors = random_sectors(scenario, rng);
         match rng.random_range(0..20) {
             0..8 => Self::Write(sectors, Durability::Cached),
@@ -46,7 +46,7 @@ impl Request {
     }
 
     /// Writes that follow each other to the end of the array, perhaps after a trim of it all.
-    pub fn stream(scenario: &Scenario, rng: &mut impl Rng) -> Vec<Self> {
+    pub(crate) fn stream(scenario: &Scenario, rng: &mut impl Rng) -> Vec<Self> {
         let [all, stripe] = [scenario.layout.size_bytes(), scenario.layout.stripe_bytes()]
             .map(|b| b as usize / SECTOR);
         let (first, len) = (rng.random_range(0..stripe), rng.random_range(stripe / 2..2 * stripe));
@@ -108,30 +108,30 @@ pub(super) struct Client<'a> {
 }
 
 impl<'a> Client<'a> {
-    pub fn new(scenario: &'a Scenario, array: &'a Array, machine: &'a Machine) -> Self {
+    pub(crate) fn new(scenario: &'a Scenario, array: &'a Array, machine: &'a Machine) -> Self {
         let (excuse, changes, flushes, failed_flushes, stamped_changes) = Default::default();
         Self { scenario, array, machine, excuse, changes, flushes, failed_flushes, stamped_changes }
     }
 
-    pub fn grant(&self, excuse: Excuse) {
+    pub(crate) fn grant(&self, excuse: Excuse) {
         self.excuse.set(Some((excuse, Duration::MAX)));
     }
 
     /// Requests that start from now on must succeed.
-    pub async fn withdraw_excuse(&self) {
+    pub(crate) async fn withdraw_excuse(&self) {
         let runtime = self.machine.runtime();
         self.excuse
             .set(self.excuse.get().map(|(excuse, until)| (excuse, until.min(runtime.now()))));
         runtime.sleep(Duration::from_nanos(1)).await;
     }
 
-    pub fn all_sectors(&self) -> Range<usize> {
+    pub(crate) fn all_sectors(&self) -> Range<usize> {
         0..self.array.size_bytes() as usize / SECTOR
     }
 
     /// A failure that has an excuse is no violation. A change that fails stays a version that its
     /// sectors may hold.
-    pub async fn send(&self, request: &Request) -> Result<(), Violation> {
+    pub(crate) async fn send(&self, request: &Request) -> Result<(), Violation> {
         let started = self.machine.runtime().now();
         let is_change = request.changed_sectors().is_some();
         if is_change {

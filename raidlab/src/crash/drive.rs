@@ -51,23 +51,28 @@ pub(super) struct Drive {
 }
 
 impl Drive {
-    pub fn new(faulty: FaultyDisk, quirks: Quirks, pace: Option<Fault>, runtime: Runtime) -> Self {
+    pub(crate) fn new(
+        faulty: FaultyDisk,
+        quirks: Quirks,
+        pace: Option<Fault>,
+        runtime: Runtime,
+    ) -> Self {
         pace.into_iter().for_each(|slow| faulty.inject(slow));
         let (hiccup, zeroing_until) = Default::default();
         Self { faulty: Arc::new(faulty), quirks, runtime, pace, hiccup, zeroing_until }
     }
 
     /// Fails the reads that touch `bytes` for a while. Writing does not help.
-    pub fn hiccup(&self, bytes: Range<u64>, duration: Duration) {
+    pub(crate) fn hiccup(&self, bytes: Range<u64>, duration: Duration) {
         *self.hiccup.lock() = (bytes, self.runtime.now() + duration);
     }
 
-    pub fn is_full(&self) -> bool {
+    pub(crate) fn is_full(&self) -> bool {
         self.faulty.room() == Room::Scarce
     }
 
     /// Ends every fault.
-    pub fn calm(&self) {
+    pub(crate) fn calm(&self) {
         *self.hiccup.lock() = Default::default();
         [Fault::Clear].into_iter().chain(self.pace).for_each(|fault| self.faulty.inject(fault));
     }

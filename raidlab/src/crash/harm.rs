@@ -32,16 +32,21 @@ pub(super) enum Harm {
 
 impl Harm {
     /// Whether the member's data may be wrong. Otherwise it may well be the last copy.
-    pub fn counts_as_loss(self) -> bool {
+    pub(crate) fn counts_as_loss(self) -> bool {
         !matches!(self, Self::GarbledChecksums | Self::ZeroedChecksums | Self::Hiccup)
     }
 
-    pub fn is_rot(self) -> bool {
+    pub(crate) fn is_rot(self) -> bool {
         !matches!(self, Self::RolledBack | Self::Hiccup)
     }
 
     /// Does any damage to `medium`, and returns the faults that go with it.
-    pub fn rot(self, scenario: &Scenario, medium: &MemoryDisk, rng: &mut impl Rng) -> Vec<Fault> {
+    pub(crate) fn rot(
+        self,
+        scenario: &Scenario,
+        medium: &MemoryDisk,
+        rng: &mut impl Rng,
+    ) -> Vec<Fault> {
         let checksums = scenario.checksums_offset();
         let data = scenario.data_area();
         let block = rng.random_range(data) / PAGE_BYTES as u64 * PAGE_BYTES as u64;

@@ -74,21 +74,21 @@ pub(super) struct Tag {
 }
 
 impl Platter {
-    pub fn new(medium: MemoryDisk, role: Option<Role>) -> Self {
+    pub(crate) fn new(medium: MemoryDisk, role: Option<Role>) -> Self {
         let (cache, reserved) = Default::default();
         Self { medium, cache, reserved, is_full: false, tag: Tag { role, is_retired: false } }
     }
 
-    pub fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> &str {
         &self.medium.info().name
     }
 
-    pub fn copy(&self) -> Self {
+    pub(crate) fn copy(&self) -> Self {
         let (cache, reserved) = (self.cache.clone(), self.reserved.clone());
         Self { medium: self.medium.snapshot(), cache, reserved, ..*self }
     }
 
-    pub fn cut_power(&mut self, rng: &mut impl Rng) {
+    pub(crate) fn cut_power(&mut self, rng: &mut impl Rng) {
         std::mem::take(&mut self.cache).spill(&self.medium, rng);
     }
 }
@@ -110,7 +110,7 @@ pub(super) struct CrashPoint {
 
 impl CrashPoint {
     /// Every set of roles that may be lost here, the empty one first.
-    pub fn tolerated_losses(&self, geometry: &raidcore::layout::Geometry) -> Vec<Roles> {
+    pub(crate) fn tolerated_losses(&self, geometry: &raidcore::layout::Geometry) -> Vec<Roles> {
         let most = if self.facts.shaken.is_empty() { usize::MAX } else { 1 };
         self.facts.sound.tolerated_losses(geometry).take(most).collect()
     }
@@ -162,7 +162,7 @@ pub(super) struct Machine {
 
 impl Machine {
     /// A machine with no disks yet, and no memory for a write log.
-    pub fn new(pace: Pace, quirks: Quirks, facts: Facts, oracle: Oracle) -> Self {
+    pub(crate) fn new(pace: Pace, quirks: Quirks, facts: Facts, oracle: Oracle) -> Self {
         Self {
             simulation: Simulation::new().with_patience(Duration::from_secs(3600)),
             pace,
@@ -176,26 +176,26 @@ impl Machine {
         }
     }
 
-    pub fn runtime(&self) -> Runtime {
+    pub(crate) fn runtime(&self) -> Runtime {
         self.simulation.runtime()
     }
 
-    pub fn facts(&self) -> Facts {
+    pub(crate) fn facts(&self) -> Facts {
         self.facts.get()
     }
 
-    pub fn note(&self, change: impl FnOnce(&mut Facts)) {
+    pub(crate) fn note(&self, change: impl FnOnce(&mut Facts)) {
         let mut facts = self.facts.get();
         change(&mut facts);
         self.facts.set(facts);
     }
 
-    pub fn distrust(&self, role: Role) {
+    pub(crate) fn distrust(&self, role: Role) {
         self.note(|facts| facts.sound = facts.sound.without(role.into()));
     }
 
     /// Gives a disk power, in the place of any other of that name.
-    pub fn attach(&self, platter: Platter, rng: &mut impl Rng) -> Arc<Drive> {
+    pub(crate) fn attach(&self, platter: Platter, rng: &mut impl Rng) -> Arc<Drive> {
         let Platter { medium, cache, reserved, is_full, tag } = platter;
         let (medium, runtime, seed) = (Arc::new(medium), self.runtime(), rng.random());
         let disk = match self.pace {
@@ -223,20 +223,20 @@ impl Machine {
     }
 
     /// Keeps a disk aside, where it writes back any cache. It may come back after the next cut.
-    pub fn shelve(&self, Platter { medium, cache, reserved, tag, .. }: Platter) {
+    pub(crate) fn shelve(&self, Platter { medium, cache, reserved, tag, .. }: Platter) {
         cache.hand_over(&medium);
         self.bays.borrow_mut().push(Bay { medium: Arc::new(medium), tag, drive: None, reserved });
     }
 
-    pub fn disk_count(&self) -> usize {
+    pub(crate) fn disk_count(&self) -> usize {
         self.bays.borrow().len()
     }
 
-    pub fn drives(&self) -> Vec<Arc<Drive>> {
+    pub(crate) fn drives(&self) -> Vec<Arc<Drive>> {
         self.bays.borrow().iter().filter_map(|bay| bay.drive.clone()).collect()
     }
 
-    pub fn attached(&self) -> Vec<Arc<dyn Disk>> {
+    pub(crate) fn attached(&self) -> Vec<Arc<dyn Disk>> {
         self.drives().into_iter().map(|drive| drive as _).collect()
     }
 
@@ -245,20 +245,20 @@ impl Machine {
         action(bays.iter_mut().find(|bay| bay.medium.info().name == name).expect("a known disk"))
     }
 
-    pub fn drive(&self, name: &str) -> Arc<Drive> {
+    pub(crate) fn drive(&self, name: &str) -> Arc<Drive> {
         self.with_bay(name, |bay| bay.drive.clone()).expect("the array names an attached disk")
     }
 
     /// A copy of one disk as it is now.
-    pub fn platter(&self, name: &str) -> Platter {
+    pub(crate) fn platter(&self, name: &str) -> Platter {
         self.with_bay(name, |bay| bay.capture())
     }
 
-    pub fn retag(&self, name: &str, change: impl FnOnce(&mut Tag)) {
+    pub(crate) fn retag(&self, name: &str, change: impl FnOnce(&mut Tag)) {
         self.with_bay(name, |bay| change(&mut bay.tag));
     }
 
-    pub fn crash_point(&self) -> CrashPoint {
+    pub(crate) fn crash_point(&self) -> CrashPoint {
         self.crash_point_on(self.bays.borrow().iter().map(Bay::capture).collect())
     }
 
@@ -276,7 +276,10 @@ impl Machine {
         }
     }
 
-    pub fn run<T>(&self, work: impl Future<Output = Result<T, Violation>>) -> Result<T, Violation> {
+    pub(crate) fn run<T>(
+        &self,
+        work: impl Future<Output = Result<T, Violation>>,
+    ) -> Result<T, Violation> {
         self.watch(work, || ())
     }
 
@@ -298,7 +301,7 @@ impl Machine {
 
     /// Runs `work`, and returns a crash point for every change to a disk, to the write log or to
     /// what is promised.
-    pub fn record(
+    pub(crate) fn record(
         &self,
         work: impl Future<Output = Result<(), Violation>>,
     ) -> Result<Vec<CrashPoint>, Violation> {

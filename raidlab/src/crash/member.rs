@@ -32,7 +32,7 @@ const ROLES_FIELD: usize = 256;
 pub(super) struct Superblock(Bytes);
 
 impl Superblock {
-    pub fn of(medium: &MemoryDisk) -> Self {
+    pub(crate) fn of(medium: &MemoryDisk) -> Self {
         Self(medium.peek(SUPERBLOCK_OFFSET, SECTOR))
     }
 
@@ -40,16 +40,16 @@ impl Superblock {
         &self.0[offset..]
     }
 
-    pub fn data_offset(&self) -> u64 {
+    pub(crate) fn data_offset(&self) -> u64 {
         self.field(DATA_OFFSET_FIELD).get_u64_le() * SECTOR_BYTES
     }
 
-    pub fn keeps_linux_out(&self) -> bool {
+    pub(crate) fn keeps_linux_out(&self) -> bool {
         self.field(FEATURES_FIELD).get_u32_le() & !KNOWN_FEATURES != 0
     }
 
     /// Whether it is intact and holds a role, yet claims less room than the array uses.
-    pub fn is_too_small_for_its_role(&self) -> bool {
+    pub(crate) fn is_too_small_for_its_role(&self) -> bool {
         let role = || {
             let number = self.field(NUMBER_FIELD).get_u32_le() as usize;
             u32::from(self.field(ROLES_FIELD + 2 * number).get_u16_le())
@@ -61,7 +61,7 @@ impl Superblock {
     }
 
     /// Its bytes with the time in whole seconds, as Linux writes it.
-    pub fn as_linux_would_write(&self) -> Vec<u8> {
+    pub(crate) fn as_linux_would_write(&self) -> Vec<u8> {
         let mut bytes = self.0.to_vec();
         bytes[MICROSECONDS_FIELD].fill(0);
         let checksum = checksum(&bytes);

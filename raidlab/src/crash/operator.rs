@@ -41,48 +41,51 @@ fn is_filling(status: &Status) -> bool {
 }
 
 impl<'a> Operator<'a> {
-    pub fn new(client: &'a Client<'a>, seed: u64) -> Self {
+    pub(crate) fn new(client: &'a Client<'a>, seed: u64) -> Self {
         let &Client { scenario, array, machine, .. } = client;
         Self { client, scenario, array, machine, rng: ChaCha8Rng::seed_from_u64(seed) }
     }
 
-    pub fn is_healthy(&self) -> bool {
+    pub(crate) fn is_healthy(&self) -> bool {
         self.array.status().health == Health::Healthy
     }
 
-    pub fn active_roles(&self) -> Roles {
+    pub(crate) fn active_roles(&self) -> Roles {
         active_members(self.array.status()).map(|(role, _)| role).collect()
     }
 
     /// Whether the array counts on the sound members alone, and has no other to fill.
-    pub fn is_steady(&self) -> bool {
+    pub(crate) fn is_steady(&self) -> bool {
         let status = self.array.status();
         let has_spare = status.members.iter().any(|member| member.state == MemberState::Spare);
         let may_fill = is_filling(&status) || has_spare && status.health != Health::Healthy;
         self.active_roles() == self.machine.facts().sound && !may_fill
     }
 
-    pub async fn sleep(&self, duration: Duration) {
+    pub(crate) async fn sleep(&self, duration: Duration) {
         self.machine.runtime().sleep(duration).await;
     }
 
-    pub async fn write_somewhere(&mut self, durability: Durability) -> Result<(), Violation> {
+    pub(crate) async fn write_somewhere(
+        &mut self,
+        durability: Durability,
+    ) -> Result<(), Violation> {
         let sectors = random_sectors(self.scenario, &mut self.rng);
         self.client.send(&Request::Write(sectors, durability)).await
     }
 
-    pub async fn read_everything(&self) -> Result<(), Violation> {
+    pub(crate) async fn read_everything(&self) -> Result<(), Violation> {
         self.client.send(&Request::Read(self.client.all_sectors())).await
     }
 
     /// An active member that the array can do without, while no rebuild is under way.
-    pub fn expendable_member(&mut self) -> Option<(Role, String)> {
+    pub(crate) fn expendable_member(&mut self) -> Option<(Role, String)> {
         let roles = self.machine.facts().sound.expendable(self.scenario.geometry());
         let status = Some(self.array.status()).filter(|status| !is_filling(status))?;
         active_members(status).filter(|(role, _)| roles.contains(role)).choose(&mut self.rng)
     }
 
-    pub fn break_member(&mut self, fault: Fault) {
+    pub(crate) fn break_member(&mut self, fault: Fault) {
         if let Some((role, name)) = self.expendable_member() {
             self.machine.distrust(role);
             self.machine.note(|facts| facts.may_lose_cache = fault == Fault::FailFlush);
@@ -90,27 +93,27 @@ impl<'a> Operator<'a> {
         }
     }
 
-    pub async fn fail(&self, role: Role, name: &str) -> Result<(), Violation> {
+    pub(crate) async fn fail(&self, role: Role, name: &str) -> Result<(), Violation> {
         self.machine.distrust(role);
         self.array.fail(name).await?;
         self.machine.retag(name, |tag| tag.is_retired = true);
         Ok(())
     }
 
-    pub async fn add(&self, name: &str) -> Result<(), Violation> {
+    pub(crate) async fn add(&self, name: &str) -> Result<(), Violation> {
         self.machine.note(|facts| facts.phase = Phase::Rebuild);
         self.machine.retag(name, |tag| tag.is_retired = false);
         Ok(self.array.add(self.machine.drive(name), Existing::Refuse).await?)
     }
 
-    pub async fn add_new_disk(&mut self, role: Option<Role>) -> Result<String, Violation> {
+    pub(crate) async fn add_new_disk(&mut self, role: Option<Role>) -> Result<String, Violation> {
         let medium = self.scenario.new_disk(self.machine.disk_count(), &mut self.rng);
         let name = medium.info().name.clone();
         self.machine.attach(Platter::new(medium, role), &mut self.rng);
         self.add(&name).await.map(|()| name)
     }
 
-    pub async fn rebuild(&mut self) -> Result<(), Violation> {
+    pub(crate) async fn rebuild(&mut self) -> Result<(), Violation> {
         if self.is_healthy() {
             let Some((role, name)) = self.expendable_member() else { return Ok(()) };
             self.fail(role, &name).await?;
@@ -119,12 +122,12 @@ impl<'a> Operator<'a> {
         self.await_rebuild(&name).await
     }
 
-    pub async fn re_add(&mut self) -> Result<(), Violation> {
+    pub(crate) async fn re_add(&mut self) -> Result<(), Violation> {
         let Some((role, name)) = self.expendable_member() else { return Ok(()) };
         self.take_out_and_add(role, &name, None).await
     }
 
-    pub async fn add_older_self(&mut self) -> Result<(), Violation> {
+    pub(crate) async fn add_older_self(&mut self) -> Result<(), Violation> {
         let older = self.machine.older_self.borrow().clone();
         let Some(older) = older.filter(|_| self.is_healthy() && self.is_steady()) else {
             return Ok(());
@@ -156,7 +159,7 @@ impl<'a> Operator<'a> {
         self.await_rebuild(name).await
     }
 
-    pub async fn replace(&mut self) -> Result<(), Violation> {
+    pub(crate) async fn replace(&mut self) -> Result<(), Violation> {
         let Some((role, name)) = self.expendable_member().filter(|_| self.is_healthy()) else {
             return Ok(());
         };
@@ -167,7 +170,7 @@ impl<'a> Operator<'a> {
         Ok(())
     }
 
-    pub async fn scrub(&self) -> Result<(), Violation> {
+    pub(crate) async fn scrub(&self) -> Result<(), Violation> {
         if self.is_healthy() {
             self.array.settled().await;
             self.array.scrub(ScrubMode::Repair).await?;
@@ -176,7 +179,7 @@ impl<'a> Operator<'a> {
     }
 
     /// Grows the array, uses the new room, and perhaps makes a spare take a role in it.
-    pub async fn grow(&mut self) -> Result<(), Violation> {
+    pub(crate) async fn grow(&mut self) -> Result<(), Violation> {
         self.array.settled().await;
         let grown_bytes = self.scenario.grown_layout.size_bytes();
         if !self.is_healthy() || self.array.size_bytes() == grown_bytes {
@@ -195,7 +198,7 @@ impl<'a> Operator<'a> {
 
     /// Copies a member of a whole array between two flushes. A first write makes the array dirty,
     /// so that the copy's event count need not give it away.
-    pub async fn take_snapshot(&mut self) -> Result<(), Violation> {
+    pub(crate) async fn take_snapshot(&mut self) -> Result<(), Violation> {
         let is_wanted = self.machine.older_self.borrow().is_none() || self.rng.random();
         if !is_wanted || !self.is_healthy() || !self.is_steady() {
             return Ok(());
@@ -214,7 +217,7 @@ impl<'a> Operator<'a> {
     }
 
     /// Waits for background work, even if it had to pause.
-    pub async fn settle(&self) -> Status {
+    pub(crate) async fn settle(&self) -> Status {
         for _ in 0..MOST_WAITS {
             self.array.settled().await;
             let status = self.array.status();
@@ -228,7 +231,7 @@ impl<'a> Operator<'a> {
     }
 
     /// Once the array calls the disk active, its role counts as sound again.
-    pub async fn await_rebuild(&self, name: &str) -> Result<(), Violation> {
+    pub(crate) async fn await_rebuild(&self, name: &str) -> Result<(), Violation> {
         let status = self.settle().await;
         let is_it = |path: &Option<String>| path.as_deref() == Some(name);
         match status.members.iter().find(|member| is_it(&member.path)).map(|m| (m.state, m.role)) {
@@ -246,7 +249,7 @@ impl<'a> Operator<'a> {
 
     /// Ends every fault. After a moment, one more flush may fail if writes may have been dropped,
     /// and then nothing may.
-    pub async fn calm(&self) -> Result<(), Violation> {
+    pub(crate) async fn calm(&self) -> Result<(), Violation> {
         self.machine.drives().iter().for_each(|drive| drive.calm());
         self.sleep(GRACE).await;
         if self.machine.oracle.borrow().is_in_doubt() {
@@ -259,7 +262,7 @@ impl<'a> Operator<'a> {
     }
 
     /// Liveness: with no more faults, and a disk for each empty role, the array becomes whole.
-    pub async fn heal(&mut self) -> Result<(), Violation> {
+    pub(crate) async fn heal(&mut self) -> Result<(), Violation> {
         self.calm().await?;
         self.settle().await;
         for _ in Roles::all(self.scenario.geometry()).without(self.active_roles()).iter() {
@@ -282,7 +285,7 @@ impl<'a> Operator<'a> {
     }
 
     /// A scrub of a healthy array finds nothing, at least after one repair of any damage.
-    pub async fn check_redundancy(&self) -> Result<(), Violation> {
+    pub(crate) async fn check_redundancy(&self) -> Result<(), Violation> {
         if self.settle().await.health != Health::Healthy {
             return Ok(());
         }

@@ -94,7 +94,7 @@ pub(super) struct Oracle {
 
 impl Oracle {
     /// A volume of zeros, with room to grow.
-    pub fn new(least_sectors: usize, most_sectors: usize) -> Self {
+    pub(crate) fn new(least_sectors: usize, most_sectors: usize) -> Self {
         Self {
             base: vec![ZEROS; most_sectors].into(),
             writes: Vec::new(),
@@ -107,34 +107,34 @@ impl Oracle {
     }
 
     /// The lengths that the volume may have, in sectors.
-    pub fn lengths(&self) -> [usize; 2] {
+    pub(crate) fn lengths(&self) -> [usize; 2] {
         [self.least_sectors, self.base.len()]
     }
 
     /// Notes that a grow has been answered.
-    pub fn grown(&mut self) {
+    pub(crate) fn grown(&mut self) {
         self.least_sectors = self.base.len();
         self.promises += 1;
     }
 
-    pub fn is_in_doubt(&self) -> bool {
+    pub(crate) fn is_in_doubt(&self) -> bool {
         self.is_in_doubt
     }
 
-    pub fn set_in_doubt(&mut self, is_in_doubt: bool) {
+    pub(crate) fn set_in_doubt(&mut self, is_in_doubt: bool) {
         self.is_in_doubt = is_in_doubt;
     }
 
     /// Lets the array off the writes that are not durable, except those acknowledged by `kept`: it
     /// has crashed, or a flush has reported their loss. No later flush vouches for them.
-    pub fn write_off(&mut self, kept: Option<Moment>) {
+    pub(crate) fn write_off(&mut self, kept: Option<Moment>) {
         for write in self.writes.iter_mut().filter(|write| !write.is_durable) {
             write.acknowledged.take_if(|&mut at| Some(at) > kept);
         }
     }
 
     /// Takes back the flushes and FUA that have been answered since `earlier`.
-    pub fn unpromise_since(&mut self, earlier: &Self) {
+    pub(crate) fn unpromise_since(&mut self, earlier: &Self) {
         if Arc::ptr_eq(&self.base, &earlier.base) {
             for (index, write) in self.writes.iter_mut().enumerate() {
                 write.is_durable = earlier.writes.get(index).is_some_and(|write| write.is_durable);
@@ -144,7 +144,7 @@ impl Oracle {
 
     /// Whether the stripes under `sectors` have held data, never zeros, since the volume was last
     /// settled. So must those of any unanswered write that overlaps them, and may take their place.
-    pub fn is_allocated(&self, sectors: &Range<usize>, stripe: usize) -> bool {
+    pub(crate) fn is_allocated(&self, sectors: &Range<usize>, stripe: usize) -> bool {
         let within = |sectors: Range<usize>| {
             let writes = self.writes.iter();
             writes.filter(move |w| w.sectors.start < sectors.end && sectors.start < w.sectors.end)
@@ -157,17 +157,17 @@ impl Oracle {
         })
     }
 
-    pub fn now(&self) -> Moment {
+    pub(crate) fn now(&self) -> Moment {
         self.now
     }
 
     /// A number that grows whenever more must survive a crash.
-    pub fn promises(&self) -> u64 {
+    pub(crate) fn promises(&self) -> u64 {
         self.promises
     }
 
     /// Notes the start of a write, and makes its data.
-    pub fn begin_write(&mut self, sectors: Range<usize>) -> (WriteId, Bytes) {
+    pub(crate) fn begin_write(&mut self, sectors: Range<usize>) -> (WriteId, Bytes) {
         self.generations += 1;
         let mut data = Buffer::scratch(sectors.len() * SECTOR);
         for (sector, bytes) in sectors.clone().zip(data.chunks_mut(SECTOR)) {
@@ -178,7 +178,7 @@ impl Oracle {
     }
 
     /// Notes the start of a zeroing. A trim is one that is never acknowledged.
-    pub fn begin_zeroing(&mut self, sectors: Range<usize>) -> WriteId {
+    pub(crate) fn begin_zeroing(&mut self, sectors: Range<usize>) -> WriteId {
         self.begin(sectors, ZEROS)
     }
 
@@ -187,19 +187,19 @@ impl Oracle {
         WriteId(self.writes.len() - 1)
     }
 
-    pub fn acknowledge(&mut self, WriteId(index): WriteId) {
+    pub(crate) fn acknowledge(&mut self, WriteId(index): WriteId) {
         self.now.0 += 1;
         self.writes[index].acknowledged = Some(self.now);
     }
 
     /// Notes that a write with FUA has been answered.
-    pub fn harden(&mut self, WriteId(index): WriteId) {
+    pub(crate) fn harden(&mut self, WriteId(index): WriteId) {
         self.writes[index].is_durable = true;
         self.promises += 1;
     }
 
     /// Notes that a flush which began at `start` has been answered.
-    pub fn flushed(&mut self, start: Moment) {
+    pub(crate) fn flushed(&mut self, start: Moment) {
         for write in &mut self.writes {
             write.is_durable |= write.is_acknowledged_by(start);
         }
@@ -207,7 +207,12 @@ impl Oracle {
     }
 
     /// Checks `bytes`, read from sector `first` on.
-    pub fn check(&self, first: usize, bytes: &[u8], demand: Demand) -> Result<(), WrongSector> {
+    pub(crate) fn check(
+        &self,
+        first: usize,
+        bytes: &[u8],
+        demand: Demand,
+    ) -> Result<(), WrongSector> {
         for (sector, bytes) in (first..).zip(bytes.chunks(SECTOR)) {
             let found = identify(sector, bytes);
             if !self.allowed(sector, demand).any(|generation| Some(generation) == found) {
@@ -238,7 +243,7 @@ impl Oracle {
     }
 
     /// Holds the array to `volume`, which it has shown and which has passed a check.
-    pub fn settle(&mut self, volume: &[u8]) {
+    pub(crate) fn settle(&mut self, volume: &[u8]) {
         let version = |(sector, bytes)| identify(sector, bytes).expect("the volume was checked");
         let shown = volume.chunks(SECTOR).enumerate().map(version);
         self.base = shown.chain(std::iter::repeat(ZEROS)).take(self.base.len()).collect();

@@ -17,7 +17,7 @@ use super::trouble::LONGEST_PARTIAL_HICCUP;
 use super::write_log::{Logs, Store};
 
 impl Case<'_> {
-    pub fn crash(&self, rng: &mut impl Rng) -> Vec<Platter> {
+    pub(crate) fn crash(&self, rng: &mut impl Rng) -> Vec<Platter> {
         let survive = |platter: &Platter| {
             let mut platter = platter.copy();
             if !self.mishap.keeps_power {
@@ -38,7 +38,7 @@ impl Case<'_> {
     }
 
     /// Whether every acknowledged write must survive, flushed or not.
-    pub fn keeps_writes(&self) -> bool {
+    pub(crate) fn keeps_writes(&self) -> bool {
         let has_only_caches = !self.scenario.has_journal();
         self.mishap.keeps_power
             && self.scenario.survives_kill()
@@ -52,7 +52,7 @@ impl Case<'_> {
         oracle
     }
 
-    pub fn boot(&self, platters: Vec<Platter>, pace: Pace, rng: &mut impl Rng) -> Machine {
+    pub(crate) fn boot(&self, platters: Vec<Platter>, pace: Pace, rng: &mut impl Rng) -> Machine {
         let Self { scenario, point, mishap, .. } = self;
         let facts = Facts {
             sound: self.sound(),
@@ -101,7 +101,7 @@ impl Case<'_> {
     }
 
     /// Starts the array as an operator would, who knows what has happened to it.
-    pub async fn open(
+    pub(crate) async fn open(
         &self,
         machine: &Machine,
         access: Access,
@@ -153,7 +153,7 @@ impl Case<'_> {
     }
 
     /// Only the bitmap may refuse to start, and only a dirty parity array that has lost a member.
-    pub fn may_refuse(&self, risks: &[Risk]) -> bool {
+    pub(crate) fn may_refuse(&self, risks: &[Risk]) -> bool {
         let geometry = self.scenario.geometry();
         let Facts { shaken, phase, .. } = self.point.facts;
         !self.scenario.has_journal()

@@ -8,46 +8,46 @@ use raidcore::layout::Geometry;
 pub(super) struct Roles(u64);
 
 impl Roles {
-    pub fn all(geometry: &Geometry) -> Self {
+    pub(crate) fn all(geometry: &Geometry) -> Self {
         Self((1 << geometry.members) - 1)
     }
 
-    pub fn is_empty(self) -> bool {
+    pub(crate) fn is_empty(self) -> bool {
         self.0 == 0
     }
 
-    pub fn contains(self, role: Role) -> bool {
+    pub(crate) fn contains(self, role: Role) -> bool {
         self.0 >> role.0 & 1 == 1
     }
 
-    pub fn iter(self) -> impl Iterator<Item = Role> {
+    pub(crate) fn iter(self) -> impl Iterator<Item = Role> {
         (0..(u64::BITS - self.0.leading_zeros()) as usize)
             .map(Role)
             .filter(move |&r| self.contains(r))
     }
 
-    pub fn with(self, role: Role) -> Self {
+    pub(crate) fn with(self, role: Role) -> Self {
         Self(self.0 | 1 << role.0)
     }
 
-    pub fn without(self, others: Self) -> Self {
+    pub(crate) fn without(self, others: Self) -> Self {
         Self(self.0 & !others.0)
     }
 
     /// Whether these roles alone hold all the data.
-    pub fn suffice(self, geometry: &Geometry) -> bool {
+    pub(crate) fn suffice(self, geometry: &Geometry) -> bool {
         geometry.survives(|role| self.contains(role))
     }
 
     /// Every set of roles that may be lost when these are sound, the empty one first.
-    pub fn tolerated_losses(self, geometry: &Geometry) -> impl Iterator<Item = Self> {
+    pub(crate) fn tolerated_losses(self, geometry: &Geometry) -> impl Iterator<Item = Self> {
         (0..=Self::all(geometry).0)
             .map(Self)
             .filter(move |&lost| self.without(lost).suffice(geometry))
     }
 
     /// The roles of which any one may be lost when these are sound.
-    pub fn expendable(self, geometry: &Geometry) -> Vec<Role> {
+    pub(crate) fn expendable(self, geometry: &Geometry) -> Vec<Role> {
         let is_expendable = |&role: &Role| self.without(role.into()).suffice(geometry);
         Self::all(geometry).iter().filter(is_expendable).collect()
     }

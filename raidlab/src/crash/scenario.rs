@@ -53,7 +53,7 @@ pub(super) struct Scenario {
 impl Scenario {
     /// The array is only a few stripes long, and its journal and caches are smaller still, so
     /// that requests collide and every limit is met.
-    pub fn new(config: &Config, rng: &mut impl Rng) -> Result<Self, Violation> {
+    pub(crate) fn new(config: &Config, rng: &mut impl Rng) -> Result<Self, Violation> {
         use Level::{Raid1, Raid4, Raid5, Raid6, Raid10};
         let level = pick(rng, &[Raid1, Raid4, Raid5, Raid5, Raid5, Raid6, Raid6, Raid10]);
         let level = config.level.unwrap_or(level);
@@ -131,45 +131,45 @@ impl Scenario {
         quirks
     }
 
-    pub fn geometry(&self) -> &Geometry {
+    pub(crate) fn geometry(&self) -> &Geometry {
         self.layout.geometry()
     }
 
-    pub fn has_journal(&self) -> bool {
+    pub(crate) fn has_journal(&self) -> bool {
         self.create.consistency == Consistency::Journal
     }
 
-    pub fn has_commit_log(&self) -> bool {
+    pub(crate) fn has_commit_log(&self) -> bool {
         self.has_journal() && self.options.commit == Commit::Log
     }
 
     /// Whether checksums cover all the data from the start.
-    pub fn has_checksums(&self) -> bool {
+    pub(crate) fn has_checksums(&self) -> bool {
         self.has_journal() && !self.is_from_linux
     }
 
     /// Whether a kill must keep every acknowledged write.
-    pub fn survives_kill(&self) -> bool {
+    pub(crate) fn survives_kill(&self) -> bool {
         !self.has_journal() || self.log_allowance != Allowance::NoStore
     }
 
-    pub fn checksums_offset(&self) -> u64 {
+    pub(crate) fn checksums_offset(&self) -> u64 {
         JOURNAL_OFFSET + self.create.journal_bytes.unwrap_or(0)
     }
 
     /// The bytes of a member that hold data, before any grow.
-    pub fn data_area(&self) -> Range<u64> {
+    pub(crate) fn data_area(&self) -> Range<u64> {
         self.data_offset..self.data_offset + self.layout.member_bytes()
     }
 
     /// A disk that has never been written.
-    pub fn blank_disk(&self, number: usize, size_bytes: u64) -> MemoryDisk {
+    pub(crate) fn blank_disk(&self, number: usize, size_bytes: u64) -> MemoryDisk {
         MemoryDisk::new(format!("disk{number}"), size_bytes)
             .with_info(|info| (info.medium, info.zeroes_fast) = (self.medium, self.zeroes_fast))
     }
 
     /// A disk to add. One that calls everything a hole has leftovers there.
-    pub fn new_disk(&self, number: usize, rng: &mut impl Rng) -> MemoryDisk {
+    pub(crate) fn new_disk(&self, number: usize, rng: &mut impl Rng) -> MemoryDisk {
         let data_bytes = self.grown_layout.member_bytes();
         let disk = self.blank_disk(number, self.data_offset + data_bytes);
         if self.quirks.has_false_holes {
@@ -180,12 +180,12 @@ impl Scenario {
     }
 
     /// The number that [`blank_disk`](Self::blank_disk) was given.
-    pub fn disk_number(name: &str) -> usize {
+    pub(crate) fn disk_number(name: &str) -> usize {
         name.trim_start_matches("disk").parse().expect("every disk is named by its number")
     }
 
     /// A machine with the array newly created on blank disks of `size_bytes`.
-    pub fn create_on(
+    pub(crate) fn create_on(
         &self,
         size_bytes: u64,
         quirks: Quirks,
@@ -211,7 +211,7 @@ impl Scenario {
 
     /// The array, created, filled and closed. Zeros would hide parity bugs, so a part is left
     /// unwritten only in some scenarios, and where holes are the point.
-    pub fn start(&self, rng: &mut impl Rng) -> Result<CrashPoint, Violation> {
+    pub(crate) fn start(&self, rng: &mut impl Rng) -> Result<CrashPoint, Violation> {
         let [sectors, most_sectors] =
             [&self.layout, &self.grown_layout].map(|layout| layout.size_bytes() as usize / SECTOR);
         let quirks = Quirks { warning: self.quirks.warning, ..Quirks::default() };

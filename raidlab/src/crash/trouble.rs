@@ -42,7 +42,7 @@ pub(super) enum Departure {
 }
 
 impl Departure {
-    pub const ALL: [Self; 3] = [Self::Hang, Self::Disconnect, Self::LosePower];
+    pub(crate) const ALL: [Self; 3] = [Self::Hang, Self::Disconnect, Self::LosePower];
 }
 
 impl Operator<'_> {
@@ -76,7 +76,7 @@ impl Operator<'_> {
     }
 
     /// Fails if a sound member has been dropped.
-    pub fn check_none_dropped(&self) -> Result<(), Violation> {
+    pub(crate) fn check_none_dropped(&self) -> Result<(), Violation> {
         let (sound, active) = (self.machine.facts().sound, self.active_roles());
         let Some(role) = sound.without(active).iter().next() else { return Ok(()) };
         let mut members = self.array.status().members.into_iter();
@@ -85,7 +85,11 @@ impl Operator<'_> {
     }
 
     /// A member's reads fail. Requests may too, but nothing may be given up for lost.
-    pub async fn hiccup(&mut self, backdrop: Backdrop, time: Duration) -> Result<(), Violation> {
+    pub(crate) async fn hiccup(
+        &mut self,
+        backdrop: Backdrop,
+        time: Duration,
+    ) -> Result<(), Violation> {
         if !self.is_steady() {
             return Ok(());
         }
@@ -120,7 +124,7 @@ impl Operator<'_> {
     }
 
     /// Members run out of room, for a `time` or to the end of the run.
-    pub async fn run_out_of_room(
+    pub(crate) async fn run_out_of_room(
         &mut self,
         backdrop: Backdrop,
         time: Option<Duration>,
@@ -157,7 +161,11 @@ impl Operator<'_> {
     }
 
     /// More members go than the array can lose, all at once, and then all come back.
-    pub async fn outage(&mut self, departure: Departure, time: Duration) -> Result<(), Violation> {
+    pub(crate) async fn outage(
+        &mut self,
+        departure: Departure,
+        time: Duration,
+    ) -> Result<(), Violation> {
         // Without a journal, dirty parity can be made right only from all the data.
         let needs_all = !self.scenario.has_journal() && self.scenario.geometry().level.has_parity();
         self.array.settled().await;
@@ -258,7 +266,7 @@ impl Operator<'_> {
     }
 
     /// Finds out which of the shaken members the array has kept.
-    pub fn take_stock(&self) {
+    pub(crate) fn take_stock(&self) {
         if !self.machine.facts().shaken.is_empty() {
             // A spare may have taken the role of a victim.
             for (role, name) in active_members(self.array.status()) {

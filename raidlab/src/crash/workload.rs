@@ -111,7 +111,7 @@ impl Incident {
 
 impl Workload {
     /// Up to three clients with up to `most_requests` each.
-    pub fn random(scenario: &Scenario, most_requests: usize, rng: &mut impl Rng) -> Self {
+    pub(crate) fn random(scenario: &Scenario, most_requests: usize, rng: &mut impl Rng) -> Self {
         use Ending::{Abrupt, Close, Heal, Idle};
         let mut clients = Vec::new();
         for _ in 0..rng.random_range(1..=3) {
@@ -134,7 +134,7 @@ impl Workload {
         }
     }
 
-    pub async fn run(&self, client: &Client<'_>) -> Result<(), Violation> {
+    pub(crate) async fn run(&self, client: &Client<'_>) -> Result<(), Violation> {
         let mut operator = Operator::new(client, self.seed);
         if client.scenario.hazard == Hazard::Rollback {
             operator.take_snapshot().await?;

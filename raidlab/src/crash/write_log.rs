@@ -54,21 +54,21 @@ pub(super) struct Store {
 }
 
 impl Store {
-    pub fn new(allowance: Allowance, logs: Logs, tearing_seed: Option<u64>) -> Self {
+    pub(crate) fn new(allowance: Allowance, logs: Logs, tearing_seed: Option<u64>) -> Self {
         let rng = tearing_seed.map(ChaCha8Rng::seed_from_u64);
         Self { allowance, state: Arc::new(Mutex::new(State { logs, rng, changes: 0, torn: None })) }
     }
 
-    pub fn for_array(&self) -> Option<Arc<dyn LogStore>> {
+    pub(crate) fn for_array(&self) -> Option<Arc<dyn LogStore>> {
         (self.allowance != Allowance::NoStore).then(|| Arc::new(self.clone()) as _)
     }
 
-    pub fn logs(&self) -> Logs {
+    pub(crate) fn logs(&self) -> Logs {
         self.state().logs.clone()
     }
 
     /// If the logs have changed since the last call: as they were at some instant in between.
-    pub fn take_step(&self) -> Option<Logs> {
+    pub(crate) fn take_step(&self) -> Option<Logs> {
         let mut state = self.state();
         state.changes = 0;
         state.torn.take()

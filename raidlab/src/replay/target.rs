@@ -39,7 +39,7 @@ pub(super) struct OneDrive {
 }
 
 impl OneDrive {
-    pub fn new(rig: &Rig) -> Self {
+    pub(crate) fn new(rig: &Rig) -> Self {
         let (mut channel, size_bytes) = (Channel::new(rig, 0), rig.drive.capacity_bytes());
         channel.add_drive(size_bytes / SECTOR_BYTES);
         Self { channel, size_bytes, discards: rig.flash.is_some() }
@@ -83,7 +83,7 @@ pub(super) struct ThroughArray {
 }
 
 impl ThroughArray {
-    pub fn new(rig: &Rig, setup: &Setup) -> Result<Self, ExperimentError> {
+    pub(crate) fn new(rig: &Rig, setup: &Setup) -> Result<Self, ExperimentError> {
         let simulated = SimulatedArray::new(rig, setup, 1)?;
         let (origin, (sender, receiver)) =
             (simulated.simulation.runtime().now(), mpsc::unbounded());

@@ -15,20 +15,20 @@ pub(crate) struct Client {
 }
 
 impl Client {
-    pub fn size_bytes(&self) -> u64 {
+    pub(crate) fn size_bytes(&self) -> u64 {
         self.array.size_bytes()
     }
 
     /// Whether a discard can reach the disks.
-    pub fn discards(&self) -> bool {
+    pub(crate) fn discards(&self) -> bool {
         self.array.zeroes_fast()
     }
 
-    pub async fn zero(&self, offset: u64, len: u64) -> Result<(), IoError> {
+    pub(crate) async fn zero(&self, offset: u64, len: u64) -> Result<(), IoError> {
         self.array.write_zeroes(ArrayOffset(offset), len, Provision::Release).await
     }
 
-    pub async fn perform(&self, op: Op, offset: u64, len: u64) -> Result<(), IoError> {
+    pub(crate) async fn perform(&self, op: Op, offset: u64, len: u64) -> Result<(), IoError> {
         let durability = match op {
             Op::Flush => return self.array.flush().await,
             Op::Trim => return self.array.trim(ArrayOffset(offset), len).await,

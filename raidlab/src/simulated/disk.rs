@@ -16,7 +16,7 @@ pub(super) struct HollowDisk {
 }
 
 impl HollowDisk {
-    pub fn new(created: MemoryDisk) -> Self {
+    pub(crate) fn new(created: MemoryDisk) -> Self {
         let (size_bytes, mut metadata, mut at) = (created.info().size_bytes, Vec::new(), 0);
         while at < size_bytes {
             let run = created.allocation(at, size_bytes - at).now_or_never().and_then(Result::ok);

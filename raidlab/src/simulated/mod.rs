@@ -75,12 +75,12 @@ pub(crate) struct SimulatedArray {
 
 impl SimulatedArray {
     /// The array on disks of `setup.member_bytes`, with warm caches. Its clock has moved on.
-    pub fn new(rig: &Rig, setup: &Setup, seed: u64) -> Result<Self, ExperimentError> {
+    pub(crate) fn new(rig: &Rig, setup: &Setup, seed: u64) -> Result<Self, ExperimentError> {
         Self::on(rig, setup, &Circumstances::default(), seed, hollow)?.with(Caches::Warm, setup)
     }
 
     /// The array on disks that hold `setup.member_bytes` beside their metadata.
-    pub fn holding(
+    pub(crate) fn holding(
         rig: &Rig,
         setup: &Setup,
         circumstances: &Circumstances,
@@ -138,7 +138,7 @@ impl SimulatedArray {
         Ok(self)
     }
 
-    pub fn client(&self) -> Client {
+    pub(crate) fn client(&self) -> Client {
         Client { array: self.array.clone() }
     }
 }

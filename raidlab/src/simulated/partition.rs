@@ -17,7 +17,7 @@ pub(super) struct Devices {
 impl Devices {
     /// Roles with the same number in `shared` get one device, and any other a device to itself.
     /// The devices are in the order of those numbers.
-    pub fn new(setup: &Setup, shared: &[Option<u64>]) -> Self {
+    pub(crate) fn new(setup: &Setup, shared: &[Option<u64>]) -> Self {
         let number = |role: usize| shared.get(role).copied().flatten();
         let mut roles: Vec<Vec<usize>> = Vec::new();
         for role in 0..setup.geometry.members {
@@ -31,17 +31,20 @@ impl Devices {
         Self { roles, member_bytes: setup.member_bytes }
     }
 
-    pub fn sizes_bytes(&self) -> impl Iterator<Item = u64> {
+    pub(crate) fn sizes_bytes(&self) -> impl Iterator<Item = u64> {
         self.roles.iter().map(|roles| roles.len() as u64 * self.member_bytes)
     }
 
     /// The first role on each.
-    pub fn first_roles(&self) -> impl Iterator<Item = usize> {
+    pub(crate) fn first_roles(&self) -> impl Iterator<Item = usize> {
         self.roles.iter().map(|roles| roles[0])
     }
 
     /// The members on `devices`, by role.
-    pub fn members(&self, devices: impl Iterator<Item = Arc<dyn Disk>>) -> Vec<Arc<dyn Disk>> {
+    pub(crate) fn members(
+        &self,
+        devices: impl Iterator<Item = Arc<dyn Disk>>,
+    ) -> Vec<Arc<dyn Disk>> {
         let mut members = Vec::new();
         for (roles, device) in self.roles.iter().zip(devices) {
             if let [role] = roles[..] {

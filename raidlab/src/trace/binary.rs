@@ -85,7 +85,7 @@ impl Header {
 }
 
 impl BinaryTrace {
-    pub fn new(sources: Vec<Source>) -> Self {
+    pub(crate) fn new(sources: Vec<Source>) -> Self {
         Self {
             unfinished: (0..sources.len()).map(|file| Reverse((Duration::ZERO, file))).collect(),
             files: sources.into_iter().map(BufReader::new).collect(),
@@ -96,7 +96,7 @@ impl BinaryTrace {
     }
 
     /// Passes on one event. Returns whether there was one.
-    pub fn advance(&mut self, records: &mut Records) -> Result<bool, TraceError> {
+    pub(crate) fn advance(&mut self, records: &mut Records) -> Result<bool, TraceError> {
         while self.waiting.len() < SORTED_EVENTS
             && let Some(Reverse((_, file))) = self.unfinished.pop()
         {

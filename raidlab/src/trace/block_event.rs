@@ -32,11 +32,11 @@ impl Stage {
         }
     }
 
-    pub fn of_letter(letter: &str) -> Option<Self> {
+    pub(crate) fn of_letter(letter: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|stage| stage.names().0 == letter)
     }
 
-    pub fn of_number(number: u8) -> Option<Self> {
+    pub(crate) fn of_number(number: u8) -> Option<Self> {
         Self::ALL.into_iter().find(|stage| stage.names().1 == number)
     }
 }
@@ -52,13 +52,13 @@ pub(super) struct StageFilter {
 
 impl StageFilter {
     /// Notes an event, and returns whether it can still count.
-    pub fn see(&mut self, stage: Stage) -> bool {
+    pub(crate) fn see(&mut self, stage: Stage) -> bool {
         self.best = self.best.max(Some(stage));
         self.best == Some(stage)
     }
 
     /// Whether this event counts as a request.
-    pub fn admits(&mut self, stage: Stage, records: &mut Records) -> bool {
+    pub(crate) fn admits(&mut self, stage: Stage, records: &mut Records) -> bool {
         if !self.see(stage) {
             return false;
         }
@@ -89,7 +89,7 @@ pub(super) struct Event {
 
 impl Event {
     /// Adds its flush, its transfer, both or neither.
-    pub fn add_to(self, records: &mut Records, device: &str) -> Parsed<()> {
+    pub(crate) fn add_to(self, records: &mut Records, device: &str) -> Parsed<()> {
         let flush = self.flushes_first.then_some(Op::Flush);
         for op in flush.into_iter().chain(self.op.filter(|_| self.len > 0)) {
             let (timing, device) = (records.at(self.time), records.device(device)?);

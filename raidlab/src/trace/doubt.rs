@@ -50,14 +50,14 @@ impl fmt::Display for Doubt {
 pub(super) struct Doubts(Vec<(Doubt, u64)>);
 
 impl Doubts {
-    pub fn raise(&mut self, kind: DoubtKind, text: impl FnOnce() -> String) {
+    pub(crate) fn raise(&mut self, kind: DoubtKind, text: impl FnOnce() -> String) {
         match self.0.iter_mut().find(|(doubt, _)| doubt.kind == kind) {
             Some((_, count)) => *count += 1,
             None => self.0.push((Doubt { kind, text: text() }, 1)),
         }
     }
 
-    pub fn list(&self) -> Vec<Doubt> {
+    pub(crate) fn list(&self) -> Vec<Doubt> {
         let counted = |(doubt, count): &(Doubt, u64)| match count {
             1 => doubt.clone(),
             _ => Doubt { kind: doubt.kind, text: format!("{doubt} ({} more like it)", count - 1) },

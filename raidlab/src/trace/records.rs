@@ -29,18 +29,18 @@ pub(super) struct Records {
 }
 
 impl Records {
-    pub fn new(counted: &'static str) -> Self {
+    pub(crate) fn new(counted: &'static str) -> Self {
         let (doubts, ready, stamps, start, devices) = Default::default();
         Self { line: 0, doubts, counted, ready, stamps, start, devices, name_bytes: 0 }
     }
 
-    pub fn pop(&mut self) -> Option<Record> {
+    pub(crate) fn pop(&mut self) -> Option<Record> {
         self.ready.pop_front()
     }
 
     /// Adds a request, and returns it so that more can be filled in.
     #[inline]
-    pub fn push(
+    pub(crate) fn push(
         &mut self,
         timing: Timing,
         device: u32,
@@ -63,7 +63,7 @@ impl Records {
 
     /// The place of a timestamp on the timeline, which never runs backwards.
     #[inline]
-    pub fn at(&mut self, stamp: Duration) -> Timing {
+    pub(crate) fn at(&mut self, stamp: Duration) -> Timing {
         if let Some((_, latest)) = self.stamps
             && stamp < latest
         {
@@ -90,19 +90,19 @@ impl Records {
     }
 
     /// Lets time start over, with the next request following the last.
-    pub fn start_recording(&mut self) {
+    pub(crate) fn start_recording(&mut self) {
         if let Some((first, latest)) = self.stamps.take() {
             self.start = self.start.saturating_add(latest - first);
         }
     }
 
     /// Raises a doubt about the present line.
-    pub fn doubt(&mut self, kind: DoubtKind, text: impl FnOnce() -> String) {
+    pub(crate) fn doubt(&mut self, kind: DoubtKind, text: impl FnOnce() -> String) {
         self.doubts.raise(kind, || format!("{} {}: {}", self.counted, self.line, text()));
     }
 
     /// The number of the device or file called `name`.
-    pub fn device(&mut self, name: &str) -> Parsed<u32> {
+    pub(crate) fn device(&mut self, name: &str) -> Parsed<u32> {
         if let Some(&number) = self.devices.get(name) {
             return Ok(number);
         }

@@ -22,11 +22,11 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub fn open(path: &Path) -> Result<Self, TraceError> {
+    pub(crate) fn open(path: &Path) -> Result<Self, TraceError> {
         Self::new(Box::new(File::open(path).map_err(TraceError::Io)?))
     }
 
-    pub fn new(mut rest: Box<dyn Read>) -> Result<Self, TraceError> {
+    pub(crate) fn new(mut rest: Box<dyn Read>) -> Result<Self, TraceError> {
         let packed = |container, command| Err(TraceError::Packed { container, command });
         for _ in 0..=LAYERS_MAX {
             let mut start = Vec::new();
@@ -52,7 +52,7 @@ impl Source {
         packed("compressed more than four times over", "gzip -dc FILE")
     }
 
-    pub fn is_blktrace(&self) -> bool {
+    pub(crate) fn is_blktrace(&self) -> bool {
         binary::starts_event(self.start.get_ref())
     }
 }

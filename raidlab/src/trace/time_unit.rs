@@ -90,7 +90,7 @@ impl FromStr for TimeUnit {
 pub(super) struct Stamps(pub Vec<f64>);
 
 impl Stamps {
-    pub fn have_fractions(&self) -> bool {
+    pub(crate) fn have_fractions(&self) -> bool {
         self.0.iter().any(|stamp| stamp.fract() != 0.0)
     }
 
@@ -121,7 +121,7 @@ impl Stamps {
     }
 
     /// Chooses the unit, and raises a doubt unless the format or a date vouches for it.
-    pub fn choose_unit(&self, format: Format, doubts: &mut Doubts) -> TimeUnit {
+    pub(crate) fn choose_unit(&self, format: Format, doubts: &mut Doubts) -> TimeUnit {
         let (usual, dated) = (usual_unit(format), self.unit_of_date());
         if self.span() == 0.0 {
             return usual.or(dated).unwrap_or(TimeUnit::Second);
@@ -162,7 +162,7 @@ impl Stamps {
     }
 
     /// Raises a doubt if the clock ticked so seldom that requests are replayed in bursts.
-    pub fn check_resolution(&self, unit: TimeUnit, doubts: &mut Doubts) {
+    pub(crate) fn check_resolution(&self, unit: TimeUnit, doubts: &mut Doubts) {
         let steps = self.0.windows(2).map(|pair| pair[1] - pair[0]).filter(|&step| step > 0.0);
         let (ticks, tick) =
             steps.fold((1, f64::INFINITY), |(ticks, least), step| (ticks + 1, step.min(least)));

@@ -29,7 +29,7 @@ pub(super) enum Event {
 }
 
 impl Event {
-    pub fn ticket(self) -> u64 {
+    pub(crate) fn ticket(self) -> u64 {
         let (Self::Sent(ticket) | Self::Answered(ticket)) = self;
         ticket
     }

@@ -57,16 +57,16 @@ struct Step {
 }
 
 impl Script {
-    pub fn new(caches_writes: bool) -> Self {
+    pub(crate) fn new(caches_writes: bool) -> Self {
         Self { caches_writes, ..Self::default() }
     }
 
     /// Leaves out all that has not been sent.
-    pub fn skip_the_rest(&mut self) {
+    pub(crate) fn skip_the_rest(&mut self) {
         self.skipped_below = self.first_ticket + self.steps.len() as u64;
     }
 
-    pub fn extend(&mut self, report: Report, now: Duration) {
+    pub(crate) fn extend(&mut self, report: Report, now: Duration) {
         let is_continued = report.first_ticket == self.first_ticket + self.steps.len() as u64;
         if !is_continued || self.steps.len() > STEPS_MAX {
             *self = Self { first_ticket: report.first_ticket, ..Self::new(self.caches_writes) };
@@ -126,7 +126,7 @@ impl Script {
     }
 
     /// When time must stand still, because what the clients do then is not known yet.
-    pub fn end(&self, now: Duration) -> Option<Duration> {
+    pub(crate) fn end(&self, now: Duration) -> Option<Duration> {
         let Cause { event, pause } = self.horizon?;
         if self.is_ahead || event.ticket() < self.first_ticket {
             return Some(now);
@@ -135,7 +135,7 @@ impl Script {
     }
 
     /// When the next request is to be sent, unless all wait for answers.
-    pub fn next_due(&mut self, now: Duration) -> Option<Duration> {
+    pub(crate) fn next_due(&mut self, now: Duration) -> Option<Duration> {
         loop {
             let &Reverse((due, ticket)) = self.ready.peek()?;
             if ticket >= self.skipped_below {
@@ -148,7 +148,7 @@ impl Script {
     }
 
     /// Takes the request that is due.
-    pub fn send(&mut self, now: Duration) -> Request {
+    pub(crate) fn send(&mut self, now: Duration) -> Request {
         let Reverse((_, ticket)) = self.ready.pop().expect("a request is due");
         let step = self.step(ticket).expect("it is kept until it is answered");
         step.sent_at = Some(now);
@@ -164,7 +164,7 @@ impl Script {
     }
 
     /// Notes that the twin has answered `request`.
-    pub fn answer(&mut self, request: Request, now: Duration) {
+    pub(crate) fn answer(&mut self, request: Request, now: Duration) {
         let is_cached = self.caches_writes && request.action == Action::Traced(Op::Write);
         let rank_if_alike = |(index, ticket): (usize, &u64)| {
             let Step { request: other, rank, .. } =

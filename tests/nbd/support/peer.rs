@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use crate::harness::{Process, free_port, tool};
 
 /// A server that can be killed, and started again on the same port.
-pub struct Peer {
+pub(crate) struct Peer {
     pub port: u16,
     words: Vec<String>,
     process: Option<Process>,
@@ -16,7 +16,7 @@ pub struct Peer {
 
 impl Peer {
     /// `nbdkit OPTIONS file FILE PARAMETERS`.
-    pub fn nbdkit(options: &[&str], file: &Path, parameters: &[&str]) -> Self {
+    pub(crate) fn nbdkit(options: &[&str], file: &Path, parameters: &[&str]) -> Self {
         let plugin = ["file", file.to_str().unwrap()];
         Self::start(
             "nbdkit",
@@ -25,7 +25,7 @@ impl Peer {
     }
 
     /// A blank export of 1 MiB, with shell `commands` for the requests that matter.
-    pub fn scripted(commands: &[&str]) -> Self {
+    pub(crate) fn scripted(commands: &[&str]) -> Self {
         let fixed = [
             "--foreground",
             "--ipaddr=127.0.0.1",
@@ -36,7 +36,7 @@ impl Peer {
         Self::start("nbdkit", &[&fixed, commands].concat())
     }
 
-    pub fn qemu_nbd(options: &[&str], file: &Path) -> Self {
+    pub(crate) fn qemu_nbd(options: &[&str], file: &Path) -> Self {
         let fixed =
             ["--bind=127.0.0.1", "--format=raw", "--persistent", "--shared=0", "--discard=unmap"];
         Self::start("qemu-nbd", &[&fixed, options, &[file.to_str().unwrap()]].concat())
@@ -51,23 +51,23 @@ impl Peer {
         peer
     }
 
-    pub fn uri(&self) -> String {
+    pub(crate) fn uri(&self) -> String {
         format!("nbd://127.0.0.1:{}", self.port)
     }
 
-    pub fn signal(&mut self, signal: Signal) {
+    pub(crate) fn signal(&mut self, signal: Signal) {
         self.process.as_mut().unwrap().signal(signal);
     }
 
-    pub fn log(&self) -> String {
+    pub(crate) fn log(&self) -> String {
         self.process.as_ref().unwrap().stderr()
     }
 
-    pub fn kill(&mut self) {
+    pub(crate) fn kill(&mut self) {
         self.process = None;
     }
 
-    pub fn restart(&mut self) {
+    pub(crate) fn restart(&mut self) {
         self.kill();
         let mut process = Process::spawn(tool(&self.words[0], &[]).args(&self.words[1..]));
         process.wait_until("its port to open", |_| {

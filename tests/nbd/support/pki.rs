@@ -8,10 +8,10 @@ use tempfile::TempDir;
 use crate::harness::{Run, repository, temp_dir, tool};
 
 /// An authority with a server's and a client's certificate, for `localhost` and 127.0.0.1.
-pub struct Pki(TempDir);
+pub(crate) struct Pki(TempDir);
 
 impl Pki {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let manual = std::fs::read_to_string(repository().join("docs/nbd.md")).unwrap();
         let recipe = manual.split("```").find(|block| block.contains("openssl req")).unwrap();
         let folder = temp_dir();
@@ -20,21 +20,21 @@ impl Pki {
         Self(folder)
     }
 
-    pub fn folder(&self) -> PathBuf {
+    pub(crate) fn folder(&self) -> PathBuf {
         self.0.path().join("pki")
     }
 
-    pub fn file(&self, name: &str) -> PathBuf {
+    pub(crate) fn file(&self, name: &str) -> PathBuf {
         self.folder().join(name)
     }
 
-    pub fn server_tls(&self, client_ca: Option<&Path>) -> ServerTls {
+    pub(crate) fn server_tls(&self, client_ca: Option<&Path>) -> ServerTls {
         ServerTls::load(&self.file("server-cert.pem"), &self.file("server-key.pem"), client_ca)
             .unwrap()
     }
 
     /// The URI of a TLS server on loopback, for a client with these certificates.
-    pub fn uri(&self, port: u16) -> String {
+    pub(crate) fn uri(&self, port: u16) -> String {
         format!("nbds://127.0.0.1:{port}/?tls-certificates={}", self.folder().display())
     }
 }

@@ -22,7 +22,7 @@ use tokio_util::sync::CancellationToken;
 use super::wire::Wire;
 use crate::harness::{PATIENCE, temp_dir};
 
-pub struct Setup {
+pub(crate) struct Setup {
     pub member_bytes: u64,
     pub consistency: Consistency,
     pub open: OpenOptions,
@@ -46,7 +46,7 @@ impl Default for Setup {
 }
 
 /// Serves one RAID 5 array as `main`, and read-only as `view`.
-pub struct TestServer {
+pub(crate) struct TestServer {
     pub runtime: tokio::runtime::Runtime,
     pub array: Array,
     /// What has been flushed.
@@ -62,7 +62,7 @@ pub struct TestServer {
 
 /// What the observer of `main` has been told.
 #[derive(Default)]
-pub struct Seen {
+pub(crate) struct Seen {
     pub started: Mutex<Vec<(Op, u64, u32)>>,
     pub finished: Mutex<Vec<RequestRecord>>,
     pub connections: Mutex<usize>,
@@ -96,11 +96,11 @@ impl Drop for ConnectionRecorder {
 }
 
 impl TestServer {
-    pub fn start() -> Self {
+    pub(crate) fn start() -> Self {
         Self::with(Setup::default())
     }
 
-    pub fn with(setup: Setup) -> Self {
+    pub(crate) fn with(setup: Setup) -> Self {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(2)
             .enable_all()
@@ -139,27 +139,27 @@ impl TestServer {
         Self { runtime, array, media, disks, port, socket, seen, stop, task, _folder: folder }
     }
 
-    pub fn uri(&self, export: &str) -> String {
+    pub(crate) fn uri(&self, export: &str) -> String {
         format!("nbd://127.0.0.1:{}/{export}", self.port)
     }
 
     /// A connection that has said nothing yet.
-    pub fn dial(&self) -> Wire {
+    pub(crate) fn dial(&self) -> Wire {
         Wire::unix(&self.socket)
     }
 
     /// A connection to `main`.
-    pub fn connect(&self) -> Wire {
+    pub(crate) fn connect(&self) -> Wire {
         self.dial().open("")
     }
 
     /// A connection to `main` over each transport.
-    pub fn connect_both_ways(&self) -> [Wire; 2] {
+    pub(crate) fn connect_both_ways(&self) -> [Wire; 2] {
         [self.connect(), Wire::tcp(self.port).open("")]
     }
 
     /// Gives every member a fault.
-    pub fn inject(&self, fault: Fault) {
+    pub(crate) fn inject(&self, fault: Fault) {
         self.disks.iter().for_each(|disk| disk.inject(fault));
     }
 }

@@ -11,40 +11,40 @@ use rustix::net::sockopt::{Timeout, set_socket_timeout};
 
 use crate::harness::PATIENCE;
 
-pub const EXPORT_NAME: u32 = 1;
-pub const ABORT: u32 = 2;
-pub const LIST: u32 = 3;
-pub const STARTTLS: u32 = 5;
-pub const INFO: u32 = 6;
-pub const GO: u32 = 7;
-pub const STRUCTURED_REPLY: u32 = 8;
-pub const SET_META_CONTEXT: u32 = 10;
+pub(crate) const EXPORT_NAME: u32 = 1;
+pub(crate) const ABORT: u32 = 2;
+pub(crate) const LIST: u32 = 3;
+pub(crate) const STARTTLS: u32 = 5;
+pub(crate) const INFO: u32 = 6;
+pub(crate) const GO: u32 = 7;
+pub(crate) const STRUCTURED_REPLY: u32 = 8;
+pub(crate) const SET_META_CONTEXT: u32 = 10;
 
-pub const ACK: u32 = 1;
-pub const ERR_UNSUP: u32 = 0x8000_0001;
-pub const ERR_POLICY: u32 = 0x8000_0002;
-pub const ERR_INVALID: u32 = 0x8000_0003;
-pub const ERR_TLS_REQD: u32 = 0x8000_0005;
-pub const ERR_UNKNOWN: u32 = 0x8000_0006;
-pub const ERR_TOO_BIG: u32 = 0x8000_0009;
+pub(crate) const ACK: u32 = 1;
+pub(crate) const ERR_UNSUP: u32 = 0x8000_0001;
+pub(crate) const ERR_POLICY: u32 = 0x8000_0002;
+pub(crate) const ERR_INVALID: u32 = 0x8000_0003;
+pub(crate) const ERR_TLS_REQD: u32 = 0x8000_0005;
+pub(crate) const ERR_UNKNOWN: u32 = 0x8000_0006;
+pub(crate) const ERR_TOO_BIG: u32 = 0x8000_0009;
 
 /// Commands. The upper half of the word holds their flags.
-pub const READ: u32 = 0;
-pub const WRITE: u32 = 1;
-pub const DISC: u32 = 2;
-pub const FLUSH: u32 = 3;
-pub const TRIM: u32 = 4;
-pub const CACHE: u32 = 5;
-pub const WRITE_ZEROES: u32 = 6;
-pub const BLOCK_STATUS: u32 = 7;
-pub const FUA: u32 = 1 << 16;
+pub(crate) const READ: u32 = 0;
+pub(crate) const WRITE: u32 = 1;
+pub(crate) const DISC: u32 = 2;
+pub(crate) const FLUSH: u32 = 3;
+pub(crate) const TRIM: u32 = 4;
+pub(crate) const CACHE: u32 = 5;
+pub(crate) const WRITE_ZEROES: u32 = 6;
+pub(crate) const BLOCK_STATUS: u32 = 7;
+pub(crate) const FUA: u32 = 1 << 16;
 
-pub const EPERM: u32 = 1;
-pub const EIO: u32 = 5;
-pub const EINVAL: u32 = 22;
-pub const ENOSPC: u32 = 28;
+pub(crate) const EPERM: u32 = 1;
+pub(crate) const EIO: u32 = 5;
+pub(crate) const EINVAL: u32 = 22;
+pub(crate) const ENOSPC: u32 = 28;
 
-pub struct Wire<S = File> {
+pub(crate) struct Wire<S = File> {
     pub stream: S,
 }
 
@@ -56,35 +56,35 @@ impl Wire {
         Self { stream: socket.into() }
     }
 
-    pub fn unix(path: &Path) -> Self {
+    pub(crate) fn unix(path: &Path) -> Self {
         Self::new(UnixStream::connect(path).unwrap().into())
     }
 
-    pub fn tcp(port: u16) -> Self {
+    pub(crate) fn tcp(port: u16) -> Self {
         let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self::new(stream.into())
     }
 
     /// Ends our side of the stream. Replies can still be read.
-    pub fn hang_up(&self) {
+    pub(crate) fn hang_up(&self) {
         rustix::net::shutdown(&self.stream, rustix::net::Shutdown::Write).unwrap();
     }
 
     /// Waits until the server has sent something, and leaves it unread.
-    pub fn await_input(&self) {
+    pub(crate) fn await_input(&self) {
         rustix::net::recv(&self.stream, &mut [0], rustix::net::RecvFlags::PEEK).unwrap();
     }
 }
 
 impl<S: Read + Write> Wire<S> {
     #[track_caller]
-    pub fn send(&mut self, fields: &[&[u8]]) {
+    pub(crate) fn send(&mut self, fields: &[&[u8]]) {
         self.stream.write_all(&fields.concat()).unwrap();
     }
 
     #[track_caller]
-    pub fn take(&mut self, len: u32) -> Vec<u8> {
+    pub(crate) fn take(&mut self, len: u32) -> Vec<u8> {
         let mut bytes = vec![0; len as usize];
         self.stream.read_exact(&mut bytes).unwrap();
         bytes
@@ -97,7 +97,7 @@ impl<S: Read + Write> Wire<S> {
 
     /// Reads until the server closes, and returns how much that was.
     #[track_caller]
-    pub fn drain(&mut self) -> usize {
+    pub(crate) fn drain(&mut self) -> usize {
         let mut bytes = Vec::new();
         if let Err(error) = self.stream.read_to_end(&mut bytes) {
             assert_eq!(error.kind(), ErrorKind::ConnectionReset);
@@ -106,19 +106,19 @@ impl<S: Read + Write> Wire<S> {
     }
 
     #[track_caller]
-    pub fn greet(mut self, flags: u32) -> Self {
+    pub(crate) fn greet(mut self, flags: u32) -> Self {
         assert_eq!(self.take(18), b"NBDMAGICIHAVEOPT\0\x03");
         self.send(&[&flags.to_be_bytes()]);
         self
     }
 
-    pub fn send_option(&mut self, option: u32, data: &[u8]) {
+    pub(crate) fn send_option(&mut self, option: u32, data: &[u8]) {
         self.send(&[b"IHAVEOPT", &option.to_be_bytes(), &counted(data)]);
     }
 
     /// The type of the last reply to an option, and the data of all of them.
     #[track_caller]
-    pub fn option(&mut self, option: u32, data: &[u8]) -> (u32, Vec<u8>) {
+    pub(crate) fn option(&mut self, option: u32, data: &[u8]) -> (u32, Vec<u8>) {
         self.send_option(option, data);
         let mut all_data = Vec::new();
         loop {
@@ -133,23 +133,23 @@ impl<S: Read + Write> Wire<S> {
 
     /// The whole handshake, as nbd-client does it.
     #[track_caller]
-    pub fn open(self, name: &str) -> Self {
+    pub(crate) fn open(self, name: &str) -> Self {
         let mut wire = self.greet(3);
         assert_eq!(wire.option(GO, &export_query(name)).0, ACK);
         wire
     }
 
-    pub fn submit(&mut self, command: u32, cookie: u64, offset: u64, len: u32) {
+    pub(crate) fn submit(&mut self, command: u32, cookie: u64, offset: u64, len: u32) {
         self.send(&[&request(command, cookie, offset, len)]);
     }
 
-    pub fn submit_write(&mut self, cookie: u64, offset: u64, data: &[u8]) {
+    pub(crate) fn submit_write(&mut self, cookie: u64, offset: u64, data: &[u8]) {
         self.send(&[&request(WRITE, cookie, offset, data.len() as u32), data]);
     }
 
     /// The cookie and the error of a simple reply.
     #[track_caller]
-    pub fn reply(&mut self) -> (u64, u32) {
+    pub(crate) fn reply(&mut self) -> (u64, u32) {
         assert_eq!(self.number(4), 0x6744_6698);
         let error = self.number(4) as u32;
         (self.number(8), error)
@@ -157,26 +157,26 @@ impl<S: Read + Write> Wire<S> {
 
     /// Runs a command that moves no data, and returns its error.
     #[track_caller]
-    pub fn command(&mut self, command: u32, offset: u64, len: u32) -> u32 {
+    pub(crate) fn command(&mut self, command: u32, offset: u64, len: u32) -> u32 {
         self.submit(command, 0, offset, len);
         self.reply().1
     }
 
     /// Returns the write's error.
     #[track_caller]
-    pub fn write(&mut self, offset: u64, data: &[u8]) -> u32 {
+    pub(crate) fn write(&mut self, offset: u64, data: &[u8]) -> u32 {
         self.submit_write(0, offset, data);
         self.reply().1
     }
 
     #[track_caller]
-    pub fn read(&mut self, offset: u64, len: u32) -> Vec<u8> {
+    pub(crate) fn read(&mut self, offset: u64, len: u32) -> Vec<u8> {
         assert_eq!(self.command(READ, offset, len), 0);
         self.take(len)
     }
 }
 
-pub fn request(command: u32, cookie: u64, offset: u64, len: u32) -> Vec<u8> {
+pub(crate) fn request(command: u32, cookie: u64, offset: u64, len: u32) -> Vec<u8> {
     let fields: [&[u8]; 5] = [
         b"\x25\x60\x95\x13",
         &command.to_be_bytes(),
@@ -188,16 +188,16 @@ pub fn request(command: u32, cookie: u64, offset: u64, len: u32) -> Vec<u8> {
 }
 
 /// `bytes` after their length.
-pub fn counted(bytes: &[u8]) -> Vec<u8> {
+pub(crate) fn counted(bytes: &[u8]) -> Vec<u8> {
     [&(bytes.len() as u32).to_be_bytes(), bytes].concat()
 }
 
 /// The data of a GO or INFO that asks for nothing in particular.
-pub fn export_query(name: &str) -> Vec<u8> {
+pub(crate) fn export_query(name: &str) -> Vec<u8> {
     [counted(name.as_bytes()), vec![0, 0]].concat()
 }
 
 /// The data of a SET_META_CONTEXT for `base:allocation`.
-pub fn allocation_query(name: &str) -> Vec<u8> {
+pub(crate) fn allocation_query(name: &str) -> Vec<u8> {
     [counted(name.as_bytes()), vec![0, 0, 0, 1], counted(b"base:allocation")].concat()
 }

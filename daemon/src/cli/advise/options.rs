@@ -14,11 +14,11 @@ use raidlab::closed_loop::{Load, REQUEST_BYTES_MAX, SizeDistribution};
 use crate::cli::{output, parse};
 
 /// The most clients that a load may have.
-pub const CONCURRENCY_MAX: i64 = 4096;
+pub(crate) const CONCURRENCY_MAX: i64 = 4096;
 
 /// A level that `create` takes, or RAID 3.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum AnyLevel {
+pub(crate) enum AnyLevel {
     Md(Level),
     /// RAID 4 with a chunk of one sector, on synchronised spindles.
     Raid3,
@@ -37,7 +37,7 @@ impl FromStr for AnyLevel {
 
 impl AnyLevel {
     /// The geometry of this level, and the rig as the level needs it.
-    pub fn on(self, mut rig: Rig, disks: usize, chunk_bytes: u64) -> (Rig, Geometry) {
+    pub(crate) fn on(self, mut rig: Rig, disks: usize, chunk_bytes: u64) -> (Rig, Geometry) {
         rig.drive.synchronized |= self == Self::Raid3;
         match self {
             Self::Md(level) => (rig, Geometry::new(level, disks, chunk_bytes)),
@@ -46,7 +46,7 @@ impl AnyLevel {
     }
 
     /// What `--consistency` asks for, if this level can have it.
-    pub fn consistency(self, asked: Option<Consistency>) -> anyhow::Result<Consistency> {
+    pub(crate) fn consistency(self, asked: Option<Consistency>) -> anyhow::Result<Consistency> {
         ensure!(
             asked.is_none() || !matches!(self, Self::Raid3 | Self::Md(Level::Raid0)),
             "{self} has neither journal nor bitmap; leave out --consistency"
@@ -54,7 +54,7 @@ impl AnyLevel {
         Ok(asked.unwrap_or(Consistency::None))
     }
 
-    pub fn number(self) -> u8 {
+    pub(crate) fn number(self) -> u8 {
         match self {
             Self::Md(level) => level.into(),
             Self::Raid3 => 3,
@@ -69,7 +69,7 @@ impl fmt::Display for AnyLevel {
 }
 
 #[derive(Debug, clap::Args)]
-pub struct ArrayOptions {
+pub(crate) struct ArrayOptions {
     /// A built-in rig (see `raidd rigs`) or a rig file
     #[arg(long)]
     pub rig: String,
@@ -86,7 +86,7 @@ pub struct ArrayOptions {
 
 impl ArrayOptions {
     /// The array with no metadata and the default scheduler, if it can exist and run.
-    pub fn setup(&self, rig: &Rig, geometry: Geometry) -> anyhow::Result<Setup> {
+    pub(crate) fn setup(&self, rig: &Rig, geometry: Geometry) -> anyhow::Result<Setup> {
         let member_bytes = self.member_size.unwrap_or(rig.drive.capacity_bytes());
         let mut setup = Setup::new(geometry, member_bytes / SECTOR_BYTES * SECTOR_BYTES);
         Layout::new(geometry, setup.member_bytes)?;
@@ -96,7 +96,7 @@ impl ArrayOptions {
 }
 
 /// The roles that `--missing` names, if the array has them and can do without them.
-pub fn missing_roles(geometry: Geometry, missing: &[usize]) -> anyhow::Result<Vec<Role>> {
+pub(crate) fn missing_roles(geometry: Geometry, missing: &[usize]) -> anyhow::Result<Vec<Role>> {
     for &role in missing {
         let last = geometry.members - 1;
         ensure!(role <= last, "there is no member {role}; --missing takes 0 to {last}");
@@ -110,7 +110,7 @@ pub fn missing_roles(geometry: Geometry, missing: &[usize]) -> anyhow::Result<Ve
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Op {
+pub(crate) enum Op {
     Read,
     Write,
 }
@@ -127,7 +127,7 @@ enum Distribution {
 
 /// All about a load but its size and concurrency.
 #[derive(Debug, clap::Args)]
-pub struct LoadOptions {
+pub(crate) struct LoadOptions {
     /// What the requests do
     #[arg(long, value_enum, default_value = "read")]
     op: Op,
@@ -147,7 +147,7 @@ pub struct LoadOptions {
 }
 
 impl LoadOptions {
-    pub fn sizes(&self, bytes: u64) -> SizeDistribution {
+    pub(crate) fn sizes(&self, bytes: u64) -> SizeDistribution {
         match self.distribution {
             Distribution::Fixed => SizeDistribution::Fixed(bytes),
             Distribution::Exponential => SizeDistribution::Exponential(bytes),
@@ -155,7 +155,7 @@ impl LoadOptions {
         }
     }
 
-    pub fn load(&self, sizes: SizeDistribution, concurrency: usize) -> Load {
+    pub(crate) fn load(&self, sizes: SizeDistribution, concurrency: usize) -> Load {
         let mut load = Load::reads(sizes, concurrency);
         load.read_share = self.reads.unwrap_or(f64::from(self.op == Op::Read));
         load.sequential_share = self.sequential;
@@ -165,7 +165,7 @@ impl LoadOptions {
 }
 
 /// Whole sectors, up to the largest request.
-pub fn request_size(text: &str) -> Result<u64, String> {
+pub(crate) fn request_size(text: &str) -> Result<u64, String> {
     let bytes = parse::size(text)?;
     if bytes > REQUEST_BYTES_MAX || !bytes.is_multiple_of(SECTOR_BYTES) {
         return Err("use a multiple of 512 bytes, up to 32M".to_owned());
@@ -181,7 +181,7 @@ fn percent(text: &str) -> Result<f64, &'static str> {
 }
 
 /// Fails unless the array holds several requests of this size.
-pub fn ensure_room(setup: &Setup, request_bytes: u64) -> anyhow::Result<()> {
+pub(crate) fn ensure_room(setup: &Setup, request_bytes: u64) -> anyhow::Result<()> {
     let size_bytes =
         Layout::new(setup.geometry, setup.member_bytes).context("bad geometry")?.size_bytes();
     ensure!(
@@ -194,7 +194,7 @@ pub fn ensure_room(setup: &Setup, request_bytes: u64) -> anyhow::Result<()> {
 }
 
 /// As in `256 KiB` or `exponential 16 KiB`.
-pub fn describe_sizes(sizes: SizeDistribution) -> String {
+pub(crate) fn describe_sizes(sizes: SizeDistribution) -> String {
     match sizes {
         SizeDistribution::Fixed(bytes) => output::bytes(bytes),
         SizeDistribution::Exponential(bytes) => format!("exponential {}", output::bytes(bytes)),
@@ -203,7 +203,7 @@ pub fn describe_sizes(sizes: SizeDistribution) -> String {
 }
 
 /// As in `reads` or `70% reads`.
-pub fn describe_mix(read_share: f64) -> String {
+pub(crate) fn describe_mix(read_share: f64) -> String {
     match read_share {
         1.0 => "reads".to_owned(),
         0.0 => "writes".to_owned(),
@@ -212,6 +212,6 @@ pub fn describe_mix(read_share: f64) -> String {
 }
 
 /// Bytes a second in the unit of every report.
-pub fn mib(bytes_per_s: f64) -> f64 {
+pub(crate) fn mib(bytes_per_s: f64) -> f64 {
     bytes_per_s / f64::from(1 << 20)
 }

@@ -12,7 +12,7 @@ use crate::cli::{output, parse};
 use crate::control::protocol::Conditions;
 
 #[derive(Debug, clap::Args)]
-pub struct PlanOptions {
+pub(crate) struct PlanOptions {
     /// A built-in rig (see `raidd rigs`) or a rig file
     #[arg(long, required_unless_present = "control")]
     rig: Option<String>,
@@ -47,7 +47,7 @@ pub struct PlanOptions {
     members: Vec<String>,
 }
 
-pub struct Plan<'a> {
+pub(crate) struct Plan<'a> {
     pub array: ArrayOptions,
     pub level: Level,
     scheduler: Policy,
@@ -61,7 +61,7 @@ pub struct Plan<'a> {
 
 impl PlanOptions {
     /// Takes what was left out from the `live` array, or else from the defaults.
-    pub fn complete(&self, live: Option<&Conditions>) -> anyhow::Result<(Rig, Plan<'_>)> {
+    pub(crate) fn complete(&self, live: Option<&Conditions>) -> anyhow::Result<(Rig, Plan<'_>)> {
         let rig = match &self.rig {
             Some(name) => Rig::load(name)?,
             None => live.and_then(|live| live.rig.clone()).context(
@@ -97,7 +97,7 @@ impl PlanOptions {
 
 impl Plan<'_> {
     /// The array as `create` and `serve` would run it, at the smallest chunk.
-    pub fn setup(&self, rig: &Rig, level: Level, disks: u8) -> anyhow::Result<Setup> {
+    pub(crate) fn setup(&self, rig: &Rig, level: Level, disks: u8) -> anyhow::Result<Setup> {
         let mut setup = self.array.setup(rig, Geometry::new(level, disks.into(), 4096))?;
         setup.scheduler = self.scheduler;
         if level != Level::Raid0 {
@@ -107,7 +107,7 @@ impl Plan<'_> {
     }
 
     /// The command that makes the recommended array.
-    pub fn create_line(&self, setup: &Setup, chunk_bytes: u64) -> String {
+    pub(crate) fn create_line(&self, setup: &Setup, chunk_bytes: u64) -> String {
         let (level, chunk) = (u8::from(self.level), output::size_argument(chunk_bytes));
         let mut words = vec![format!("raidd create --level {level} --chunk {chunk}")];
         if setup.consistency == Consistency::Bitmap {

@@ -17,7 +17,7 @@ use super::{Comparison, Loads};
 use crate::cli::output::{self, Table};
 
 #[derive(Serialize)]
-pub struct Report {
+pub(crate) struct Report {
     rig: String,
     level: Level,
     disks: usize,
@@ -153,12 +153,12 @@ impl Report {
         })
     }
 
-    pub fn title(&self) -> String {
+    pub(crate) fn title(&self) -> String {
         format!("{} on {} disks of {}", self.level, self.disks, self.rig)
     }
 
     /// The papers' answers, by name.
-    pub fn rules(&self) -> Vec<(&'static str, f64)> {
+    pub(crate) fn rules(&self) -> Vec<(&'static str, f64)> {
         let lee = self.lee_bytes.map(|bytes| ("Lee", bytes as f64));
         [("Chen", self.chen_bytes as f64)]
             .into_iter()

@@ -8,7 +8,7 @@ use raidlab::trace::{Doubt, Format, Known, Reader, TimeUnit};
 use crate::cli::output;
 
 #[derive(Debug, clap::Args)]
-pub struct TraceOptions {
+pub(crate) struct TraceOptions {
     /// blkparse, blktrace, fio, msr, alibaba, spc, cloudphysics, csv, mqsim, disksim-ascii or
     /// disksim [default: told from the first lines]
     #[arg(long, requires = "trace")]
@@ -21,7 +21,7 @@ pub struct TraceOptions {
 
 impl TraceOptions {
     /// Lets `consume` read the trace, and warns of every doubt about it, even if that fails.
-    pub fn read<T, E: Into<anyhow::Error>>(
+    pub(crate) fn read<T, E: Into<anyhow::Error>>(
         &self,
         path: &Path,
         consume: impl FnOnce(&mut Reader) -> Result<T, E>,
@@ -36,6 +36,6 @@ impl TraceOptions {
     }
 }
 
-pub fn warn(doubt: &Doubt) {
+pub(crate) fn warn(doubt: &Doubt) {
     output::note(format_args!("warning: {doubt}"));
 }

@@ -13,7 +13,7 @@ use super::plan::Plan;
 use crate::cli::output::{self, Table};
 
 #[derive(Serialize)]
-pub struct Alternative {
+pub(crate) struct Alternative {
     rig: String,
     level: Level,
     disks: usize,
@@ -84,7 +84,7 @@ impl From<WhatIf> for Alternative {
     }
 }
 
-pub fn text(rows: &[Alternative], load: &str) -> String {
+pub(crate) fn text(rows: &[Alternative], load: &str) -> String {
     let headings = "RIG|LEVEL|DISKS|CHUNK|MiB/s|99%, ms|99% OF FLUSHES|CAPACITY|MAY LOSE|REBUILD";
     let mut table = Table::new(headings.split('|'));
     for row in rows {

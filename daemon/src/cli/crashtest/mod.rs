@@ -13,7 +13,7 @@ use super::{output, parse};
 use crate::crashtest::{Effort, FileSystem, FileSystemKind, MAX_VOLUME_BYTES, StateName, Test};
 use crate::service::{runtime, signals};
 
-pub const COULD_NOT_TEST: u8 = 2;
+pub(crate) const COULD_NOT_TEST: u8 = 2;
 
 /// Check a program after every power cut that could have hit it
 ///
@@ -28,7 +28,7 @@ pub const COULD_NOT_TEST: u8 = 2;
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 #[command(group(ArgGroup::new("source").args(["workload", "log", "state"]).multiple(true).required(true)))]
-pub struct Args {
+pub(crate) struct Args {
     /// The size of the volume; only what is written takes memory
     #[arg(long, value_parser = sectors, required_unless_present_any = ["log", "state"])]
     size: Option<u64>,
@@ -83,7 +83,7 @@ const EXAMPLES: &str = r#"Examples:
       --check '[ -z "$mark" ] || grep new "$dir/a"'
   raidd crashtest --size 1G --log qemu.log --check 'e2fsck -fp "$file"'"#;
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let Args { mount_options, fsck: runs_fsck, json, .. } = args;
     runtime::block_on(async {
         let test = Test {

@@ -11,7 +11,7 @@ const LINE_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_OUTPUT_LINES: usize = 12;
 
 /// Shows a bar on a terminal, and an occasional line elsewhere.
-pub fn meter() -> impl FnMut(Progress) {
+pub(crate) fn meter() -> impl FnMut(Progress) {
     let (bar, mut last_line) = (output::progress_bar("states", 1), None::<Instant>);
     move |Progress { states, expected_states, failures }| {
         let line = format!("{states} of at most {expected_states} tried, {failures} failed");
@@ -27,7 +27,7 @@ pub fn meter() -> impl FnMut(Progress) {
 }
 
 /// Prints where a state is served, in a form that can be pasted into a shell.
-pub fn announce(addresses: Variables, as_json: bool) -> anyhow::Result<()> {
+pub(crate) fn announce(addresses: Variables, as_json: bool) -> anyhow::Result<()> {
     let addresses: BTreeMap<_, _> =
         addresses.iter().map(|(name, value)| (name, value.to_string_lossy())).collect();
     output::report(as_json, &addresses, || {
@@ -39,7 +39,7 @@ pub fn announce(addresses: Variables, as_json: bool) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub fn text(report: &Report, time_limit: Duration, is_search: bool) -> String {
+pub(crate) fn text(report: &Report, time_limit: Duration, is_search: bool) -> String {
     let mut parts: Vec<_> = report.failures.iter().map(|it| failure(it, time_limit)).collect();
     if is_search {
         parts.push(summary(report));

@@ -12,7 +12,7 @@ use crate::cli::advise::options::mib;
 use crate::cli::output::{self, Table};
 
 #[derive(Serialize)]
-pub struct Report {
+pub(crate) struct Report {
     request_bytes: u64,
     mode: AccessMode,
     bottleneck: Resource,

@@ -21,7 +21,7 @@ const DISKS_AT_ONCE: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Serialize)]
-pub struct Report {
+pub(crate) struct Report {
     arrays: Vec<ArrayReport>,
     /// What there is to say of single disks.
     notes: Vec<Note>,
@@ -60,7 +60,7 @@ struct Note {
 }
 
 impl Report {
-    pub async fn of(places: &Places) -> anyhow::Result<Self> {
+    pub(crate) async fn of(places: &Places) -> anyhow::Result<Self> {
         let note = |(path, text): (String, String)| Note { path, text };
         let (mut members, mut notes) = (Vec::new(), places.unlisted.clone());
         let looks = places.disks.iter().map(|place| async move {
@@ -94,11 +94,11 @@ impl Report {
         Ok(Self { arrays, notes: notes.into_iter().map(note).collect() })
     }
 
-    pub fn has_answer(&self) -> bool {
+    pub(crate) fn has_answer(&self) -> bool {
         !self.arrays.is_empty()
     }
 
-    pub fn text(&self) -> String {
+    pub(crate) fn text(&self) -> String {
         let mut parts: Vec<_> = self.arrays.iter().map(ArrayReport::text).collect();
         let note = |Note { path, text }: &Note| {
             let named = if text.contains(path) { text.clone() } else { format!("{path}: {text}") };

@@ -7,7 +7,7 @@ use super::line;
 use crate::images::{SharedDisk, partitions};
 
 #[derive(Default, Serialize)]
-pub struct Contents {
+pub(crate) struct Contents {
     pub holds: Option<String>,
     pub next_step: Option<String>,
 }
@@ -32,7 +32,7 @@ const STEPS: &[(&str, &str)] = &[
 const COPY: &str = "to copy the volume out, add `--run 'nbdcopy \"$uri\" volume.img'`";
 
 impl Contents {
-    pub async fn of(volume: &SharedDisk) -> Self {
+    pub(crate) async fn of(volume: &SharedDisk) -> Self {
         let holds = describe(volume).await;
         // What its partitions hold comes after the colon.
         let outermost = holds.as_deref().and_then(|holds| holds.split(':').next()).unwrap_or("");
@@ -40,7 +40,7 @@ impl Contents {
         Self { holds, next_step: Some(step.map_or(COPY, |(_, step)| step).to_owned()) }
     }
 
-    pub fn text(&self) -> String {
+    pub(crate) fn text(&self) -> String {
         let Some(next_step) = &self.next_step else { return String::new() };
         let holds = self.holds.as_deref().unwrap_or("nothing that raidd recognises");
         line("holds", holds) + &line("then", next_step)
@@ -48,7 +48,7 @@ impl Contents {
 }
 
 /// Names what `disk` holds, and what its partitions do.
-pub async fn describe(disk: &SharedDisk) -> Option<String> {
+pub(crate) async fn describe(disk: &SharedDisk) -> Option<String> {
     let mut parts = Vec::new();
     for partition in partitions(disk).await {
         let holds = Array::recognise(&partition.open(disk)).await.unwrap_or("nothing known");

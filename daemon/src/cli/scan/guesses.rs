@@ -14,7 +14,7 @@ use crate::service::{member, runtime};
 use crate::text::word;
 
 #[derive(Serialize)]
-pub struct Report {
+pub(crate) struct Report {
     guesses: Vec<GuessReport>,
     summary: &'static str,
 }
@@ -37,7 +37,7 @@ struct GuessReport {
 }
 
 impl Report {
-    pub async fn of(places: &Places) -> anyhow::Result<Self> {
+    pub(crate) async fn of(places: &Places) -> anyhow::Result<Self> {
         let count = places.disks.len();
         ensure!(
             (1..=MOST_MEMBERS).contains(&count),
@@ -70,11 +70,11 @@ impl Report {
         Ok(Self { guesses, summary })
     }
 
-    pub fn has_answer(&self) -> bool {
+    pub(crate) fn has_answer(&self) -> bool {
         self.guesses.first().is_some_and(|guess| guess.verdict >= Verdict::Likely)
     }
 
-    pub fn text(&self) -> String {
+    pub(crate) fn text(&self) -> String {
         let guesses = self.guesses.iter().map(GuessReport::text);
         guesses.chain([self.summary.to_owned()]).collect::<Vec<_>>().join("\n")
     }

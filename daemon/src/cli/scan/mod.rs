@@ -23,7 +23,7 @@ use crate::service::runtime;
 #[command(after_help = "Examples:
   raidd scan images/
   raidd scan --guess sdb.img sdc.img sdd.img")]
-pub struct Args {
+pub(crate) struct Args {
     /// Files, directories, block devices or NBD URIs; disk.img#2 is a partition
     #[arg(value_name = "PATH", required = true)]
     paths: Vec<String>,
@@ -39,7 +39,7 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let places = Places::gather(&args.paths, &args.mapfile)?;
     let has_found = if args.guess {
         let report = runtime::block_on(guesses::Report::of(&places))?;

@@ -17,13 +17,13 @@ const MOST_FILES: usize = 10_000;
 const SMALLEST_FILE_BYTES: u64 = 64 << 10;
 const MAP_EXTENSIONS: [&str; 4] = ["map", "mapfile", "log", "logfile"];
 
-pub struct Place {
+pub(crate) struct Place {
     pub name: String,
     /// Whether the user named it, and not just its directory.
     pub is_named: bool,
 }
 
-pub struct Places {
+pub(crate) struct Places {
     pub disks: Vec<Place>,
     pub maps: RescueMaps,
     /// The directories that could not be listed, and why.
@@ -31,7 +31,7 @@ pub struct Places {
 }
 
 impl Places {
-    pub fn gather(paths: &[String], mapfiles: &[MapFile]) -> anyhow::Result<Self> {
+    pub(crate) fn gather(paths: &[String], mapfiles: &[MapFile]) -> anyhow::Result<Self> {
         let maps = RescueMaps::load(mapfiles)?;
         let mut places = Self { disks: Vec::new(), maps, unlisted: Vec::new() };
         for name in names::without_empty_roles(paths) {
@@ -95,7 +95,7 @@ impl Places {
     }
 
     /// The command that serves `members`, with their maps, and writes to none.
-    pub fn command(&self, options: &[String], members: &[String]) -> String {
+    pub(crate) fn command(&self, options: &[String], members: &[String]) -> String {
         let mut words = vec!["raidd serve --read-only".to_owned()];
         words.extend_from_slice(options);
         for member in members {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 
-pub use options::Options;
+pub(crate) use options::Options;
 use raidcore::array::Assembly;
 use uuid::Uuid;
 
@@ -22,7 +22,7 @@ use crate::service::{host, runtime, signals, sockets};
 /// finishes the requests in flight, marks the array clean and exits 0.
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Args {
+pub(crate) struct Args {
     /// Files, block devices, or nbd://, nbds:// and nbd+unix:// URIs
     #[arg(value_name = "MEMBER", required_unless_present = "config")]
     members: Vec<String>,
@@ -55,7 +55,7 @@ const EXAMPLES: &str = "Examples:
   raidd serve --read-only --run 'nbdcopy \"$uri\" volume.img' a.img b.img c.img
   raidd serve --config /etc/raidd/raidd.toml";
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut config = args.configure()?;
     if args.check {
         return check(&config);
@@ -107,7 +107,7 @@ impl Args {
 }
 
 /// Puts the sockets that have not been named in `directory`.
-pub fn use_private_sockets(config: &mut Config, directory: &Path) {
+pub(crate) fn use_private_sockets(config: &mut Config, directory: &Path) {
     if config.listen.is_none() {
         config.unix.get_or_insert_with(|| directory.join("nbd.sock"));
     }

@@ -15,7 +15,7 @@ use crate::disks::{Caching, Engine};
 use crate::export::WriteCache;
 
 #[derive(Debug, clap::Args)]
-pub struct Options {
+pub(crate) struct Options {
     /// Run COMMAND through the shell, then stop and exit with its status
     ///
     /// It gets $uri, $unixsocket or $port, $control and $metrics. The sockets are private unless
@@ -150,7 +150,7 @@ struct ArrayOptions {
 }
 
 impl Options {
-    pub fn apply(&self, config: &mut Config) {
+    pub(crate) fn apply(&self, config: &mut Config) {
         self.access.apply(config);
         config.arrays.iter_mut().for_each(|array| self.array.apply(array));
     }

@@ -11,7 +11,7 @@ use crate::images::StatedGeometry;
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "rescue")]
 #[command(next_help_heading = "Recovery (with any of these, no member is written to)")]
-pub struct Options {
+pub(crate) struct Options {
     /// Keep every write in FILE; name it again to go on, or delete it to undo them all
     #[arg(long, value_name = "FILE")]
     overlay: Option<PathBuf>,
@@ -27,7 +27,7 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn apply(&self, array: &mut ArrayConfig) {
+    pub(crate) fn apply(&self, array: &mut ArrayConfig) {
         array.overlay = self.overlay.clone().or(array.overlay.take());
         array.mapfiles.extend_from_slice(&self.mapfile);
         array.geometry = self.geometry.or(array.geometry);

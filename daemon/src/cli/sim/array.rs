@@ -23,7 +23,7 @@ use crate::cli::parse;
   raidd sim array --rig fujitsu --level 5 --disks 8 --chunk 64K --size 256K --concurrency 4
   raidd sim array --rig sata-7200 --disks 6 --size 4K --op write --consistency journal
   raidd sim array --rig amdahl-6380a --level 3 --disks 9 --size 400K --distribution normal")]
-pub struct Args {
+pub(crate) struct Args {
     #[command(flatten)]
     array: ArrayOptions,
     /// 0, 1, 3, 4, 5, 6 or 10. RAID 3 has a chunk of one sector and synchronised spindles
@@ -90,7 +90,7 @@ struct Report {
     lee_utilization: Option<f64>,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let experiment = args.experiment()?;
     let model = experiment.predict(Model::Combined);
     let (lee, outcome) = (experiment.predict(Model::Lee), experiment.run()?);

@@ -23,7 +23,7 @@ const PLOTTED_ROUNDS: usize = 8;
 #[command(after_help = "Examples:
   raidd sim bus --rig cheetah-ultra1 --disks 4 --size 64K
   raidd sim bus --rig wren-sparc20 --disks 7 --size 32K --fence 255 --plot rounds.svg")]
-pub struct Args {
+pub(crate) struct Args {
     /// A built-in rig (see `raidd rigs`) or a rig file
     #[arg(long)]
     rig: String,
@@ -80,7 +80,7 @@ struct Results<'a> {
     eager_control: Option<Report>,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut rig = Rig::load(&args.rig)?;
     rig.controller.fence = args.fence.unwrap_or(rig.controller.fence);
     rig.host.adapter = args.adapter.unwrap_or(rig.host.adapter);

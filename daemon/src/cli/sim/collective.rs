@@ -17,7 +17,7 @@ use crate::cli::parse;
 #[command(after_help = "Examples:
   raidd sim collective --pattern rb --record 8K --placement contiguous --method caching
   raidd sim collective --pattern wcc --record 8 --placement random --method presorted")]
-pub struct Args {
+pub(crate) struct Args {
     /// Who wants what: r or w, then n (none), b (block) or c (cyclic) for a vector, or two of them
     /// for a matrix's rows and columns. In ra, all read everything
     #[arg(long, default_value = "rb")]
@@ -64,7 +64,7 @@ struct Results<'a> {
     report: Report,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let rig = Rig::load(&args.rig)?;
     let mut experiment = Experiment::new(args.pattern, args.placement, args.method);
     experiment.record_bytes = args.record;

@@ -21,7 +21,7 @@ use crate::cli::output::{self, Table};
   raidd sim crash --cases 1000000
   raidd sim crash --hazard full                     # only members that run out of room
   raidd sim crash --consistency bitmap --level 5    # shows the write hole")]
-pub struct Args {
+pub(crate) struct Args {
     /// Run whole scenarios until there have been this many cases
     #[arg(long, default_value_t = Config::default().cases, value_parser = clap::value_parser!(u64).range(1..))]
     cases: u64,
@@ -49,7 +49,7 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut config = Config::default();
     (config.cases, config.seed) = (args.cases, args.seed);
     (config.consistency, config.level, config.hazard) = (args.consistency, args.level, args.hazard);

@@ -12,7 +12,7 @@ use std::process::ExitCode;
 /// Run an experiment on emulated disks, in virtual time
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Example:\n  raidd sim bus --rig cheetah-ultra1 --disks 4 --size 64K")]
-pub struct Args {
+pub(crate) struct Args {
     #[command(subcommand)]
     experiment: Experiment,
 }
@@ -28,7 +28,7 @@ enum Experiment {
     Validate(validate::Args),
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     match args.experiment {
         Experiment::Bus(args) => bus::run(args),
         Experiment::Replay(args) => replay::run(args),

@@ -28,7 +28,7 @@ use crate::cli::parse;
   raidd sim replay --rig cheetah-ultra1 --level 5 --disks 8 --fold --stretch 200 tpcc.trace
   raidd sim replay --rig sata-7200 --disks 4 --consistency journal --missing 2 hm_0.csv.gz
   blkparse -i sda | raidd sim replay --rig sata-7200 -")]
-pub struct Args {
+pub(crate) struct Args {
     /// The trace, plain or under gzip or zstd, or - for standard input
     trace: PathBuf,
     /// A built-in rig (see `raidd rigs`) or a rig file
@@ -129,7 +129,7 @@ struct ByOp {
     discard: Option<Spread>,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let (rig, options) = args.experiment()?;
     let (outcome, reader) =
         args.reading.read(&args.trace, |records| replay::replay(&rig, &options, records))?;

@@ -15,7 +15,7 @@ use crate::cli::output;
 #[command(after_help = "Examples:
   raidd sim validate
   raidd sim validate --only emulator --traces valid --disksim valid    # valid/ of DiskSim 4.0")]
-pub struct Args {
+pub(crate) struct Args {
     /// Run only these parts
     #[arg(long, value_delimiter = ',')]
     only: Vec<Part>,
@@ -52,7 +52,7 @@ struct Results {
 
 const HEADINGS: [&str; 6] = ["what", "ours", "reference", "difference", "target", "met"];
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut parts = vec![Part::Emulator, Part::Scheduler, Part::Models];
     parts.retain(|part| args.only.is_empty() || args.only.contains(part));
     let mut tables = Vec::new();

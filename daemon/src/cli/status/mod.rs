@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use raidcore::Array;
 use raidcore::array::{Health, Status};
 use serde::Serialize;
-pub use text::shape;
+pub(crate) use text::shape;
 
 use super::output::{self, printable};
 use super::target::{self, ServedOrStopped};
@@ -21,7 +21,7 @@ use crate::names;
 use crate::service::{member, runtime};
 
 /// The exit status when the health is not known, whatever the reason.
-pub const COULD_NOT_TELL: u8 = 4;
+pub(crate) const COULD_NOT_TELL: u8 = 4;
 
 /// Show an array's health, and what to do next
 ///
@@ -31,7 +31,7 @@ pub const COULD_NOT_TELL: u8 = 4;
 #[command(
     after_help = "Examples:\n  raidd status --control raidd.sock\n  raidd status --json a.img b.img c.img"
 )]
-pub struct Args {
+pub(crate) struct Args {
     #[command(flatten)]
     target: ServedOrStopped,
     /// First wait for any resync or rebuild to end
@@ -43,14 +43,14 @@ pub struct Args {
 }
 
 #[derive(Serialize)]
-pub struct Report {
+pub(crate) struct Report {
     #[serde(flatten)]
     array: ArrayStatus,
     #[serde(flatten)]
     assessment: Assessment,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let reports = match args.target.client() {
         Some(client) => ask(client, args.wait)?,
         None => vec![runtime::block_on(examine(&args.target.members))?],
@@ -81,16 +81,16 @@ impl Report {
         Self { assessment: array.assess(source), array }
     }
 
-    pub fn of_served(array: ArrayStatus, client: Client) -> Self {
+    pub(crate) fn of_served(array: ArrayStatus, client: Client) -> Self {
         let export = &array.export.clone();
         Self::new(array, Source::Daemon { socket: Some(client.socket), export })
     }
 
-    pub fn of_stopped(status: Status) -> Self {
+    pub(crate) fn of_stopped(status: Status) -> Self {
         Self::new(status.into(), Source::Stopped)
     }
 
-    pub fn print(&self, as_json: bool) -> anyhow::Result<()> {
+    pub(crate) fn print(&self, as_json: bool) -> anyhow::Result<()> {
         output::report(as_json, self, || self.text())
     }
 

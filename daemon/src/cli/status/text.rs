@@ -17,7 +17,7 @@ use crate::health::Assessment;
 const DAMAGE_LINES: usize = 3;
 const DOUBT_LINES: usize = 20;
 
-pub fn render(array: &ArrayStatus, assessment: &Assessment) -> String {
+pub(crate) fn render(array: &ArrayStatus, assessment: &Assessment) -> String {
     let status = &array.status;
     let name = if array.export.is_empty() { &status.name } else { &array.export };
     let mut fields = vec![
@@ -52,7 +52,7 @@ pub fn render(array: &ArrayStatus, assessment: &Assessment) -> String {
 }
 
 /// The array's geometry in one line.
-pub fn shape(status: &Status) -> String {
+pub(crate) fn shape(status: &Status) -> String {
     let layout = status.layout.map(|layout| format!(" {layout}")).unwrap_or_default();
     let chunks = match status.variant {
         Some(Variant::LINEAR) => String::new(),

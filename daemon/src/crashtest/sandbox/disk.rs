@@ -19,24 +19,24 @@ use crate::service::runtime;
 /// A setup's data and a workload's.
 const MAX_STORED_BYTES: u64 = 2 * MAX_DATA_BYTES;
 
-pub struct ImageDisk {
+pub(crate) struct ImageDisk {
     info: DiskInfo,
     image: Mutex<Image>,
 }
 
 impl ImageDisk {
-    pub fn new(image: Image) -> Self {
+    pub(crate) fn new(image: Image) -> Self {
         let info = DiskInfo::in_memory("volume", image.sectors() * SECTOR_BYTES);
         Self { info, image: Mutex::new(image) }
     }
 
-    pub fn snapshot(&self) -> Image {
+    pub(crate) fn snapshot(&self) -> Image {
         self.image.lock().clone()
     }
 }
 
 /// Serves `disk` as it is. With chunks of one sector, a trim zeroes all that it covers.
-pub fn export(disk: Arc<dyn Disk>) -> Export {
+pub(crate) fn export(disk: Arc<dyn Disk>) -> Export {
     let mut options = OpenOptions::default();
     // Memory never hangs, but a busy host can make it seem to.
     (options.read_deadline, options.write_deadline) = (Duration::MAX, Duration::MAX);

@@ -13,14 +13,14 @@ const PATIENCE: Duration = Duration::from_secs(600);
 const NO_LOOP_DEVICE: i32 = 99;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum FileSystemKind {
+pub(crate) enum FileSystemKind {
     Ext4,
     Xfs,
 }
 
 /// Its scripts find the volume in `$file`, and the mount point in `$dir`.
 #[derive(Clone, Debug)]
-pub struct FileSystem {
+pub(crate) struct FileSystem {
     pub kind: FileSystemKind,
     pub mount_options: Option<String>,
     /// Whether the file system's own checker judges each state too.
@@ -28,7 +28,7 @@ pub struct FileSystem {
 }
 
 impl FileSystem {
-    pub async fn make(&self, variables: &Variables) -> anyhow::Result<()> {
+    pub(crate) async fn make(&self, variables: &Variables) -> anyhow::Result<()> {
         let script = match self.kind {
             FileSystemKind::Ext4 => r#"mkfs.ext4 -q -F "$file""#,
             FileSystemKind::Xfs => r#"mkfs.xfs -q -f "$file""#,
@@ -38,7 +38,11 @@ impl FileSystem {
 
     /// Each mount has a loop device of its own, so no cached block outlives its state. Detaching
     /// one that is in use makes it go with the mount.
-    pub async fn mount(&self, variables: &Variables, limit: Duration) -> anyhow::Result<Ran> {
+    pub(crate) async fn mount(
+        &self,
+        variables: &Variables,
+        limit: Duration,
+    ) -> anyhow::Result<Ran> {
         let (kind, own_options) = match self.kind {
             FileSystemKind::Ext4 => ("ext4", "noinit_itable"),
             // Two tests of one recording may run at once.
@@ -60,20 +64,20 @@ impl FileSystem {
     }
 
     /// Demands that it mounts, and lets it write what mounting changes.
-    pub async fn mount_and_sync(&self, variables: &Variables) -> anyhow::Result<()> {
+    pub(crate) async fn mount_and_sync(&self, variables: &Variables) -> anyhow::Result<()> {
         demand(self.mount(variables, PATIENCE).await?, "mount the file system")?;
         demand(shell::run(r#"sync -f "$dir""#, variables, PATIENCE).await?, "sync the file system")
     }
 
     /// Commits the journal and leaves the files' data in memory, as the kernel does every few
     /// seconds. Unmounting alone would write the data first, and hide a missing `fsync`.
-    pub async fn commit(&self, variables: &Variables) -> anyhow::Result<()> {
+    pub(crate) async fn commit(&self, variables: &Variables) -> anyhow::Result<()> {
         let script = r#"touch -r "$dir" "$dir" && sync "$dir""#;
         demand(shell::run(script, variables, PATIENCE).await?, "commit the journal")
     }
 
     /// Processes that have just been killed take a moment to let go. Others never will.
-    pub async fn unmount(&self, variables: &Variables) -> anyhow::Result<()> {
+    pub(crate) async fn unmount(&self, variables: &Variables) -> anyhow::Result<()> {
         let script = r#"for pause in 0.01 0.03 0.1 0.3 1 3; do
                 umount "$dir" 2>/dev/null || ! mountpoint -q "$dir" && exit
                 sleep $pause
@@ -83,7 +87,7 @@ impl FileSystem {
         demand(shell::run(script, variables, PATIENCE).await?, "unmount the file system")
     }
 
-    pub async fn fsck(&self, variables: &Variables, limit: Duration) -> anyhow::Result<Ran> {
+    pub(crate) async fn fsck(&self, variables: &Variables, limit: Duration) -> anyhow::Result<Ran> {
         let script = match self.kind {
             FileSystemKind::Ext4 => r#"e2fsck -f -n "$file""#,
             FileSystemKind::Xfs => r#"xfs_repair -f -n "$file""#,

@@ -14,11 +14,11 @@ use super::Recorder;
 use crate::crashtest::log::MAX_MARK_BYTES;
 
 /// The socket. It is empty for a check, which may well run the same program as the workload.
-pub const VARIABLE: &str = "RAIDD_MARK_SOCKET";
+pub(crate) const VARIABLE: &str = "RAIDD_MARK_SOCKET";
 const ANSWER: &[u8] = b"ok";
 
 /// Tells the `raidd crashtest` that has started this process.
-pub fn send(text: &str) -> anyhow::Result<()> {
+pub(crate) fn send(text: &str) -> anyhow::Result<()> {
     let socket = std::env::var_os(VARIABLE).with_context(|| {
         format!("${VARIABLE} is not set; run `raidd mark` from the workload of `raidd crashtest`")
     })?;
@@ -44,7 +44,7 @@ fn is_valid(text: &str) -> bool {
     text.len() <= MAX_MARK_BYTES && !text.contains('\0')
 }
 
-pub async fn listen(listener: UnixListener, recorder: Recorder) {
+pub(crate) async fn listen(listener: UnixListener, recorder: Recorder) {
     while let Ok((stream, _)) = listener.accept().await {
         // A sender that gets no answer reports that itself.
         tokio::spawn(receive(stream, recorder.clone()));

@@ -2,9 +2,9 @@
 
 mod disk;
 mod file_system;
-pub mod marks;
+pub(crate) mod marks;
 mod recorder;
-pub mod shell;
+pub(crate) mod shell;
 
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, Permissions};
@@ -14,8 +14,8 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use disk::ImageDisk;
-pub use file_system::{FileSystem, FileSystemKind};
-pub use recorder::Recorder;
+pub(crate) use file_system::{FileSystem, FileSystemKind};
+pub(crate) use recorder::Recorder;
 use shell::Variables;
 use tempfile::TempDir;
 use tokio::net::UnixListener;
@@ -31,7 +31,7 @@ use crate::nbd::{Limits, Server};
 const NEEDS_OF_FS: &str = "--fs needs root, /dev/fuse and loop devices";
 
 /// The fields are dropped in order, and the folder must go last.
-pub struct Sandbox {
+pub(crate) struct Sandbox {
     server: Option<DropGuard>,
     marks: Option<AbortOnDropHandle<()>>,
     file: Option<MountedFile>,
@@ -40,7 +40,7 @@ pub struct Sandbox {
 }
 
 impl Sandbox {
-    pub fn new(file_system: Option<FileSystem>) -> anyhow::Result<Self> {
+    pub(crate) fn new(file_system: Option<FileSystem>) -> anyhow::Result<Self> {
         let is_root = rustix::process::geteuid().is_root();
         ensure!(
             file_system.is_none() || is_root,
@@ -79,7 +79,7 @@ impl Sandbox {
     }
 
     /// Serves the recorder's volume, and passes marks to it.
-    pub fn serve_recorded(&mut self, recorder: &Recorder) -> anyhow::Result<()> {
+    pub(crate) fn serve_recorded(&mut self, recorder: &Recorder) -> anyhow::Result<()> {
         self.serve(recorder.export())?;
         let marks = marks::listen(self.listen("marks.sock")?, recorder.clone());
         self.marks = Some(AbortOnDropHandle::new(tokio::spawn(marks)));
@@ -87,7 +87,7 @@ impl Sandbox {
     }
 
     /// Serves a copy of `image`, which is forgotten afterwards.
-    pub fn serve_copy(&mut self, image: Image) -> anyhow::Result<()> {
+    pub(crate) fn serve_copy(&mut self, image: Image) -> anyhow::Result<()> {
         self.marks = None;
         self.serve(disk::export(Arc::new(ImageDisk::new(image))))
     }
@@ -112,7 +112,7 @@ impl Sandbox {
     }
 
     /// Awaits `work` with the file system mounted, if there is one.
-    pub async fn while_mounted(
+    pub(crate) async fn while_mounted(
         &self,
         work: impl Future<Output = anyhow::Result<()>>,
     ) -> anyhow::Result<()> {
@@ -126,7 +126,7 @@ impl Sandbox {
     }
 
     /// How the volume can be reached. What is not there is left out.
-    pub fn addresses(&self) -> Variables {
+    pub(crate) fn addresses(&self) -> Variables {
         let socket = self.private("nbd.sock");
         let uri = Uri::unix(&socket, "").to_string();
         let mut variables = vec![("uri", uri.into()), ("unixsocket", socket.into())];
@@ -136,7 +136,7 @@ impl Sandbox {
     }
 
     /// The addresses, and what makes `raidd mark` and `mkfs` work.
-    pub fn variables(&self) -> Variables {
+    pub(crate) fn variables(&self) -> Variables {
         let mut path = OsString::from(self.private("bin"));
         path.push(":");
         path.push(std::env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into()));

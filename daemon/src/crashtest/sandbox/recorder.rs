@@ -29,7 +29,7 @@ use crate::export::{
 const SERVICE_TIME: Duration = Duration::from_micros(200);
 
 #[derive(Clone)]
-pub struct Recorder(Arc<Shared>);
+pub(crate) struct Recorder(Arc<Shared>);
 
 struct Shared {
     disk: Arc<ImageDisk>,
@@ -60,7 +60,7 @@ struct Change {
 
 impl Recorder {
     /// Over a blank volume. Until [`start`](Self::start), all that is written counts as durable.
-    pub fn new(sectors: u64) -> anyhow::Result<Self> {
+    pub(crate) fn new(sectors: u64) -> anyhow::Result<Self> {
         let disk = Arc::new(ImageDisk::new(Image::blank(sectors)));
         let timers = emudisk::real_time::runtime().context("cannot start a thread")?;
         let slowed = Arc::new(FaultyDisk::new(disk.clone(), timers, 0));
@@ -69,13 +69,13 @@ impl Recorder {
         Ok(Self(Arc::new(Shared { disk, slowed, tape, overflowed: CancellationToken::new() })))
     }
 
-    pub fn export(&self) -> Export {
+    pub(crate) fn export(&self) -> Export {
         let mut export = disk::export(self.0.slowed.clone());
         export.observer = Some(Arc::new(self.clone()));
         export
     }
 
-    pub fn start(&self) -> anyhow::Result<()> {
+    pub(crate) fn start(&self) -> anyhow::Result<()> {
         self.0.slowed.inject(Fault::Slow { delay: SERVICE_TIME, jitter: Duration::ZERO });
         let (phase, base) = (&mut self.0.tape.lock().phase, self.0.disk.snapshot());
         let limit_gib = MAX_DATA_BYTES >> 30;
@@ -89,7 +89,7 @@ impl Recorder {
         Ok(())
     }
 
-    pub fn mark(&self, text: String) {
+    pub(crate) fn mark(&self, text: String) {
         match &mut self.0.tape.lock().phase {
             Phase::SettingUp(mark) => *mark = Some(text),
             phase => self.enter(phase, Entry::Mark(text)),
@@ -97,12 +97,12 @@ impl Recorder {
     }
 
     /// Completes if the history outgrows its limits.
-    pub async fn overflowed(&self) {
+    pub(crate) async fn overflowed(&self) {
         self.0.overflowed.cancelled().await;
     }
 
     /// What has been recorded since the start.
-    pub fn finish(&self) -> Result<History, TooLong> {
+    pub(crate) fn finish(&self) -> Result<History, TooLong> {
         match std::mem::replace(&mut self.0.tape.lock().phase, Phase::SettingUp(None)) {
             Phase::SettingUp(mark) => Ok(History::new(self.0.disk.snapshot(), mark)),
             Phase::Recording(history) => Ok(history),

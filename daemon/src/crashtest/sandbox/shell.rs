@@ -19,9 +19,9 @@ const MAX_OUTPUT_BYTES: usize = 16 << 10;
 /// How long output is awaited from a process that has left the command's group.
 const OUTPUT_PATIENCE: Duration = Duration::from_millis(200);
 
-pub type Variables = Vec<(&'static str, OsString)>;
+pub(crate) type Variables = Vec<(&'static str, OsString)>;
 
-pub struct Ran {
+pub(crate) struct Ran {
     /// `None` if it was killed for taking too long.
     pub status: Option<ExitStatus>,
     /// Standard output and standard error together.
@@ -29,7 +29,7 @@ pub struct Ran {
 }
 
 impl Ran {
-    pub fn is_success(&self) -> bool {
+    pub(crate) fn is_success(&self) -> bool {
         self.status.is_some_and(|status| status.success())
     }
 }
@@ -63,12 +63,16 @@ impl Drop for Group {
 }
 
 /// Runs `script` with its output on our standard error, since standard output is for the result.
-pub async fn run_aloud(script: &str, variables: &Variables) -> anyhow::Result<ExitStatus> {
+pub(crate) async fn run_aloud(script: &str, variables: &Variables) -> anyhow::Result<ExitStatus> {
     Group::start(script, variables, io::stderr().into(), io::stderr().into())?.wait().await
 }
 
 /// Runs `script` for at most `limit`, and collects its output.
-pub async fn run(script: &str, variables: &Variables, limit: Duration) -> anyhow::Result<Ran> {
+pub(crate) async fn run(
+    script: &str,
+    variables: &Variables,
+    limit: Duration,
+) -> anyhow::Result<Ran> {
     let (reader, writer) = io::pipe().context("cannot make a pipe")?;
     let group = Group::start(script, variables, writer.try_clone()?.into(), writer.into())?;
     let (mut reader, mut output) = (Receiver::from_owned_fd(reader.into())?, VecDeque::new());

@@ -13,7 +13,7 @@ use crate::text;
 const MAX_TOLD_LOSSES: usize = 8;
 
 #[derive(Debug, Serialize)]
-pub struct Explanation {
+pub(crate) struct Explanation {
     /// Sentences, one to a line.
     pub explanation: String,
     pub lost: Vec<Place>,
@@ -23,7 +23,7 @@ pub struct Explanation {
 
 /// A write, or a part of one.
 #[derive(Debug, Serialize)]
-pub struct Place {
+pub(crate) struct Place {
     /// Among the workload's writes, flushes and marks, counted from 1.
     entry: usize,
     offset_bytes: u64,
@@ -32,7 +32,7 @@ pub struct Place {
     mark: Option<String>,
 }
 
-pub fn explain(state: &State, history: &History) -> Explanation {
+pub(crate) fn explain(state: &State, history: &History) -> Explanation {
     let place = |entry: usize, sectors: &Sectors| Place {
         entry: entry + 1,
         offset_bytes: sectors.start * SECTOR_BYTES,

@@ -22,7 +22,7 @@ const BLOCK_SECTORS: u64 = 8;
 const SCATTER: u64 = 2_654_435_761;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Family {
+pub(crate) enum Family {
     /// Everything survives, or nothing does.
     Extremes,
     /// One write is lost. This finds a commit record that overtakes its data.
@@ -42,7 +42,7 @@ pub enum Family {
 }
 
 impl Family {
-    pub fn size(self, point: &CrashPoint) -> u64 {
+    pub(crate) fn size(self, point: &CrashPoint) -> u64 {
         let writes = point.pending_writes as u64;
         match self {
             Self::Extremes => 2,
@@ -56,7 +56,7 @@ impl Family {
 
     /// The member at `index`, if there is one. Neighbours differ widely, so that a search that is
     /// cut short has still looked everywhere.
-    pub fn member(
+    pub(crate) fn member(
         self,
         history: &History,
         point: &CrashPoint,

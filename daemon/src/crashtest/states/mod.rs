@@ -10,12 +10,12 @@ mod plan;
 mod points;
 mod shrink;
 
-pub use explain::{Explanation, explain};
-pub use name::StateName;
-pub use plan::{Plan, Stage};
+pub(crate) use explain::{Explanation, explain};
+pub(crate) use name::StateName;
+pub(crate) use plan::{Plan, Stage};
 use raidcore::disk::Durability;
 use rangemap::RangeSet;
-pub use shrink::shrink;
+pub(crate) use shrink::shrink;
 use twox_hash::XxHash64;
 
 use super::history::{Entry, History};
@@ -23,7 +23,7 @@ use super::image::{Image, Sectors};
 
 /// The power goes at a moment, and some of the pending writes are lost.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct State {
+pub(crate) struct State {
     pub moment: usize,
     /// Disjoint, and ordered by entry and then by sector.
     pub lost: Vec<Loss>,
@@ -31,27 +31,27 @@ pub struct State {
 
 /// A write, or a part of one, that did not reach the medium.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Loss {
+pub(crate) struct Loss {
     /// Its index in the history.
     pub entry: usize,
     pub sectors: Sectors,
 }
 
 /// All that a check can see of a state.
-pub struct Aftermath<'h> {
+pub(crate) struct Aftermath<'h> {
     pub image: Image,
     pub mark: Option<&'h str>,
 }
 
 impl Aftermath<'_> {
     /// The same for states that a check cannot tell apart.
-    pub fn key(&self) -> u64 {
+    pub(crate) fn key(&self) -> u64 {
         XxHash64::oneshot(self.image.hash(), self.mark.unwrap_or("").as_bytes())
     }
 }
 
 impl State {
-    pub fn aftermath<'h>(&self, history: &'h History) -> Aftermath<'h> {
+    pub(crate) fn aftermath<'h>(&self, history: &'h History) -> Aftermath<'h> {
         Aftermath { image: self.image(history), mark: history.mark(self.moment) }
     }
 

@@ -12,7 +12,7 @@ use super::{Loss, State, pending};
 use crate::crashtest::history::History;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct StateName {
+pub(crate) struct StateName {
     pub fingerprint: u32,
     moment: usize,
     items: Vec<Item>,
@@ -27,7 +27,7 @@ enum Item {
 }
 
 impl StateName {
-    pub fn new(state: &State, history: &History, fingerprint: u32) -> Self {
+    pub(crate) fn new(state: &State, history: &History, fingerprint: u32) -> Self {
         let mut items = Vec::new();
         for Loss { entry, sectors } in &state.lost {
             let write = &history.write(*entry).expect("only writes are lost").sectors;
@@ -45,7 +45,7 @@ impl StateName {
     }
 
     /// The state, if a power cut can leave such a one in `history`.
-    pub fn state(&self, history: &History) -> Option<State> {
+    pub(crate) fn state(&self, history: &History) -> Option<State> {
         let moment = Some(self.moment).filter(|&moment| moment <= history.entries().len())?;
         let pending = pending(history, moment);
         let find = |number| pending.binary_search_by_key(&number, |it| it.entry as u64 + 1).ok();

@@ -23,7 +23,7 @@ const EXT4_MAGIC: (usize, [u8; 2]) = (56, [0x53, 0xef]);
 
 /// Each stage is finished at every crash point before the next begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Stage {
+pub(crate) enum Stage {
     Extremes,
     SingleLosses,
     SubsetsAndTears,
@@ -64,7 +64,7 @@ struct Cursor {
     stale_draws: u32,
 }
 
-pub struct Plan<'h> {
+pub(crate) struct Plan<'h> {
     history: &'h History,
     seed: u64,
     holds_ext4: bool,
@@ -79,7 +79,7 @@ pub struct Plan<'h> {
 }
 
 impl<'h> Plan<'h> {
-    pub fn new(history: &'h History, seed: u64) -> Self {
+    pub(crate) fn new(history: &'h History, seed: u64) -> Self {
         let (mut points, states_log2) = crash_points(history);
         points.shuffle(&mut ChaCha8Rng::seed_from_u64(seed));
         let (cursors, seen, abandoned_moments) = Default::default();
@@ -100,27 +100,27 @@ impl<'h> Plan<'h> {
         plan
     }
 
-    pub fn crash_points(&self) -> usize {
+    pub(crate) fn crash_points(&self) -> usize {
         self.points.len()
     }
 
     /// About how many states there are in all.
-    pub fn states_log10(&self) -> f64 {
+    pub(crate) fn states_log10(&self) -> f64 {
         self.states_log2 * std::f64::consts::LOG10_2
     }
 
     /// The stage of the last state.
-    pub fn stage(&self) -> Stage {
+    pub(crate) fn stage(&self) -> Stage {
         self.stage
     }
 
     /// Whether every state that a power cut can leave has been given out.
-    pub fn is_complete(&self) -> bool {
+    pub(crate) fn is_complete(&self) -> bool {
         self.is_exhaustive && self.cursors.is_empty() && self.stage == Stage::Mixes
     }
 
     /// Gives out no more states of the crash point of `state`.
-    pub fn abandon(&mut self, state: &State) {
+    pub(crate) fn abandon(&mut self, state: &State) {
         self.abandoned_moments.insert(state.moment);
         self.is_exhaustive = false;
     }

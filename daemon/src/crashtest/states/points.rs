@@ -11,7 +11,7 @@ use super::last_flush_ends;
 use crate::crashtest::history::{Entry, History};
 
 #[derive(Clone, Copy)]
-pub struct CrashPoint {
+pub(crate) struct CrashPoint {
     pub moment: usize,
     pub pending_writes: usize,
     /// Counts are logarithms, since a few hundred pending blocks overflow any number.
@@ -20,7 +20,7 @@ pub struct CrashPoint {
 
 /// The crash points, and the logarithm of the states of them all. A content that comes back to
 /// its sector counts twice, so the true number may be lower.
-pub fn crash_points(history: &History) -> (Vec<CrashPoint>, f64) {
+pub(crate) fn crash_points(history: &History) -> (Vec<CrashPoint>, f64) {
     let (mut points, mut versions, mut pending_writes) = (Vec::new(), Versions::default(), 0);
     // The states that the next point shares with the last.
     let (mut total_log2, mut shared_log2) = (f64::NEG_INFINITY, f64::NEG_INFINITY);
@@ -64,13 +64,13 @@ fn log2_of_sum(a: f64, b: f64) -> f64 {
 
 /// For each sector that is in doubt, the pending writes that changed it.
 #[derive(Default)]
-pub struct Versions {
+pub(crate) struct Versions {
     pub by_sector: BTreeMap<u64, Vec<usize>>,
     states_log2: f64,
 }
 
 impl Versions {
-    pub fn at(history: &History, moment: usize) -> Self {
+    pub(crate) fn at(history: &History, moment: usize) -> Self {
         let mut versions = Self::default();
         for entry in last_flush_ends(history, moment)..moment {
             match history.write(entry).map(|write| write.durability) {

@@ -9,7 +9,7 @@ const MAX_ATTEMPTS: usize = 300;
 
 /// Brings back lost writes and cuts the power earlier, for as long as the state still `fails`.
 /// No loss of the result can be spared, and it ends with the entry that makes it fail.
-pub async fn shrink<E>(
+pub(crate) async fn shrink<E>(
     mut state: State,
     mut fails: impl AsyncFnMut(&State) -> Result<bool, E>,
 ) -> Result<State, E> {

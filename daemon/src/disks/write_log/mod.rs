@@ -29,13 +29,13 @@ const KEPT_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 /// A directory that cannot hold write logs.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot keep a write log in {}: {cause}; name a directory on a tmpfs with --write-log", path.display())]
-pub struct UnfitDirectory {
+pub(crate) struct UnfitDirectory {
     path: PathBuf,
     cause: io::Error,
 }
 
 #[derive(Debug)]
-pub struct LogDirectory {
+pub(crate) struct LogDirectory {
     path: PathBuf,
     is_default: bool,
     warning: Once,
@@ -43,7 +43,7 @@ pub struct LogDirectory {
 
 impl LogDirectory {
     /// At `path`, or else where the environment says, or else in `/dev/shm`.
-    pub fn new(path: Option<&Path>) -> Self {
+    pub(crate) fn new(path: Option<&Path>) -> Self {
         let variable = || std::env::var_os(VARIABLE).filter(|path| !path.is_empty());
         let chosen = path.map(Path::to_owned).or_else(|| variable().map(PathBuf::from));
         let default = || format!("/dev/shm/raidd-{}", geteuid().as_raw()).into();
@@ -55,7 +55,7 @@ impl LogDirectory {
     }
 
     /// Makes the directory if need be, and fails unless logs would be safe in it.
-    pub fn prepare(&self) -> Result<(), UnfitDirectory> {
+    pub(crate) fn prepare(&self) -> Result<(), UnfitDirectory> {
         self.make().map(drop).map_err(|cause| self.unfit(cause))
     }
 

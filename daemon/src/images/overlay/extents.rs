@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Source {
+pub(crate) enum Source {
     /// In the volume: nothing has been written there.
     Base,
     /// In the overlay's file, from this byte on.
@@ -25,14 +25,14 @@ impl Source {
 
 /// Each source holds from its offset up to the next one's.
 #[derive(Default)]
-pub struct Extents(BTreeMap<u64, Source>);
+pub(crate) struct Extents(BTreeMap<u64, Source>);
 
 impl Extents {
-    pub fn boundaries(&self) -> usize {
+    pub(crate) fn boundaries(&self) -> usize {
         self.0.len()
     }
 
-    pub fn set(&mut self, range: Range<u64>, source: Source) {
+    pub(crate) fn set(&mut self, range: Range<u64>, source: Source) {
         let after = self.source_at(range.end);
         while let Some((&covered, _)) = self.0.range(range.clone()).next() {
             self.0.remove(&covered);
@@ -41,7 +41,7 @@ impl Extents {
     }
 
     /// `range`, cut wherever its source changes.
-    pub fn pieces(&self, range: Range<u64>) -> impl Iterator<Item = (Range<u64>, Source)> {
+    pub(crate) fn pieces(&self, range: Range<u64>) -> impl Iterator<Item = (Range<u64>, Source)> {
         let cuts = self.0.range(range.start + 1..range.end).map(|(&offset, _)| offset);
         let starts = [range.start].into_iter().chain(cuts.clone());
         starts.zip(cuts.chain([range.end])).map(|(start, end)| (start..end, self.source_at(start)))

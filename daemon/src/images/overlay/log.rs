@@ -38,14 +38,14 @@ const START_AGAIN: &str = "name a new file, or delete this one to start again";
 
 /// The volume that an overlay was made for.
 #[derive(Clone, Copy)]
-pub struct Subject {
+pub(crate) struct Subject {
     pub size_bytes: u64,
     pub identity: u32,
     /// The sum of its first bytes, if they can be read.
     pub head: Option<u32>,
 }
 
-pub struct Log {
+pub(crate) struct Log {
     file: File,
     access: Access,
     subject: Subject,
@@ -59,7 +59,7 @@ pub struct Log {
 
 impl Log {
     /// Opens an overlay of `subject`, or makes one where there is no file or an empty one.
-    pub fn open(path: &Path, subject: Subject, access: Access) -> anyhow::Result<Self> {
+    pub(crate) fn open(path: &Path, subject: Subject, access: Access) -> anyhow::Result<Self> {
         let file = lock(path, access)?;
         let file_bytes = file.metadata()?.len();
         let mut log = Self {
@@ -167,24 +167,24 @@ impl Log {
         self.file.write_all_at(&header, 0)
     }
 
-    pub fn pieces(&self, range: Range<u64>) -> Vec<(Range<u64>, Source)> {
+    pub(crate) fn pieces(&self, range: Range<u64>) -> Vec<(Range<u64>, Source)> {
         self.extents.read().pieces(range).collect()
     }
 
-    pub fn first_piece(&self, range: Range<u64>) -> (Range<u64>, Source) {
+    pub(crate) fn first_piece(&self, range: Range<u64>) -> (Range<u64>, Source) {
         self.extents.read().pieces(range).next().expect("a range has at least one piece")
     }
 
-    pub fn read(&self, position: u64, target: &mut [u8]) -> io::Result<()> {
+    pub(crate) fn read(&self, position: u64, target: &mut [u8]) -> io::Result<()> {
         self.file.read_exact_at(target, position)
     }
 
-    pub fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+    pub(crate) fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         let mut parts = (offset..).step_by(MOST_DATA_BYTES).zip(data.chunks(MOST_DATA_BYTES));
         parts.try_for_each(|(start, part)| self.append(start..start + part.len() as u64, part))
     }
 
-    pub fn zero(&self, range: Range<u64>) -> io::Result<()> {
+    pub(crate) fn zero(&self, range: Range<u64>) -> io::Result<()> {
         self.append(range, &[])
     }
 
@@ -202,7 +202,7 @@ impl Log {
         Ok(())
     }
 
-    pub fn flush(&self) -> io::Result<()> {
+    pub(crate) fn flush(&self) -> io::Result<()> {
         let mut flushed_end = self.flushed_end.lock();
         // Linux reports a lost write once, and the records after it would be lost with it.
         let before = flushed_end.take().ok_or_else(|| io::Error::other("a flush has failed"))?;

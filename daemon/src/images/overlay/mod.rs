@@ -29,7 +29,7 @@ use super::{SharedDisk, VolumeDisk, peek};
 /// File systems keep their superblocks in this much, and change them whenever they are mounted.
 const HEAD_BYTES: u64 = 128 << 10;
 
-pub struct Overlay {
+pub(crate) struct Overlay {
     base: SharedDisk,
     log: Arc<Log>,
     info: DiskInfo,
@@ -39,7 +39,7 @@ pub struct Overlay {
 impl Overlay {
     /// `array` with the file at `path` over it, as an array that front ends can serve. `identity`
     /// tells the volume from others of its size.
-    pub async fn cover(
+    pub(crate) async fn cover(
         array: &Array,
         identity: &str,
         path: &Path,

@@ -19,7 +19,7 @@ const BUSY_HOST_SECONDS: f64 = 0.01;
 
 /// What the twin or one model expects.
 #[derive(Debug, Serialize)]
-pub struct Forecast {
+pub(crate) struct Forecast {
     pub model: &'static str,
     /// Empty for the twin.
     pub bottleneck: &'static str,
@@ -38,11 +38,11 @@ impl Forecast {
         Self { model: Self::TWIN, bottleneck: "", is_in_range: true, figures, errors }
     }
 
-    pub fn is_twin(&self) -> bool {
+    pub(crate) fn is_twin(&self) -> bool {
         self.model == Self::TWIN
     }
 
-    pub fn is_combined(&self) -> bool {
+    pub(crate) fn is_combined(&self) -> bool {
         self.model == Model::Combined.name()
     }
 
@@ -68,7 +68,7 @@ impl Forecast {
 }
 
 /// The array as the models see it.
-pub fn setup(array: &Array, status: &Status) -> Setup {
+pub(crate) fn setup(array: &Array, status: &Status) -> Setup {
     let layout = array.layout();
     let active = || status.members.iter().filter(|member| member.state == MemberState::Active);
     let is_missing = |role: &Role| !active().any(|member| member.role == Some(*role));
@@ -83,7 +83,7 @@ pub fn setup(array: &Array, status: &Status) -> Setup {
 }
 
 /// The forecast of each model that covers the case, not yet scored.
-pub fn predict(rig: &Rig, setup: &Setup, workload: &Workload) -> Vec<Forecast> {
+pub(crate) fn predict(rig: &Rig, setup: &Setup, workload: &Workload) -> Vec<Forecast> {
     let forecast = |model: Model| {
         let prediction = advice::predict(model, rig, setup, workload)?;
         Some(Forecast {

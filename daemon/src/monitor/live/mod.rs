@@ -19,17 +19,17 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-pub use forecast::Forecast;
-pub use pace::Pace;
+pub(crate) use forecast::Forecast;
+pub(crate) use pace::Pace;
 use sampler::Sampler;
 use serde::Serialize;
-pub use workload::Description;
+pub(crate) use workload::Description;
 
 use super::Watched;
 
 /// What is known of an array's recent past.
 #[derive(Debug, Default, Serialize)]
-pub struct View {
+pub(crate) struct View {
     /// Absent while no client reads or writes.
     pub load: Option<Load>,
     pub paces: Vec<Pace>,
@@ -38,14 +38,14 @@ pub struct View {
 }
 
 impl View {
-    pub fn slow_members(&self) -> Vec<String> {
+    pub(crate) fn slow_members(&self) -> Vec<String> {
         self.paces.iter().filter(|pace| pace.is_slow).map(|pace| pace.path.clone()).collect()
     }
 }
 
 /// A workload, and how the array served it.
 #[derive(Debug, Serialize)]
-pub struct Load {
+pub(crate) struct Load {
     pub workload: Description,
     pub observed: Figures,
     pub observed_tails: Tails,
@@ -62,7 +62,7 @@ pub struct Load {
 
 /// The quantities that are both predicted and observed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
-pub struct Figures {
+pub(crate) struct Figures {
     pub read_latency_seconds: Option<f64>,
     pub write_latency_seconds: Option<f64>,
     pub flush_latency_seconds: Option<f64>,
@@ -73,7 +73,7 @@ pub struct Figures {
 
 /// The latencies at each of [`QUANTILES`](super::requests::QUANTILES), in seconds.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
-pub struct Tails {
+pub(crate) struct Tails {
     pub read: Option<[f64; 3]>,
     pub write: Option<[f64; 3]>,
     pub flush: Option<[f64; 3]>,
@@ -87,19 +87,19 @@ impl From<[Option<[f64; 3]>; 3]> for Tails {
 
 /// One moment of the status page's chart.
 #[derive(Clone, Debug, Serialize)]
-pub struct Point {
+pub(crate) struct Point {
     pub age_seconds: f64,
     pub observed: Option<Figures>,
     pub predicted: Option<Figures>,
 }
 
 /// Keeps the arrays' views current until it is dropped.
-pub struct Sampling {
+pub(crate) struct Sampling {
     _stop: mpsc::Sender<()>,
 }
 
 /// Starts a thread of its own, because a prediction takes longer than a request may wait.
-pub fn start(arrays: Vec<Arc<Watched>>) -> io::Result<Sampling> {
+pub(crate) fn start(arrays: Vec<Arc<Watched>>) -> io::Result<Sampling> {
     let (stop, stopped) = mpsc::channel();
     std::thread::Builder::new().name("raidd-monitor".into()).spawn(move || {
         let began = Instant::now();

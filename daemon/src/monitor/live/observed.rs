@@ -6,7 +6,7 @@ use super::reading::{Reading, Window};
 use super::{Figures, Tails, pace, ratio};
 use crate::export::Op;
 
-pub fn figures(window: Window) -> Figures {
+pub(crate) fn figures(window: Window) -> Figures {
     let latency = |op| {
         let total = |reading: &Reading| reading.tally.of(op).latency_seconds();
         ratio(total(window.last) - total(window.first), window.requests(op))
@@ -28,12 +28,12 @@ pub fn figures(window: Window) -> Figures {
     }
 }
 
-pub fn tails(window: Window) -> Tails {
+pub(crate) fn tails(window: Window) -> Tails {
     let (now, then) = (&window.last.tally.latencies, &window.first.tally.latencies);
     std::array::from_fn(|op| now[op].quantiles_since(&then[op])).into()
 }
 
-pub fn rounds_share(window: Window) -> Option<f64> {
+pub(crate) fn rounds_share(window: Window) -> Option<f64> {
     let in_rounds = bus_rise(window, |bus| bus.reads_in_rounds);
     // A round that ends in the window may have begun before it.
     ratio(in_rounds, bus_rise(window, |bus| bus.reads)).map(|share| share.min(1.0))

@@ -32,7 +32,7 @@ const BUSY_SECONDS_MIN: f64 = 2.0;
 const INSTANT_SECONDS: f64 = 1e-6;
 
 #[derive(Debug, Serialize)]
-pub struct Pace {
+pub(crate) struct Pace {
     pub path: String,
     /// The share of the time with a command at the disk.
     pub utilization: f64,
@@ -47,7 +47,7 @@ pub struct Pace {
 
 /// What one disk did over a while.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Work {
+pub(crate) struct Work {
     seconds: f64,
     reads: f64,
     writes: f64,
@@ -64,7 +64,7 @@ struct Member {
 }
 
 /// The pace of each member that was active throughout.
-pub fn measure(window: Window) -> Vec<Pace> {
+pub(crate) fn measure(window: Window) -> Vec<Pace> {
     let is_active = |member: &&MemberStatus| member.state == MemberState::Active;
     let member = |now: &MemberStatus| {
         let mut earlier = window.first.status.members.iter().filter(is_active);
@@ -86,7 +86,11 @@ pub fn measure(window: Window) -> Vec<Pace> {
 
 impl Work {
     /// `None` if the member was opened anew, which starts its counters again.
-    pub fn between(then: &MemberCounters, now: &MemberCounters, seconds: f64) -> Option<Self> {
+    pub(crate) fn between(
+        then: &MemberCounters,
+        now: &MemberCounters,
+        seconds: f64,
+    ) -> Option<Self> {
         let rise =
             |count: fn(&MemberCounters) -> u64| Some(count(now).checked_sub(count(then))? as f64);
         Some(Self {
@@ -100,7 +104,7 @@ impl Work {
         })
     }
 
-    pub fn plus(self, other: Self) -> Self {
+    pub(crate) fn plus(self, other: Self) -> Self {
         Self {
             seconds: self.seconds + other.seconds,
             reads: self.reads + other.reads,
@@ -112,7 +116,7 @@ impl Work {
         }
     }
 
-    pub fn utilization(&self) -> f64 {
+    pub(crate) fn utilization(&self) -> f64 {
         (self.busy_seconds / self.seconds.max(INSTANT_SECONDS)).min(1.0)
     }
 

@@ -12,7 +12,7 @@ use crate::monitor::requests::{Footprint, Tally};
 
 /// Running totals over glances at how many reads and writes are outstanding.
 #[derive(Clone, Copy, Default)]
-pub struct Glances {
+pub(crate) struct Glances {
     pub all: u64,
     /// Those that saw any.
     pub busy: u64,
@@ -21,14 +21,14 @@ pub struct Glances {
 }
 
 impl Glances {
-    pub fn record(&mut self, in_flight: u64) {
+    pub(crate) fn record(&mut self, in_flight: u64) {
         self.all += 1;
         self.busy += u64::from(in_flight > 0);
         self.in_flight += in_flight;
     }
 }
 
-pub struct Reading {
+pub(crate) struct Reading {
     pub at: Duration,
     pub tally: Tally,
     pub glances: Glances,
@@ -42,7 +42,7 @@ pub struct Reading {
 }
 
 impl Reading {
-    pub fn take(watched: &Watched, at: Duration, glances: Glances) -> Self {
+    pub(crate) fn take(watched: &Watched, at: Duration, glances: Glances) -> Self {
         Self {
             at,
             tally: watched.requests.totals().tally,
@@ -62,7 +62,7 @@ impl Reading {
 
 /// The time from one reading to a later one.
 #[derive(Clone, Copy)]
-pub struct Window<'a> {
+pub(crate) struct Window<'a> {
     pub first: &'a Reading,
     pub last: &'a Reading,
     /// Every reading after the first.
@@ -70,14 +70,14 @@ pub struct Window<'a> {
 }
 
 impl<'a> Window<'a> {
-    pub fn over(readings: &'a [Reading]) -> Option<Self> {
+    pub(crate) fn over(readings: &'a [Reading]) -> Option<Self> {
         let (first, later) = readings.split_first()?;
         Some(Self { first, last: later.last()?, later })
     }
 
     /// The time since the load began. Unless the load was brief, that leaves out its first interval,
     /// part of which was idle.
-    pub fn under_load(readings: &'a [Reading]) -> Option<Self> {
+    pub(crate) fn under_load(readings: &'a [Reading]) -> Option<Self> {
         let is_busy = |interval: usize| {
             readings.get(interval + 1).is_some_and(|end| !end.was_idle_since(&readings[interval]))
         };
@@ -86,17 +86,17 @@ impl<'a> Window<'a> {
         Self::over(&readings[first + usize::from(is_lasting)..])
     }
 
-    pub fn seconds(self) -> f64 {
+    pub(crate) fn seconds(self) -> f64 {
         (self.last.at - self.first.at).as_secs_f64()
     }
 
     /// How much a running total rose.
-    pub fn rise(self, total: impl Fn(&Reading) -> u64) -> f64 {
+    pub(crate) fn rise(self, total: impl Fn(&Reading) -> u64) -> f64 {
         total(self.last).wrapping_sub(total(self.first)) as f64
     }
 
     /// The requests of one kind that were answered.
-    pub fn requests(self, op: Op) -> f64 {
+    pub(crate) fn requests(self, op: Op) -> f64 {
         self.rise(|reading| reading.tally.of(op).requests())
     }
 }

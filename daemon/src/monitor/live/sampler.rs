@@ -19,7 +19,7 @@ const HISTORY_SECONDS: f64 = 120.0;
 /// A member is marked once it looks slow at this many readings in a row.
 const SLOW_READINGS: u32 = 3;
 
-pub struct Sampler {
+pub(crate) struct Sampler {
     watched: Arc<Watched>,
     glances: Glances,
     /// Oldest first, and never empty.
@@ -31,7 +31,7 @@ pub struct Sampler {
 
 impl Sampler {
     /// The twin may take `budget_share` of a processor.
-    pub fn new(watched: Arc<Watched>, now: Duration, budget_share: f64) -> Self {
+    pub(crate) fn new(watched: Arc<Watched>, now: Duration, budget_share: f64) -> Self {
         let readings = vec![Reading::take(&watched, now, Glances::default())];
         let follower = Follower::new(&watched, budget_share);
         Self {
@@ -44,7 +44,7 @@ impl Sampler {
     }
 
     /// Does what is due, and returns how long to wait before the next call.
-    pub fn tick(&mut self, now: Duration) -> Duration {
+    pub(crate) fn tick(&mut self, now: Duration) -> Duration {
         let in_flight = self.watched.requests.transfers_in_flight();
         self.glances.record(in_flight);
         let elapsed = now - self.latest().at;

@@ -18,11 +18,11 @@ use crate::export::Op;
 use crate::monitor::Watched;
 
 /// The share of one processor that a twin may take.
-pub const BUDGET_SHARE: f64 = 0.035;
+pub(crate) const BUDGET_SHARE: f64 = 0.035;
 /// A twin whose rebuild is this much of a member away from the array's is made anew.
 const REBUILD_DRIFT_SHARE: f64 = 0.1;
 
-pub struct Follower {
+pub(crate) struct Follower {
     rig: Rig,
     budget_share: f64,
     listener: Listener,
@@ -34,13 +34,13 @@ pub struct Follower {
 
 impl Follower {
     /// `None` without a rig.
-    pub fn new(watched: &Watched, budget_share: f64) -> Option<Self> {
+    pub(crate) fn new(watched: &Watched, budget_share: f64) -> Option<Self> {
         let (rig, listener) = (watched.rig.clone()?, Listener::new(watched.array.caches_writes()));
         Some(Self { rig, budget_share, listener, twin: None, debt: Duration::ZERO })
     }
 
     /// Gives the twin the requests of the last `interval`.
-    pub fn follow(
+    pub(crate) fn follow(
         &mut self,
         watched: &Watched,
         status: &Status,
@@ -108,7 +108,7 @@ fn processor_time() -> Duration {
 }
 
 /// What the twin did over a window.
-pub struct Outlook {
+pub(crate) struct Outlook {
     pub figures: Figures,
     pub tails: Tails,
     /// The share of the requests that it was given time for.
@@ -120,7 +120,7 @@ fn stretches(window: Window<'_>) -> impl Iterator<Item = &Stretch> {
 }
 
 /// `None` until it has completed a request.
-pub fn outlook(window: Window) -> Option<Outlook> {
+pub(crate) fn outlook(window: Window) -> Option<Outlook> {
     let total = |part: fn(&Stretch) -> f64| stretches(window).map(part).sum::<f64>();
     let spread = |part: fn(&ByOp) -> &Latencies| {
         let mut all = Latencies::default();
@@ -153,7 +153,7 @@ pub fn outlook(window: Window) -> Option<Outlook> {
 }
 
 /// What the twin's member in `role` did.
-pub fn work(window: Window, role: usize) -> Option<Work> {
+pub(crate) fn work(window: Window, role: usize) -> Option<Work> {
     let of_stretch = |stretch: &Stretch| {
         let [before, after] = stretch.members.get(role)?.as_ref()?;
         Work::between(before, after, stretch.elapsed.as_secs_f64())

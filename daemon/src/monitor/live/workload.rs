@@ -11,7 +11,7 @@ use crate::export::Op;
 use crate::monitor::requests::Footprint;
 
 #[derive(Debug, Serialize)]
-pub struct Description {
+pub(crate) struct Description {
     pub read_share: f64,
     /// The mean size of a read.
     pub read_bytes: Option<f64>,
@@ -27,7 +27,7 @@ pub struct Description {
 }
 
 /// The workload, for people and for the models. `None` if no read or write arrived.
-pub fn measure(window: Window) -> Option<(Description, Workload)> {
+pub(crate) fn measure(window: Window) -> Option<(Description, Workload)> {
     let (now, then) = (&window.last.tally.arrivals, &window.first.tally.arrivals);
     let classes = [now.reads.since(&then.reads), now.writes.since(&then.writes)];
     let [reads, writes] =

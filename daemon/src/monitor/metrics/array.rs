@@ -5,7 +5,7 @@ use raidcore::sched::Policy;
 
 use super::{Exposition, word};
 
-pub fn collect(out: &mut Exposition, status: &Status, scheduler: Policy) {
+pub(crate) fn collect(out: &mut Exposition, status: &Status, scheduler: Policy) {
     shape(out, status, scheduler);
     health(out, status);
     writes(out, status);

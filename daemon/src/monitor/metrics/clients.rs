@@ -4,7 +4,7 @@ use super::Exposition;
 use crate::export::Op;
 use crate::monitor::requests::{LATENCY_BOUNDS_MICROS, OpTally, Requests};
 
-pub fn collect(out: &mut Exposition, requests: &Requests) {
+pub(crate) fn collect(out: &mut Exposition, requests: &Requests) {
     let totals = requests.totals();
     out.gauge("connections_open", "NBD connections that have chosen the array.")
         .set(totals.connections_open);

@@ -11,20 +11,20 @@ const PREFIX: &str = "raidd_";
 
 /// The answer to one scrape.
 #[derive(Default)]
-pub struct Exposition {
+pub(crate) struct Exposition {
     families: BTreeMap<&'static str, MetricFamily>,
     array: String,
 }
 
 /// A family, and the labels chosen so far.
 #[must_use]
-pub struct Series<'a> {
+pub(crate) struct Series<'a> {
     family: &'a mut MetricFamily,
     labels: Vec<LabelPair>,
 }
 
 /// What a sample can be made from. `None` makes no sample.
-pub trait Value {
+pub(crate) trait Value {
     fn number(self) -> Option<f64>;
 }
 
@@ -53,23 +53,23 @@ impl<T: Value> Value for Option<T> {
 
 impl Exposition {
     /// Gives every later series this `array` label.
-    pub fn begin_array(&mut self, name: &str) {
+    pub(crate) fn begin_array(&mut self, name: &str) {
         name.clone_into(&mut self.array);
     }
 
-    pub fn counter(&mut self, name: &'static str, help: &str) -> Series<'_> {
+    pub(crate) fn counter(&mut self, name: &'static str, help: &str) -> Series<'_> {
         self.series(name, help, MetricType::COUNTER)
     }
 
-    pub fn gauge(&mut self, name: &'static str, help: &str) -> Series<'_> {
+    pub(crate) fn gauge(&mut self, name: &'static str, help: &str) -> Series<'_> {
         self.series(name, help, MetricType::GAUGE)
     }
 
-    pub fn histogram(&mut self, name: &'static str, help: &str) -> Series<'_> {
+    pub(crate) fn histogram(&mut self, name: &'static str, help: &str) -> Series<'_> {
         self.series(name, help, MetricType::HISTOGRAM)
     }
 
-    pub fn encode(self) -> prometheus::Result<String> {
+    pub(crate) fn encode(self) -> prometheus::Result<String> {
         let families = self.families.into_values().filter(|family| !family.get_metric().is_empty());
         let text = TextEncoder::new().encode_to_string(&families.collect::<Vec<_>>())?;
         // Prometheus keeps the label `quantile` from gauges, and the encoder knows no untyped series.
@@ -90,7 +90,7 @@ impl Exposition {
 
 impl Series<'_> {
     /// Adds a label. To Prometheus an empty one is the same as none, so it is left out.
-    pub fn label(mut self, name: &str, value: impl ToString) -> Self {
+    pub(crate) fn label(mut self, name: &str, value: impl ToString) -> Self {
         let mut label = LabelPair::default();
         label.set_name(name.to_owned());
         label.set_value(value.to_string());
@@ -98,7 +98,7 @@ impl Series<'_> {
         self
     }
 
-    pub fn set(self, value: impl Value) {
+    pub(crate) fn set(self, value: impl Value) {
         let Some(number) = value.number() else { return };
         let mut metric = Metric::from_label(self.labels);
         if self.family.get_field_type() == MetricType::COUNTER {
@@ -114,7 +114,11 @@ impl Series<'_> {
     }
 
     /// Makes one series for each value of the label `name`.
-    pub fn each(self, name: &str, values: impl IntoIterator<Item = (impl ToString, impl Value)>) {
+    pub(crate) fn each(
+        self,
+        name: &str,
+        values: impl IntoIterator<Item = (impl ToString, impl Value)>,
+    ) {
         for (label, value) in values {
             Series { family: self.family, labels: self.labels.clone() }
                 .label(name, label)
@@ -123,7 +127,12 @@ impl Series<'_> {
     }
 
     /// `buckets` gives each upper bound, with the count above the bound before it.
-    pub fn distribution(self, buckets: impl IntoIterator<Item = (f64, u64)>, count: u64, sum: f64) {
+    pub(crate) fn distribution(
+        self,
+        buckets: impl IntoIterator<Item = (f64, u64)>,
+        count: u64,
+        sum: f64,
+    ) {
         let cumulative = buckets.into_iter().scan(0, |so_far, (bound, count)| {
             *so_far += count;
             let mut bucket = Bucket::default();

@@ -3,7 +3,7 @@
 use super::{Exposition, word};
 use crate::health::{Assessment, Kind, Notice, Signs};
 
-pub fn collect(out: &mut Exposition, signs: &Signs, assessment: &Assessment) {
+pub(crate) fn collect(out: &mut Exposition, signs: &Signs, assessment: &Assessment) {
     let count = |notices: &[Notice], kind| {
         (word(kind), notices.iter().filter(|notice| notice.kind == kind).count())
     };

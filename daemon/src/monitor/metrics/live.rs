@@ -6,7 +6,7 @@ use super::Exposition;
 use crate::monitor::live::{Description, Figures, Forecast, Load, Tails};
 use crate::monitor::requests::QUANTILES;
 
-pub fn collect(out: &mut Exposition, load: &Load) {
+pub(crate) fn collect(out: &mut Exposition, load: &Load) {
     workload(out, &load.workload);
     observed(out, load);
     for forecast in &load.predictions {

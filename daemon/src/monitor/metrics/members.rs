@@ -10,7 +10,7 @@ const STATES: [MemberState; 8] = {
     [Active, Rebuilding, Replacing, Spare, Faulty, Stale, Missing, Foreign]
 };
 
-pub fn collect(out: &mut Exposition, status: &Status, paces: &[Pace]) {
+pub(crate) fn collect(out: &mut Exposition, status: &Status, paces: &[Pace]) {
     let count = |state| status.members.iter().filter(|member| member.state == state).count();
     out.gauge("members_required", "Active members in a healthy array.").set(status.raid_disks);
     out.gauge("members", "Members in each state.")

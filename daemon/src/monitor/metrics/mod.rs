@@ -16,9 +16,9 @@ use exposition::Exposition;
 use super::Monitor;
 use crate::text::word;
 
-pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+pub(crate) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-pub fn render(monitor: &Monitor) -> anyhow::Result<String> {
+pub(crate) fn render(monitor: &Monitor) -> anyhow::Result<String> {
     let mut out = Exposition::default();
     out.gauge("build_info", "Always 1: the label gives the version.")
         .label("version", env!("CARGO_PKG_VERSION"))

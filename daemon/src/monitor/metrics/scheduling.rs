@@ -6,7 +6,7 @@ use raidcore::sched::Policy;
 use super::Exposition;
 use crate::monitor::Watched;
 
-pub fn collect(out: &mut Exposition, watched: &Watched) {
+pub(crate) fn collect(out: &mut Exposition, watched: &Watched) {
     let buses = watched.array.scheduler().buses();
     let disks =
         |mode| buses.iter().filter(|bus| bus.mode == mode).map(|bus| bus.disks).sum::<usize>();

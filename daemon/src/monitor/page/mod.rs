@@ -8,7 +8,7 @@ use super::{Monitor, Watched};
 use crate::health::{Assessment, Signs};
 
 /// A file that is built into the binary.
-pub struct Asset {
+pub(crate) struct Asset {
     pub path: &'static str,
     pub content_type: &'static str,
     pub text: &'static str,
@@ -27,7 +27,7 @@ macro_rules! asset {
     };
 }
 
-pub static ASSETS: [Asset; 9] = [
+pub(crate) static ASSETS: [Asset; 9] = [
     asset!("index.html", "text/html", "/"),
     asset!("style.css", "text/css"),
     asset!("icon.svg", "image/svg+xml"),
@@ -60,7 +60,7 @@ struct ArrayReport<'a> {
     view: &'a View,
 }
 
-pub fn status_json(monitor: &Monitor) -> anyhow::Result<String> {
+pub(crate) fn status_json(monitor: &Monitor) -> anyhow::Result<String> {
     let arrays: Vec<_> = monitor.arrays().into_iter().map(|one| (one.view(), one)).collect();
     let arrays = arrays.iter().map(|(view, watched)| report(monitor, watched, view)).collect();
     Ok(serde_json::to_string(&Report { version: env!("CARGO_PKG_VERSION"), arrays })?)

@@ -2,7 +2,7 @@
 
 /// The range that some reads and writes covered, and the grid that their offsets lay on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Footprint {
+pub(crate) struct Footprint {
     pub start: u64,
     pub end: u64,
     /// The greatest common divisor of the offsets: 0 if all were 0.
@@ -11,12 +11,12 @@ pub struct Footprint {
 
 impl Footprint {
     #[inline]
-    pub fn of(offset: u64, len_bytes: u64) -> Self {
+    pub(crate) fn of(offset: u64, len_bytes: u64) -> Self {
         Self { start: offset, end: offset.saturating_add(len_bytes), alignment_bytes: offset }
     }
 
     #[inline]
-    pub fn union(self, other: Self) -> Self {
+    pub(crate) fn union(self, other: Self) -> Self {
         Self {
             start: self.start.min(other.start),
             end: self.end.max(other.end),

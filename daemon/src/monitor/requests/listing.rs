@@ -11,20 +11,20 @@ use super::Clock;
 
 /// One log for all connections, since a request on one may follow an answer on another. Under a
 /// heavy load it is full for most of each second, and then it costs a request one load of a flag.
-pub struct Listing {
+pub(crate) struct Listing {
     clock: Clock,
     is_full: AtomicBool,
     log: Mutex<Log>,
 }
 
 impl Listing {
-    pub fn new(clock: Clock) -> Self {
+    pub(crate) fn new(clock: Clock) -> Self {
         Self { clock, is_full: AtomicBool::new(false), log: Mutex::default() }
     }
 
     /// Returns the request's ticket.
     #[inline]
-    pub fn arrived(&self, connection: u64, action: Action, offset: u64, len: u32) -> u64 {
+    pub(crate) fn arrived(&self, connection: u64, action: Action, offset: u64, len: u32) -> u64 {
         if self.is_full.load(Relaxed) {
             return 0;
         }
@@ -35,14 +35,14 @@ impl Listing {
     }
 
     #[inline]
-    pub fn answered(&self, ticket: u64) {
+    pub(crate) fn answered(&self, ticket: u64) {
         if ticket != 0 {
             self.log.lock().answered((self.clock)(), ticket);
         }
     }
 
     /// What has happened since the last call, and the time now.
-    pub fn take(&self) -> (Log, Duration) {
+    pub(crate) fn take(&self) -> (Log, Duration) {
         let mut log = self.log.lock();
         self.is_full.store(false, Relaxed);
         (log.take(), (self.clock)())

@@ -13,26 +13,26 @@ mod tape;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use footprint::Footprint;
+pub(crate) use footprint::Footprint;
 use listing::Listing;
 use parking_lot::Mutex;
-pub use quantiles::QUANTILES;
+pub(crate) use quantiles::QUANTILES;
 use raidcore::disk::Durability;
 use raidlab::trace;
 use raidlab::twin::{Action, Log};
 use streams::Streams;
-pub use tally::{LATENCY_BOUNDS_MICROS, OpTally, Tally};
+pub(crate) use tally::{LATENCY_BOUNDS_MICROS, OpTally, Tally};
 use tape::Tape;
-pub use tape::{Recording, Taped};
+pub(crate) use tape::{Recording, Taped};
 
 use crate::export::{ConnectionObserver, Op, Outcome, RequestObserver, RequestRecord};
 
 /// Tells the time, from any start.
-pub type Clock = Arc<dyn Fn() -> Duration + Send + Sync>;
+pub(crate) type Clock = Arc<dyn Fn() -> Duration + Send + Sync>;
 
 /// The requests to one array. Clones share their counts.
 #[derive(Clone)]
-pub struct Requests {
+pub(crate) struct Requests {
     connections: Arc<Mutex<Connections>>,
     /// Present if there is a twin.
     listing: Option<Arc<Listing>>,
@@ -59,7 +59,7 @@ struct Connection {
 }
 
 /// Everything counted so far.
-pub struct Totals {
+pub(crate) struct Totals {
     pub tally: Tally,
     pub connections_open: usize,
     pub connections_accepted: u64,
@@ -76,22 +76,22 @@ impl RequestObserver for Requests {
 }
 
 impl Requests {
-    pub fn new(clock: Clock, has_twin: bool) -> Self {
+    pub(crate) fn new(clock: Clock, has_twin: bool) -> Self {
         let listing = has_twin.then(|| Arc::new(Listing::new(clock.clone())));
         Self { connections: Arc::default(), listing, tape: Arc::new(Tape::new(clock)) }
     }
 
     /// For the twin, what has happened since the last call, and the time now.
-    pub fn take_log(&self) -> Option<(Log, Duration)> {
+    pub(crate) fn take_log(&self) -> Option<(Log, Duration)> {
         self.listing.as_ref().map(|listing| listing.take())
     }
 
     /// The requests from the position `from` on. Without one, a recording begins.
-    pub fn record(&self, from: Option<u64>) -> Recording {
+    pub(crate) fn record(&self, from: Option<u64>) -> Recording {
         self.tape.collect(from)
     }
 
-    pub fn totals(&self) -> Totals {
+    pub(crate) fn totals(&self) -> Totals {
         let connections = self.connections.lock();
         let mut tally = connections.closed.clone();
         for connection in &connections.open {
@@ -102,18 +102,18 @@ impl Requests {
     }
 
     /// The reads and writes that await their answer at this moment.
-    pub fn transfers_in_flight(&self) -> u64 {
+    pub(crate) fn transfers_in_flight(&self) -> u64 {
         self.connections.lock().open.iter().map(|own| own.lock().transfers_in_flight).sum()
     }
 
     /// The same, with the flushes.
-    pub fn in_flight(&self) -> u64 {
+    pub(crate) fn in_flight(&self) -> u64 {
         let count = |own: &Connection| own.transfers_in_flight + own.flushes_in_flight;
         self.connections.lock().open.iter().map(|own| count(&own.lock())).sum()
     }
 
     /// What has been read or written since the last call.
-    pub fn take_footprint(&self) -> Option<Footprint> {
+    pub(crate) fn take_footprint(&self) -> Option<Footprint> {
         let mut connections = self.connections.lock();
         let closed = connections.closed_footprint.take();
         let open = connections.open.iter().filter_map(|own| own.lock().footprint.take());

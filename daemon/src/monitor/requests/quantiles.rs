@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 /// The percentiles that are published.
-pub const QUANTILES: [f64; 3] = [0.5, 0.9, 0.99];
+pub(crate) const QUANTILES: [f64; 3] = [0.5, 0.9, 0.99];
 
 /// Each doubling has this many buckets, so the middle of one is within about 3% of all in it.
 const STEPS: u64 = 16;
@@ -12,7 +12,7 @@ const BUCKETS: usize = 23 * STEPS as usize;
 
 /// The counts wrap round, so only the difference between two moments has a meaning.
 #[derive(Clone, Debug)]
-pub struct FineHistogram([u32; BUCKETS]);
+pub(crate) struct FineHistogram([u32; BUCKETS]);
 
 impl Default for FineHistogram {
     fn default() -> Self {
@@ -22,19 +22,19 @@ impl Default for FineHistogram {
 
 impl FineHistogram {
     #[inline]
-    pub fn record(&mut self, latency: Duration) {
+    pub(crate) fn record(&mut self, latency: Duration) {
         let micros = latency.as_micros() as u64;
         let shift = u64::from((micros | STEPS).ilog2() - STEPS.ilog2());
         let count = &mut self.0[((shift * STEPS + (micros >> shift)) as usize).min(BUCKETS - 1)];
         *count = count.wrapping_add(1);
     }
 
-    pub fn add(&mut self, other: &Self) {
+    pub(crate) fn add(&mut self, other: &Self) {
         self.0.iter_mut().zip(other.0).for_each(|(own, other)| *own = own.wrapping_add(other));
     }
 
     /// The [`QUANTILES`], in seconds, of what has been recorded since `earlier`.
-    pub fn quantiles_since(&self, earlier: &Self) -> Option<[f64; 3]> {
+    pub(crate) fn quantiles_since(&self, earlier: &Self) -> Option<[f64; 3]> {
         let counts =
             || self.0.iter().zip(earlier.0).map(|(now, then)| f64::from(now.wrapping_sub(then)));
         let total: f64 = counts().sum();

@@ -5,7 +5,7 @@ const STREAMS: usize = 8;
 
 /// Where the most recent streams of a connection ended.
 #[derive(Default)]
-pub struct Streams {
+pub(crate) struct Streams {
     ends: [u64; STREAMS],
     oldest: usize,
 }
@@ -13,7 +13,7 @@ pub struct Streams {
 impl Streams {
     /// Notes a request, and says whether it begins where an earlier one ended.
     #[inline]
-    pub fn continues(&mut self, start: u64, end: u64) -> bool {
+    pub(crate) fn continues(&mut self, start: u64, end: u64) -> bool {
         // Unused slots hold 0, and nothing ends there.
         if let Some(stream) = self.ends.iter_mut().find(|last| **last == start && start != 0) {
             *stream = end;

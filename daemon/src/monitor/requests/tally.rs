@@ -6,14 +6,14 @@ use super::quantiles::FineHistogram;
 use crate::export::{Op, Outcome};
 
 /// The upper bounds of the latency buckets: from the page cache to the kernel's 30 s timeout.
-pub const LATENCY_BOUNDS_MICROS: [u64; 20] = [
+pub(crate) const LATENCY_BOUNDS_MICROS: [u64; 20] = [
     10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000,
     500_000, 1_000_000, 2_500_000, 5_000_000, 10_000_000, 30_000_000,
 ];
 
 /// Totals of every kind of request.
 #[derive(Clone, Debug, Default)]
-pub struct Tally {
+pub(crate) struct Tally {
     pub ops: [OpTally; Op::ALL.len()],
     pub arrivals: Arrivals,
     /// Of the reads, writes and flushes that reached the array, each at the index `op as usize`.
@@ -22,7 +22,7 @@ pub struct Tally {
 
 /// Totals of the reads and writes that have arrived, whether answered or not.
 #[derive(Clone, Debug, Default)]
-pub struct Arrivals {
+pub(crate) struct Arrivals {
     pub reads: SizeClasses,
     pub writes: SizeClasses,
     /// Those that began where an earlier one ended.
@@ -31,7 +31,7 @@ pub struct Arrivals {
 
 /// Requests by size, in classes that double from under 1 KiB to the 32 MiB limit.
 #[derive(Clone, Debug, Default)]
-pub struct SizeClasses([SizeClass; 17]);
+pub(crate) struct SizeClasses([SizeClass; 17]);
 
 #[derive(Clone, Copy, Debug, Default)]
 struct SizeClass {
@@ -41,7 +41,7 @@ struct SizeClass {
 
 /// Totals of the answered requests of one kind.
 #[derive(Clone, Debug, Default)]
-pub struct OpTally {
+pub(crate) struct OpTally {
     pub errors: u64,
     /// Those of the errors that were the array's, and not the client's.
     pub failures: u64,
@@ -54,11 +54,11 @@ pub struct OpTally {
 }
 
 impl Tally {
-    pub fn of(&self, op: Op) -> &OpTally {
+    pub(crate) fn of(&self, op: Op) -> &OpTally {
         &self.ops[op as usize]
     }
 
-    pub fn add(&mut self, other: &Self) {
+    pub(crate) fn add(&mut self, other: &Self) {
         self.ops.iter_mut().zip(&other.ops).for_each(|(own, other)| own.add(other));
         self.latencies.iter_mut().zip(&other.latencies).for_each(|(own, other)| own.add(other));
         self.arrivals.reads.add(&other.arrivals.reads);
@@ -69,7 +69,7 @@ impl Tally {
 
 impl Arrivals {
     #[inline]
-    pub fn record(&mut self, op: Op, len_bytes: u64, is_sequential: bool) {
+    pub(crate) fn record(&mut self, op: Op, len_bytes: u64, is_sequential: bool) {
         let SizeClasses(classes) = if op == Op::Read { &mut self.reads } else { &mut self.writes };
         let doublings = (len_bytes >> 9).checked_ilog2().unwrap_or(0) as usize;
         if let Some(class) = classes.get_mut(doublings) {
@@ -82,7 +82,7 @@ impl Arrivals {
 
 impl SizeClasses {
     /// The mean size and the number of the requests in each class that has had any since `earlier`.
-    pub fn since(&self, earlier: &Self) -> Vec<(u64, f64)> {
+    pub(crate) fn since(&self, earlier: &Self) -> Vec<(u64, f64)> {
         let classes = self.0.iter().zip(&earlier.0).filter_map(|(now, then)| {
             let requests = now.requests - then.requests;
             Some((now.bytes.wrapping_sub(then.bytes).checked_div(requests)?, requests as f64))
@@ -100,7 +100,7 @@ impl SizeClasses {
 
 impl OpTally {
     #[inline]
-    pub fn record(&mut self, len_bytes: u64, elapsed: Duration, outcome: Outcome) {
+    pub(crate) fn record(&mut self, len_bytes: u64, elapsed: Duration, outcome: Outcome) {
         match outcome {
             Outcome::Done => self.bytes = self.bytes.wrapping_add(len_bytes),
             Outcome::Refused | Outcome::Failed => self.errors += 1,
@@ -113,12 +113,12 @@ impl OpTally {
         self.by_latency[LATENCY_BOUNDS_MICROS.iter().take_while(exceeded).count()] += 1;
     }
 
-    pub fn requests(&self) -> u64 {
+    pub(crate) fn requests(&self) -> u64 {
         self.by_latency.iter().sum()
     }
 
     /// The sum of the requests' latencies.
-    pub fn latency_seconds(&self) -> f64 {
+    pub(crate) fn latency_seconds(&self) -> f64 {
         self.latency_nanos as f64 / 1e9
     }
 

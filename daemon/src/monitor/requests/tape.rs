@@ -19,7 +19,7 @@ const LEASE: Duration = Duration::from_secs(10);
 
 /// A request: its arrival in microseconds, its kind, its offset and its length.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Taped(pub u64, #[serde(with = "OpName")] pub Op, pub u64, pub u32);
+pub(crate) struct Taped(pub u64, #[serde(with = "OpName")] pub Op, pub u64, pub u32);
 
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "Op")]
@@ -33,7 +33,7 @@ enum OpName {
 
 /// The requests from some position on.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Recording {
+pub(crate) struct Recording {
     pub requests: Vec<Taped>,
     /// The position to ask for next.
     pub next: u64,
@@ -41,7 +41,7 @@ pub struct Recording {
     pub has_gap: bool,
 }
 
-pub struct Tape {
+pub(crate) struct Tape {
     clock: Clock,
     is_running: AtomicBool,
     state: Mutex<State>,
@@ -56,12 +56,12 @@ struct State {
 }
 
 impl Tape {
-    pub fn new(clock: Clock) -> Self {
+    pub(crate) fn new(clock: Clock) -> Self {
         Self { clock, is_running: AtomicBool::new(false), state: Mutex::default() }
     }
 
     #[inline]
-    pub fn arrived(&self, action: Action, offset: u64, len: u32) {
+    pub(crate) fn arrived(&self, action: Action, offset: u64, len: u32) {
         if !self.is_running.load(Relaxed) {
             return;
         }
@@ -81,7 +81,7 @@ impl Tape {
     }
 
     /// The requests from the position `from` on. Without one, a recording begins.
-    pub fn collect(&self, from: Option<u64>) -> Recording {
+    pub(crate) fn collect(&self, from: Option<u64>) -> Recording {
         let mut state = self.state.lock();
         state.stops_at = (self.clock)() + LEASE;
         self.is_running.store(true, Relaxed);

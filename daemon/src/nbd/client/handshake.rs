@@ -17,13 +17,13 @@ const MAX_REPLIES: usize = 64;
 const MAX_MINIMUM_BLOCK_BYTES: u32 = 64 << 10;
 const MAX_QUOTED_CHARS: usize = 1000;
 
-pub trait Duplex: AsyncRead + AsyncWrite + Unpin {}
+pub(crate) trait Duplex: AsyncRead + AsyncWrite + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin> Duplex for T {}
 
 /// What the server says of an export.
 #[derive(Clone, Copy, Debug)]
-pub struct Description {
+pub(crate) struct Description {
     pub size_bytes: u64,
     pub features: Features,
     /// Every request is aligned to this: the server's minimum, but at least a sector.
@@ -72,7 +72,7 @@ enum Answer {
 }
 
 /// Exchanges greetings, and returns the handshake flags that both ends know.
-pub async fn greet(stream: &mut impl Duplex) -> Result<u16, ConnectFailure> {
+pub(crate) async fn greet(stream: &mut impl Duplex) -> Result<u16, ConnectFailure> {
     if stream.read_u64().await? != GREETING_MAGIC || stream.read_u64().await? != OPTION_MAGIC {
         return Err(Violation("the server's greeting is wrong").into());
     }
@@ -81,13 +81,16 @@ pub async fn greet(stream: &mut impl Duplex) -> Result<u16, ConnectFailure> {
     Ok(flags)
 }
 
-pub async fn ask_for_tls(stream: &mut impl Duplex, flags: u16) -> Result<(), ConnectFailure> {
+pub(crate) async fn ask_for_tls(
+    stream: &mut impl Duplex,
+    flags: u16,
+) -> Result<(), ConnectFailure> {
     let is_granted = flags & FIXED_NEWSTYLE != 0
         && matches!(ask(stream, OptionCode::STARTTLS, &[]).await?, Answer::Granted(_));
     if is_granted { Ok(()) } else { Err(ConnectFailure::TlsUnavailable) }
 }
 
-pub async fn open_export(
+pub(crate) async fn open_export(
     stream: &mut impl Duplex,
     flags: u16,
     name: &str,

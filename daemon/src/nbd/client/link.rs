@@ -24,7 +24,7 @@ use crate::nbd::protocol::request::{Command, Request};
 use crate::nbd::transport::{Frame, SendQueue, Stream};
 
 /// The handle on a connection. Dropping it disconnects, once every request is answered.
-pub struct Link {
+pub(crate) struct Link {
     in_flight: Arc<Mutex<InFlight>>,
     outgoing: mpsc::UnboundedSender<Frame>,
     closed: CancellationToken,
@@ -48,7 +48,7 @@ struct Unanswered {
 }
 
 impl Link {
-    pub fn start(name: String, stream: Stream, options: ClientOptions) -> Self {
+    pub(crate) fn start(name: String, stream: Stream, options: ClientOptions) -> Self {
         let in_flight = Arc::<Mutex<InFlight>>::default();
         let (outgoing, frames) = mpsc::unbounded_channel();
         let closed = CancellationToken::new();
@@ -62,7 +62,7 @@ impl Link {
     }
 
     /// Sends a request. See [`Answer`](super::replies::Answer) for what it gives.
-    pub fn submit(&self, mut request: Request, payload: Payload) -> Completion<Bytes> {
+    pub(crate) fn submit(&self, mut request: Request, payload: Payload) -> Completion<Bytes> {
         let (answer, answered) = oneshot::channel();
         {
             let mut in_flight = self.in_flight.lock();
@@ -80,11 +80,11 @@ impl Link {
     }
 
     /// Fails if the connection is lost.
-    pub fn check(&self) -> Result<(), DiskError> {
+    pub(crate) fn check(&self) -> Result<(), DiskError> {
         self.in_flight.lock().loss.clone().map_or(Ok(()), Err)
     }
 
-    pub fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
+    pub(crate) fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
         self.closed.clone().cancelled_owned()
     }
 }
@@ -122,7 +122,7 @@ impl InFlight {
     }
 }
 
-pub fn abandoned() -> DiskError {
+pub(crate) fn abandoned() -> DiskError {
     DiskError::Gone(Arc::new(io::Error::other("the connection has been shut down")))
 }
 

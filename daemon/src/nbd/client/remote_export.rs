@@ -22,7 +22,7 @@ const PARTS_IN_FLIGHT: usize = 4;
 /// The most that one BLOCK_STATUS asks about.
 const MAX_STATUS_BYTES: u64 = 1 << 30;
 
-pub struct RemoteExport {
+pub(crate) struct RemoteExport {
     pub link: Link,
     pub description: Description,
     /// Held alone from reading a block to writing it back changed, and shared by other writes.
@@ -31,16 +31,16 @@ pub struct RemoteExport {
 }
 
 impl RemoteExport {
-    pub fn new(link: Link, description: Description) -> Self {
+    pub(crate) fn new(link: Link, description: Description) -> Self {
         Self { link, description, patching: RwLock::new(()), flushes: Flushes::default() }
     }
 
-    pub fn can(&self, feature: Features) -> bool {
+    pub(crate) fn can(&self, feature: Features) -> bool {
         self.description.features.has(feature)
     }
 
     /// Whether the server takes `range` in one request.
-    pub fn takes_whole(&self, range: &Range<u64>) -> bool {
+    pub(crate) fn takes_whole(&self, range: &Range<u64>) -> bool {
         self.widen(range) == *range && range.end - range.start <= self.description.max_request_bytes
     }
 
@@ -50,7 +50,7 @@ impl RemoteExport {
         range.start - range.start % block..range.end.next_multiple_of(block)
     }
 
-    pub fn submit(
+    pub(crate) fn submit(
         &self,
         command: Command,
         flags: u16,
@@ -61,7 +61,7 @@ impl RemoteExport {
         self.link.submit(Request { flags, ..request }, payload)
     }
 
-    pub async fn read(&self, range: Range<u64>) -> Result<Bytes, DiskError> {
+    pub(crate) async fn read(&self, range: Range<u64>) -> Result<Bytes, DiskError> {
         let blocks = self.widen(&range);
         let mut data = Payload::default();
         let read = |part| self.submit(Command::Read, 0, &part, Payload::default());
@@ -69,7 +69,7 @@ impl RemoteExport {
         Ok(data.slice(within(&blocks, &range)).into_bytes())
     }
 
-    pub async fn write(
+    pub(crate) async fn write(
         &self,
         offset: u64,
         data: Payload,
@@ -107,7 +107,11 @@ impl RemoteExport {
         self.in_parts(blocks.clone(), write, drop).await
     }
 
-    pub async fn zero(&self, range: Range<u64>, provision: Provision) -> Result<(), DiskError> {
+    pub(crate) async fn zero(
+        &self,
+        range: Range<u64>,
+        provision: Provision,
+    ) -> Result<(), DiskError> {
         let block = self.description.block_bytes;
         let start = range.start.next_multiple_of(block).min(range.end);
         let end = (range.end - range.end % block).max(start);
@@ -134,7 +138,7 @@ impl RemoteExport {
     }
 
     /// A server with no FLUSH has no cache to lose.
-    pub fn flush(&self) -> Completion<()> {
+    pub(crate) fn flush(&self) -> Completion<()> {
         if !self.can(Features::FLUSH) {
             return Completion::ready(self.link.check());
         }
@@ -143,7 +147,7 @@ impl RemoteExport {
     }
 
     /// Only advice, so what does not fit one request is left out.
-    pub fn prefetch(&self, range: Range<u64>) -> Completion<()> {
+    pub(crate) fn prefetch(&self, range: Range<u64>) -> Completion<()> {
         if !self.can(Features::CACHE) {
             return Completion::ready(self.link.check());
         }
@@ -152,7 +156,7 @@ impl RemoteExport {
     }
 
     /// Only a hint: a server may answer from the store behind its cache.
-    pub fn allocation(&self, range: Range<u64>) -> Completion<Run> {
+    pub(crate) fn allocation(&self, range: Range<u64>) -> Completion<Run> {
         let unknown = Run { len: range.end - range.start, content: Content::Data };
         let Some(context) = self.description.allocation_context else {
             return Completion::ready(self.link.check().map(|()| unknown));

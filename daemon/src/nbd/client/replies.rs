@@ -19,9 +19,9 @@ const READ_AHEAD_BYTES: usize = 64 << 10;
 const FIRST_EXTENT_BYTES: usize = 12;
 
 /// A READ's data, or a BLOCK_STATUS's first extent after its context's number, or nothing.
-pub type Answer = Result<Bytes, Errno>;
+pub(crate) type Answer = Result<Bytes, Errno>;
 
-pub struct ReplyReader<R> {
+pub(crate) struct ReplyReader<R> {
     stream: BufReader<R>,
     /// Structured replies whose last chunk has not come, by cookie.
     unfinished: HashMap<u64, Assembly>,
@@ -38,7 +38,7 @@ struct Assembly {
 }
 
 impl<R: AsyncRead + Unpin> ReplyReader<R> {
-    pub fn new(stream: R) -> Self {
+    pub(crate) fn new(stream: R) -> Self {
         Self {
             stream: BufReader::with_capacity(READ_AHEAD_BYTES, stream),
             unfinished: HashMap::new(),
@@ -46,7 +46,7 @@ impl<R: AsyncRead + Unpin> ReplyReader<R> {
     }
 
     /// The next complete reply, with its cookie. `sent` finds the request that has a cookie.
-    pub async fn next(
+    pub(crate) async fn next(
         &mut self,
         sent: impl Fn(u64) -> Option<Request>,
     ) -> io::Result<(u64, Answer)> {

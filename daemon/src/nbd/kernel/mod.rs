@@ -29,7 +29,7 @@ const TAKEOVER_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Why an array cannot be a block device.
 #[derive(Debug, thiserror::Error)]
-pub enum AttachError {
+pub(crate) enum AttachError {
     #[error("{0:?} is not an NBD device; write a name such as /dev/nbd0")]
     Name(PathBuf),
     #[error("Linux's NBD driver is not loaded; run `modprobe nbd`")]
@@ -58,7 +58,7 @@ impl From<io::Error> for AttachError {
 }
 
 /// The N of `/dev/nbdN`.
-pub fn device_index(path: &Path) -> Result<u32, AttachError> {
+pub(crate) fn device_index(path: &Path) -> Result<u32, AttachError> {
     let digits = path.to_str().and_then(|path| path.strip_prefix("/dev/nbd"));
     let index =
         digits.and_then(|it| it.parse::<u16>().ok().filter(|index| index.to_string() == it));
@@ -67,24 +67,24 @@ pub fn device_index(path: &Path) -> Result<u32, AttachError> {
 
 /// One of the kernel's NBD devices. Every method blocks.
 #[derive(Clone, Debug)]
-pub struct Device {
+pub(crate) struct Device {
     index: u32,
     /// The array that it is for. The kernel lets no other take it over.
     backend: String,
 }
 
 impl Device {
-    pub fn new(path: &Path, array: uuid::Uuid) -> Result<Self, AttachError> {
+    pub(crate) fn new(path: &Path, array: uuid::Uuid) -> Result<Self, AttachError> {
         Ok(Self { index: device_index(path)?, backend: format!("raidd:{array}") })
     }
 
-    pub fn path(&self) -> String {
+    pub(crate) fn path(&self) -> String {
         format!("/dev/nbd{}", self.index)
     }
 
     /// Makes the device, or takes over the one that an earlier process left. Returns our end of
     /// its connection, which needs no handshake.
-    pub fn connect(&self, export: &Export) -> Result<UnixStream, AttachError> {
+    pub(crate) fn connect(&self, export: &Export) -> Result<UnixStream, AttachError> {
         let sector_bytes = export.sector_bytes.unwrap_or(DEFAULT_SECTOR_BYTES);
         if self.read("pid").is_some() {
             return self.take_over(export.access, sector_bytes);
@@ -129,20 +129,20 @@ impl Device {
 
     /// Has requests that a process left unanswered sent to the next within a second, and not 30.
     /// Like [`resize`](Self::resize), it may wait for requests, so they must be served meanwhile.
-    pub fn resend_promptly(&self) -> io::Result<()> {
+    pub(crate) fn resend_promptly(&self) -> io::Result<()> {
         fs::write(self.attribute("queue/io_timeout"), RESEND_AFTER.as_millis().to_string())
     }
 
-    pub fn resize(&self, size_bytes: u64) -> io::Result<()> {
+    pub(crate) fn resize(&self, size_bytes: u64) -> io::Result<()> {
         self.send(Command::Reconfigure, &[Attribute::SizeBytes(size_bytes)])
     }
 
     /// Has the device end at its last close, unless another process takes it over before.
-    pub fn disconnect_on_close(&self) -> io::Result<()> {
+    pub(crate) fn disconnect_on_close(&self) -> io::Result<()> {
         self.send(Command::Reconfigure, &[Attribute::DisconnectOnClose(true)])
     }
 
-    pub fn is_ours(&self) -> bool {
+    pub(crate) fn is_ours(&self) -> bool {
         self.read("backend").is_some_and(|backend| backend == self.backend)
     }
 

@@ -11,13 +11,13 @@ const GENERIC_HEADER_BYTES: usize = 4;
 const NESTED: u16 = 1 << 15;
 
 #[derive(Clone, Copy)]
-pub enum Command {
+pub(crate) enum Command {
     Connect = 1,
     Reconfigure = 3,
 }
 
 #[derive(Clone, Copy)]
-pub enum Attribute<'a> {
+pub(crate) enum Attribute<'a> {
     Index(u32),
     SizeBytes(u64),
     SectorBytes(u64),
@@ -52,7 +52,7 @@ impl Attribute<'_> {
 }
 
 /// Blocks until the driver has carried out `command`.
-pub fn send(command: Command, attributes: &[Attribute<'_>]) -> io::Result<()> {
+pub(crate) fn send(command: Command, attributes: &[Attribute<'_>]) -> io::Result<()> {
     let attributes: Vec<_> = attributes.iter().flat_map(|attribute| attribute.encode()).collect();
     call(family()?, command as u8, &attributes).map(drop)
 }

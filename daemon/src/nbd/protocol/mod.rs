@@ -1,8 +1,8 @@
 //! The wire format, for both ends. Nothing here does I/O. All integers are big-endian.
 
-pub mod option;
-pub mod reply;
-pub mod request;
+pub(crate) mod option;
+pub(crate) mod reply;
+pub(crate) mod request;
 
 use bytes::TryGetError;
 
@@ -10,10 +10,10 @@ use bytes::TryGetError;
 pub const DEFAULT_PORT: u16 = 10809;
 
 /// The longest READ or WRITE.
-pub const MAX_PAYLOAD_BYTES: u32 = crate::export::MAX_TRANSFER_BYTES;
+pub(crate) const MAX_PAYLOAD_BYTES: u32 = crate::export::MAX_TRANSFER_BYTES;
 
 /// The longest export name.
-pub const MAX_NAME_BYTES: usize = 4096;
+pub(crate) const MAX_NAME_BYTES: usize = 4096;
 
 /// The peer broke the protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -34,22 +34,22 @@ impl From<Violation> for std::io::Error {
 
 /// The transmission flags: what an export can do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Features(pub u16);
+pub(crate) struct Features(pub u16);
 
 impl Features {
-    pub const HAS_FLAGS: Self = Self(1 << 0);
-    pub const READ_ONLY: Self = Self(1 << 1);
-    pub const FLUSH: Self = Self(1 << 2);
-    pub const FUA: Self = Self(1 << 3);
-    pub const ROTATIONAL: Self = Self(1 << 4);
-    pub const TRIM: Self = Self(1 << 5);
-    pub const WRITE_ZEROES: Self = Self(1 << 6);
-    pub const DONT_FRAGMENT: Self = Self(1 << 7);
-    pub const MULTI_CONN: Self = Self(1 << 8);
-    pub const CACHE: Self = Self(1 << 10);
-    pub const FAST_ZERO: Self = Self(1 << 11);
+    pub(crate) const HAS_FLAGS: Self = Self(1 << 0);
+    pub(crate) const READ_ONLY: Self = Self(1 << 1);
+    pub(crate) const FLUSH: Self = Self(1 << 2);
+    pub(crate) const FUA: Self = Self(1 << 3);
+    pub(crate) const ROTATIONAL: Self = Self(1 << 4);
+    pub(crate) const TRIM: Self = Self(1 << 5);
+    pub(crate) const WRITE_ZEROES: Self = Self(1 << 6);
+    pub(crate) const DONT_FRAGMENT: Self = Self(1 << 7);
+    pub(crate) const MULTI_CONN: Self = Self(1 << 8);
+    pub(crate) const CACHE: Self = Self(1 << 10);
+    pub(crate) const FAST_ZERO: Self = Self(1 << 11);
 
-    pub fn has(self, feature: Self) -> bool {
+    pub(crate) fn has(self, feature: Self) -> bool {
         self.0 & feature.0 != 0
     }
 }

@@ -4,70 +4,70 @@ use bytes::{Buf, BufMut};
 
 use super::Violation;
 
-pub const GREETING_MAGIC: u64 = u64::from_be_bytes(*b"NBDMAGIC");
-pub const OPTION_MAGIC: u64 = u64::from_be_bytes(*b"IHAVEOPT");
-pub const OPTION_REPLY_MAGIC: u64 = 0x0003_e889_0455_65a9;
+pub(crate) const GREETING_MAGIC: u64 = u64::from_be_bytes(*b"NBDMAGIC");
+pub(crate) const OPTION_MAGIC: u64 = u64::from_be_bytes(*b"IHAVEOPT");
+pub(crate) const OPTION_REPLY_MAGIC: u64 = 0x0003_e889_0455_65a9;
 
 /// Handshake flags, the same bits in both directions.
-pub const FIXED_NEWSTYLE: u16 = 1 << 0;
-pub const NO_ZEROES: u16 = 1 << 1;
+pub(crate) const FIXED_NEWSTYLE: u16 = 1 << 0;
+pub(crate) const NO_ZEROES: u16 = 1 << 1;
 
 /// What follows the answer to EXPORT_NAME, unless both ends set [`NO_ZEROES`].
-pub const PADDING_BYTES: usize = 124;
+pub(crate) const PADDING_BYTES: usize = 124;
 
 /// The most data in an option, or in a reply to one.
-pub const MAX_OPTION_BYTES: u32 = 64 << 10;
+pub(crate) const MAX_OPTION_BYTES: u32 = 64 << 10;
 
 /// The one standard metadata context.
-pub const BASE_ALLOCATION: &[u8] = b"base:allocation";
+pub(crate) const BASE_ALLOCATION: &[u8] = b"base:allocation";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct OptionCode(pub u32);
+pub(crate) struct OptionCode(pub u32);
 
 impl OptionCode {
-    pub const EXPORT_NAME: Self = Self(1);
-    pub const ABORT: Self = Self(2);
-    pub const LIST: Self = Self(3);
-    pub const STARTTLS: Self = Self(5);
-    pub const INFO: Self = Self(6);
-    pub const GO: Self = Self(7);
-    pub const STRUCTURED_REPLY: Self = Self(8);
-    pub const LIST_META_CONTEXT: Self = Self(9);
-    pub const SET_META_CONTEXT: Self = Self(10);
+    pub(crate) const EXPORT_NAME: Self = Self(1);
+    pub(crate) const ABORT: Self = Self(2);
+    pub(crate) const LIST: Self = Self(3);
+    pub(crate) const STARTTLS: Self = Self(5);
+    pub(crate) const INFO: Self = Self(6);
+    pub(crate) const GO: Self = Self(7);
+    pub(crate) const STRUCTURED_REPLY: Self = Self(8);
+    pub(crate) const LIST_META_CONTEXT: Self = Self(9);
+    pub(crate) const SET_META_CONTEXT: Self = Self(10);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ReplyCode(pub u32);
+pub(crate) struct ReplyCode(pub u32);
 
 impl ReplyCode {
     const ERROR: u32 = 1 << 31;
 
-    pub const ACK: Self = Self(1);
-    pub const SERVER: Self = Self(2);
-    pub const INFO: Self = Self(3);
-    pub const META_CONTEXT: Self = Self(4);
-    pub const UNSUPPORTED: Self = Self(Self::ERROR | 1);
-    pub const POLICY: Self = Self(Self::ERROR | 2);
-    pub const INVALID: Self = Self(Self::ERROR | 3);
-    pub const TLS_REQUIRED: Self = Self(Self::ERROR | 5);
-    pub const UNKNOWN_EXPORT: Self = Self(Self::ERROR | 6);
-    pub const SHUTDOWN: Self = Self(Self::ERROR | 7);
-    pub const TOO_BIG: Self = Self(Self::ERROR | 9);
+    pub(crate) const ACK: Self = Self(1);
+    pub(crate) const SERVER: Self = Self(2);
+    pub(crate) const INFO: Self = Self(3);
+    pub(crate) const META_CONTEXT: Self = Self(4);
+    pub(crate) const UNSUPPORTED: Self = Self(Self::ERROR | 1);
+    pub(crate) const POLICY: Self = Self(Self::ERROR | 2);
+    pub(crate) const INVALID: Self = Self(Self::ERROR | 3);
+    pub(crate) const TLS_REQUIRED: Self = Self(Self::ERROR | 5);
+    pub(crate) const UNKNOWN_EXPORT: Self = Self(Self::ERROR | 6);
+    pub(crate) const SHUTDOWN: Self = Self(Self::ERROR | 7);
+    pub(crate) const TOO_BIG: Self = Self(Self::ERROR | 9);
 
-    pub fn is_error(self) -> bool {
+    pub(crate) fn is_error(self) -> bool {
         self.0 & Self::ERROR != 0
     }
 }
 
 /// The kinds of fact that INFO and GO exchange.
-pub mod info {
-    pub const EXPORT: u16 = 0;
-    pub const NAME: u16 = 1;
-    pub const DESCRIPTION: u16 = 2;
-    pub const BLOCK_SIZE: u16 = 3;
+pub(crate) mod info {
+    pub(crate) const EXPORT: u16 = 0;
+    pub(crate) const NAME: u16 = 1;
+    pub(crate) const DESCRIPTION: u16 = 2;
+    pub(crate) const BLOCK_SIZE: u16 = 3;
 }
 
-pub fn encode_option(option: OptionCode, data: &[u8]) -> Vec<u8> {
+pub(crate) fn encode_option(option: OptionCode, data: &[u8]) -> Vec<u8> {
     let mut out = Vec::new();
     out.put_u64(OPTION_MAGIC);
     out.put_u32(option.0);
@@ -75,7 +75,7 @@ pub fn encode_option(option: OptionCode, data: &[u8]) -> Vec<u8> {
     out
 }
 
-pub fn put_reply(out: &mut Vec<u8>, option: OptionCode, code: ReplyCode, data: &[u8]) {
+pub(crate) fn put_reply(out: &mut Vec<u8>, option: OptionCode, code: ReplyCode, data: &[u8]) {
     out.put_u64(OPTION_REPLY_MAGIC);
     out.put_u32(option.0);
     out.put_u32(code.0);
@@ -83,7 +83,7 @@ pub fn put_reply(out: &mut Vec<u8>, option: OptionCode, code: ReplyCode, data: &
 }
 
 /// Appends `string` after its length.
-pub fn put_string(out: &mut Vec<u8>, string: &[u8]) {
+pub(crate) fn put_string(out: &mut Vec<u8>, string: &[u8]) {
     out.put_u32(string.len() as u32);
     out.put_slice(string);
 }
@@ -98,13 +98,13 @@ fn expect_end(rest: &[u8]) -> Result<(), Violation> {
 }
 
 /// The data of INFO and GO.
-pub struct ExportQuery<'a> {
+pub(crate) struct ExportQuery<'a> {
     pub name: &'a [u8],
     pub wanted: Vec<u16>,
 }
 
 impl<'a> ExportQuery<'a> {
-    pub fn decode(mut data: &'a [u8]) -> Result<Self, Violation> {
+    pub(crate) fn decode(mut data: &'a [u8]) -> Result<Self, Violation> {
         let name = take_string(&mut data)?;
         let count = data.try_get_u16()?;
         let wanted = (0..count).map(|_| data.try_get_u16()).collect::<Result<_, _>>()?;
@@ -112,7 +112,7 @@ impl<'a> ExportQuery<'a> {
         Ok(Self { name, wanted })
     }
 
-    pub fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         put_string(&mut out, self.name);
         out.put_u16(self.wanted.len() as u16);
@@ -122,13 +122,13 @@ impl<'a> ExportQuery<'a> {
 }
 
 /// The data of LIST_META_CONTEXT and SET_META_CONTEXT.
-pub struct ContextQuery<'a> {
+pub(crate) struct ContextQuery<'a> {
     pub name: &'a [u8],
     pub patterns: Vec<&'a [u8]>,
 }
 
 impl<'a> ContextQuery<'a> {
-    pub fn decode(mut data: &'a [u8]) -> Result<Self, Violation> {
+    pub(crate) fn decode(mut data: &'a [u8]) -> Result<Self, Violation> {
         let name = take_string(&mut data)?;
         let count = data.try_get_u32()?;
         let patterns = (0..count).map(|_| take_string(&mut data)).collect::<Result<_, _>>()?;
@@ -136,7 +136,7 @@ impl<'a> ContextQuery<'a> {
         Ok(Self { name, patterns })
     }
 
-    pub fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         put_string(&mut out, self.name);
         out.put_u32(self.patterns.len() as u32);

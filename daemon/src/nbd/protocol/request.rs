@@ -7,17 +7,17 @@ use super::Violation;
 const REQUEST_MAGIC: u32 = 0x2560_9513;
 
 /// Command flags.
-pub mod flag {
-    pub const FUA: u16 = 1 << 0;
-    pub const NO_HOLE: u16 = 1 << 1;
-    pub const DONT_FRAGMENT: u16 = 1 << 2;
-    pub const ONE_EXTENT: u16 = 1 << 3;
-    pub const FAST_ZERO: u16 = 1 << 4;
+pub(crate) mod flag {
+    pub(crate) const FUA: u16 = 1 << 0;
+    pub(crate) const NO_HOLE: u16 = 1 << 1;
+    pub(crate) const DONT_FRAGMENT: u16 = 1 << 2;
+    pub(crate) const ONE_EXTENT: u16 = 1 << 3;
+    pub(crate) const FAST_ZERO: u16 = 1 << 4;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u16)]
-pub enum Command {
+pub(crate) enum Command {
     Read = 0,
     Write = 1,
     Disconnect = 2,
@@ -36,14 +36,14 @@ impl Command {
         by_code.get(usize::from(code)).copied().unwrap_or(Unknown)
     }
 
-    pub fn changes_data(self) -> bool {
+    pub(crate) fn changes_data(self) -> bool {
         matches!(self, Self::Write | Self::Trim | Self::WriteZeroes)
     }
 }
 
 /// A request's header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Request {
+pub(crate) struct Request {
     pub command: Command,
     pub flags: u16,
     pub cookie: u64,
@@ -52,14 +52,14 @@ pub struct Request {
 }
 
 impl Request {
-    pub const BYTES: usize = 28;
+    pub(crate) const BYTES: usize = 28;
 
     /// A request with no flags, whose cookie is yet to be chosen.
-    pub fn new(command: Command, offset: u64, len: u32) -> Self {
+    pub(crate) fn new(command: Command, offset: u64, len: u32) -> Self {
         Self { command, flags: 0, cookie: 0, offset, len }
     }
 
-    pub fn decode(header: &[u8; Self::BYTES]) -> Result<Self, Violation> {
+    pub(crate) fn decode(header: &[u8; Self::BYTES]) -> Result<Self, Violation> {
         let mut header = &header[..];
         if header.get_u32() != REQUEST_MAGIC {
             return Err(Violation("a request has the wrong magic number"));
@@ -73,7 +73,7 @@ impl Request {
         })
     }
 
-    pub fn encode(&self) -> [u8; Self::BYTES] {
+    pub(crate) fn encode(&self) -> [u8; Self::BYTES] {
         let mut header = [0; Self::BYTES];
         let mut out = &mut header[..];
         out.put_u32(REQUEST_MAGIC);
@@ -85,18 +85,18 @@ impl Request {
         header
     }
 
-    pub fn has(&self, flag: u16) -> bool {
+    pub(crate) fn has(&self, flag: u16) -> bool {
         self.flags & flag != 0
     }
 
     /// The number of bytes that follow the header.
-    pub fn payload_bytes(&self) -> usize {
+    pub(crate) fn payload_bytes(&self) -> usize {
         if self.command == Command::Write { self.len as usize } else { 0 }
     }
 }
 
 /// Whether `stream` holds whole requests up to a DISC.
-pub fn leads_to_disconnect(mut stream: &[u8]) -> bool {
+pub(crate) fn leads_to_disconnect(mut stream: &[u8]) -> bool {
     while let Some((header, rest)) = stream.split_first_chunk() {
         let Ok(request) = Request::decode(header) else { break };
         if request.command == Command::Disconnect {

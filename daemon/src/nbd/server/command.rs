@@ -18,16 +18,17 @@ const EXTENT_BYTES: usize = 8;
 
 /// Why a request did not succeed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Failure {
+pub(crate) enum Failure {
     Refused(Errno, &'static str),
     Array(IoError),
 }
 
 impl Failure {
-    pub const TOO_SLOW: Self = Self::Refused(Errno::NOTSUP, "the members cannot zero quickly");
-    pub const INJECTED: Self = Self::Refused(Errno::IO, "injected fault");
+    pub(crate) const TOO_SLOW: Self =
+        Self::Refused(Errno::NOTSUP, "the members cannot zero quickly");
+    pub(crate) const INJECTED: Self = Self::Refused(Errno::IO, "injected fault");
 
-    pub fn outcome(self) -> Outcome {
+    pub(crate) fn outcome(self) -> Outcome {
         match self {
             Self::Refused(..) => Outcome::Refused,
             Self::Array(_) => Outcome::Failed,
@@ -50,7 +51,7 @@ impl Failure {
 }
 
 /// The only validation that a request gets.
-pub fn check(request: &Request, terms: &Terms) -> Result<(), Failure> {
+pub(crate) fn check(request: &Request, terms: &Terms) -> Result<(), Failure> {
     let refuse = |errno, text| Err(Failure::Refused(errno, text));
     let is_structured = terms.replies == ReplyStyle::Structured;
     let own_flags = match request.command {
@@ -90,7 +91,7 @@ pub fn check(request: &Request, terms: &Terms) -> Result<(), Failure> {
 }
 
 /// What an observer calls `command`.
-pub fn op(command: Command) -> Option<Op> {
+pub(crate) fn op(command: Command) -> Option<Op> {
     match command {
         Command::Read => Some(Op::Read),
         Command::Write => Some(Op::Write),
@@ -104,7 +105,7 @@ pub fn op(command: Command) -> Option<Op> {
 }
 
 /// The most data that a valid request holds, in its payload or its reply.
-pub fn data_bytes(request: &Request) -> usize {
+pub(crate) fn data_bytes(request: &Request) -> usize {
     match request.command {
         Command::Read | Command::Write => request.len as usize,
         Command::BlockStatus => MAX_EXTENTS * EXTENT_BYTES,
@@ -113,19 +114,19 @@ pub fn data_bytes(request: &Request) -> usize {
 }
 
 /// Whether `request` is to be done only if that is quick, and it would not be.
-pub fn is_too_slow(request: &Request, export: &Export) -> bool {
+pub(crate) fn is_too_slow(request: &Request, export: &Export) -> bool {
     request.has(flag::FAST_ZERO) && !export.array.zeroes_fast()
 }
 
 /// Whether `request` is to fail on purpose.
-pub fn meets_fault(request: &Request, export: &Export) -> bool {
+pub(crate) fn meets_fault(request: &Request, export: &Export) -> bool {
     op(request.command).is_some_and(|op| !export.admits(op, request.offset, request.len))
 }
 
 /// Carries out a valid request and returns the data of its reply. The first poll reaches the
 /// array, which fixes the request's place among overlapping ones.
 #[inline]
-pub async fn execute(
+pub(crate) async fn execute(
     export: &Export,
     request: &Request,
     payload: Bytes,
@@ -142,7 +143,7 @@ pub async fn execute(
 }
 
 /// What a write's flags ask for.
-pub fn durability(request: &Request) -> Durability {
+pub(crate) fn durability(request: &Request) -> Durability {
     if request.has(flag::FUA) { Durability::Stable } else { Durability::Cached }
 }
 
@@ -182,7 +183,11 @@ fn extents(request: &Request, runs: &[Run]) -> Payload {
 
 /// The whole reply to a request. Data is sent only once all of it has been read, so one chunk
 /// always suffices and no error can come after it.
-pub fn reply(request: &Request, result: Result<Payload, Failure>, style: ReplyStyle) -> Frame {
+pub(crate) fn reply(
+    request: &Request,
+    result: Result<Payload, Failure>,
+    style: ReplyStyle,
+) -> Frame {
     let has_data = matches!(request.command, Command::Read | Command::BlockStatus);
     if style == ReplyStyle::Simple || !has_data {
         let header = reply::simple(request.cookie, result.as_ref().err().map(|it| it.errno()));

@@ -27,7 +27,11 @@ const NOTICE: Duration = Duration::from_millis(250);
 const WRITER_GRACE: Duration = Duration::from_millis(200);
 
 /// Returns `None` if the client left without opening an export.
-pub async fn run(server: &Server, client: &Client, socket: Socket) -> io::Result<Option<Opened>> {
+pub(crate) async fn run(
+    server: &Server,
+    client: &Client,
+    socket: Socket,
+) -> io::Result<Option<Opened>> {
     let notice_given = async {
         server.stopping.cancelled().await;
         sleep(NOTICE).await;

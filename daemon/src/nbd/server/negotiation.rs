@@ -14,7 +14,7 @@ use crate::nbd::protocol::{MAX_PAYLOAD_BYTES, Violation};
 const MAX_NAME_LIST_BYTES: usize = 900;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Security {
+pub(crate) enum Security {
     /// There is no TLS here.
     Plain,
     /// TLS must come first.
@@ -24,7 +24,7 @@ pub enum Security {
 
 /// Whether the server takes on this client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Availability {
+pub(crate) enum Availability {
     Open,
     Full,
     Stopping,
@@ -32,7 +32,7 @@ pub enum Availability {
 
 /// What follows the replies to an option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Step {
+pub(crate) enum Step {
     Continue,
     StartTls,
     Transmit(Terms),
@@ -69,7 +69,7 @@ impl Replies {
 }
 
 /// What one client has agreed so far.
-pub struct Negotiation {
+pub(crate) struct Negotiation {
     client_flags: u16,
     security: Security,
     replies: ReplyStyle,
@@ -78,7 +78,7 @@ pub struct Negotiation {
 }
 
 impl Negotiation {
-    pub fn new(client_flags: u32, security: Security) -> Result<Self, Violation> {
+    pub(crate) fn new(client_flags: u32, security: Security) -> Result<Self, Violation> {
         let client_flags = (u16::try_from(client_flags).ok())
             .filter(|flags| flags & !(FIXED_NEWSTYLE | NO_ZEROES) == 0)
             .ok_or(Violation("the client set unknown handshake flags"))?;
@@ -89,7 +89,7 @@ impl Negotiation {
     }
 
     /// The bytes to send in answer, and what to do then. `data` is `None` if it was too long.
-    pub fn answer(
+    pub(crate) fn answer(
         &mut self,
         option: OptionCode,
         data: Option<&[u8]>,

@@ -6,10 +6,10 @@ use crate::export::{Export, Peer};
 use crate::nbd::protocol::Features;
 
 /// Our number for `base:allocation`.
-pub const ALLOCATION_CONTEXT: u32 = 1;
+pub(crate) const ALLOCATION_CONTEXT: u32 = 1;
 
 /// An export as it is at this moment, for one client.
-pub struct Offer<'a> {
+pub(crate) struct Offer<'a> {
     pub name: &'a str,
     pub description: &'a str,
     pub size_bytes: u64,
@@ -20,7 +20,7 @@ pub struct Offer<'a> {
 }
 
 impl<'a> Offer<'a> {
-    pub fn new(export: &'a Export, peer: &Peer) -> Self {
+    pub(crate) fn new(export: &'a Export, peer: &Peer) -> Self {
         Self {
             name: &export.name,
             description: &export.description,
@@ -39,7 +39,7 @@ impl<'a> Offer<'a> {
 
 /// What a session runs under.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Terms {
+pub(crate) struct Terms {
     pub export_index: usize,
     pub size_bytes: u64,
     pub access: Access,
@@ -50,14 +50,14 @@ pub struct Terms {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ReplyStyle {
+pub(crate) enum ReplyStyle {
     Simple,
     Structured,
 }
 
 impl Terms {
     /// For this host's own NBD driver. Its device grows with the array, which checks the ranges.
-    pub fn of_kernel(export: &Export) -> Self {
+    pub(crate) fn of_kernel(export: &Export) -> Self {
         let replies = ReplyStyle::Simple;
         Self {
             export_index: 0,
@@ -71,11 +71,11 @@ impl Terms {
     }
 
     /// As both GO and EXPORT_NAME send them.
-    pub fn size_and_features(&self) -> Vec<u8> {
+    pub(crate) fn size_and_features(&self) -> Vec<u8> {
         [&self.size_bytes.to_be_bytes()[..], &self.features().0.to_be_bytes()].concat()
     }
 
-    pub fn features(&self) -> Features {
+    pub(crate) fn features(&self) -> Features {
         use Features as F;
         let mut features = F::HAS_FLAGS | F::FLUSH | F::FUA | F::CACHE;
         if self.takes_several_connections {

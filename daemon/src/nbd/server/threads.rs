@@ -15,7 +15,7 @@ use tokio::sync::oneshot;
 const THREADS_PER_CORE: usize = 2;
 
 /// Threads that start as connections come, and end when this is dropped.
-pub struct Threads {
+pub(crate) struct Threads {
     started: Mutex<Vec<Thread>>,
     most: usize,
 }
@@ -27,16 +27,16 @@ struct Thread {
 }
 
 /// A connection's place on a thread.
-pub struct ThreadLease(Arc<Handle>);
+pub(crate) struct ThreadLease(Arc<Handle>);
 
 impl Threads {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         Self { started: Mutex::default(), most: THREADS_PER_CORE * cores }
     }
 
     /// A thread with no connection if one can be had, or else the one with the fewest.
-    pub fn lease(&self) -> io::Result<ThreadLease> {
+    pub(crate) fn lease(&self) -> io::Result<ThreadLease> {
         let mut started = self.started.lock();
         if started.len() < self.most && started.iter().all(|thread| thread.connections() > 0) {
             match Thread::start() {
@@ -75,12 +75,12 @@ impl Thread {
 }
 
 impl ThreadLease {
-    pub fn runtime(&self) -> &Handle {
+    pub(crate) fn runtime(&self) -> &Handle {
         &self.0
     }
 
     /// Whether no other connection is on the thread.
-    pub fn is_private(&self) -> bool {
+    pub(crate) fn is_private(&self) -> bool {
         Arc::strong_count(&self.0) == 2
     }
 }

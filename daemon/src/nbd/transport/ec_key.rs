@@ -9,7 +9,7 @@ use sec1::EcPrivateKey;
 use sec1::der::{Decode, Encode};
 
 /// The same key with its secret at the standard width, or `None` if it is of another kind.
-pub fn with_standard_width(key: &PrivateKeyDer<'_>) -> Option<PrivateKeyDer<'static>> {
+pub(crate) fn with_standard_width(key: &PrivateKeyDer<'_>) -> Option<PrivateKeyDer<'static>> {
     let encoded = match key {
         PrivateKeyDer::Sec1(key) => key.secret_sec1_der(),
         PrivateKeyDer::Pkcs8(key) => {

@@ -3,26 +3,26 @@
 mod ec_key;
 mod send_queue;
 mod socket;
-pub mod tls;
+pub(crate) mod tls;
 
-pub use send_queue::{Frame, SendQueue};
-pub use socket::Socket;
+pub(crate) use send_queue::{Frame, SendQueue};
+pub(crate) use socket::Socket;
 use tokio_rustls::TlsStream;
 use tokio_util::either::Either;
 
 /// A connection, before or after STARTTLS.
-pub type Stream = Either<Socket, Box<TlsStream<Socket>>>;
+pub(crate) type Stream = Either<Socket, Box<TlsStream<Socket>>>;
 
-pub fn plain(socket: Socket) -> Stream {
+pub(crate) fn plain(socket: Socket) -> Stream {
     Either::Left(socket)
 }
 
-pub fn encrypted(stream: impl Into<TlsStream<Socket>>) -> Stream {
+pub(crate) fn encrypted(stream: impl Into<TlsStream<Socket>>) -> Stream {
     Either::Right(Box::new(stream.into()))
 }
 
 /// The socket under `stream`.
-pub fn socket(stream: &Stream) -> &Socket {
+pub(crate) fn socket(stream: &Stream) -> &Socket {
     match stream {
         Either::Left(socket) => socket,
         Either::Right(tls) => tls.get_ref().0,

@@ -13,13 +13,13 @@ use tokio::io::AsyncWrite;
 const SLICES_PER_CALL: usize = 128;
 
 /// One message.
-pub struct Frame {
+pub(crate) struct Frame {
     pub head: SmallVec<[u8; 32]>,
     pub data: Payload,
 }
 
 impl Frame {
-    pub fn new(head: &[u8], data: Payload) -> Self {
+    pub(crate) fn new(head: &[u8], data: Payload) -> Self {
         Self { head: SmallVec::from_slice(head), data }
     }
 
@@ -33,7 +33,7 @@ impl Frame {
 }
 
 /// Frames in order, each with a receipt that is handed back once the frame has gone.
-pub struct SendQueue<Receipt> {
+pub(crate) struct SendQueue<Receipt> {
     frames: VecDeque<(Frame, Receipt)>,
     /// How much of the first frame has gone.
     front_sent_bytes: usize,
@@ -41,34 +41,34 @@ pub struct SendQueue<Receipt> {
 }
 
 impl<Receipt> SendQueue<Receipt> {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { frames: VecDeque::new(), front_sent_bytes: 0, unsent_bytes: 0 }
     }
 
-    pub fn push(&mut self, frame: Frame, receipt: Receipt) {
+    pub(crate) fn push(&mut self, frame: Frame, receipt: Receipt) {
         self.unsent_bytes += frame.len();
         self.frames.push_back((frame, receipt));
     }
 
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.frames.len()
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.frames.is_empty()
     }
 
-    pub fn unsent_bytes(&self) -> usize {
+    pub(crate) fn unsent_bytes(&self) -> usize {
         self.unsent_bytes
     }
 
     /// Gives up on every frame.
-    pub fn abandon(&mut self) -> impl Iterator<Item = Receipt> + use<Receipt> {
+    pub(crate) fn abandon(&mut self) -> impl Iterator<Item = Receipt> + use<Receipt> {
         std::mem::replace(self, Self::new()).frames.into_iter().map(|(_, receipt)| receipt)
     }
 
     /// Sends and flushes everything, or as much as `stream` takes.
-    pub fn poll_send(
+    pub(crate) fn poll_send(
         &mut self,
         cx: &mut Context<'_>,
         stream: &mut (impl AsyncWrite + Unpin),

@@ -25,7 +25,7 @@ const KEEPALIVE_PROBES: u32 = 3;
 ///
 /// tokio's own sockets always ask, and the kernel then wakes a worker each time the peer of a
 /// Unix socket reads something.
-pub struct Socket {
+pub(crate) struct Socket {
     reader: AsyncFd<Arc<OwnedFd>>,
     /// A duplicate, because epoll takes each descriptor once.
     writer: Arc<OwnedFd>,
@@ -35,7 +35,7 @@ pub struct Socket {
 
 impl Socket {
     /// Buffer sizes are left alone: setting them would switch off the kernel's own tuning.
-    pub fn tcp(stream: TcpStream) -> io::Result<Self> {
+    pub(crate) fn tcp(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         sockopt::set_socket_keepalive(&stream, true)?;
         sockopt::set_tcp_keepidle(&stream, KEEPALIVE_IDLE)?;
@@ -44,7 +44,7 @@ impl Socket {
         Self::new(stream.into_std()?.into(), AddressFamily::INET)
     }
 
-    pub fn unix(stream: UnixStream) -> io::Result<Self> {
+    pub(crate) fn unix(stream: UnixStream) -> io::Result<Self> {
         sockopt::set_socket_send_buffer_size(&stream, UNIX_SEND_BUFFER_BYTES)?;
         Self::new(stream.into_std()?.into(), AddressFamily::UNIX)
     }
@@ -60,7 +60,7 @@ impl Socket {
     }
 
     /// Whether the peer has finished sending, even if some of what it sent is still unread.
-    pub fn has_hung_up(&self) -> io::Result<bool> {
+    pub(crate) fn has_hung_up(&self) -> io::Result<bool> {
         let mut fds = [PollFd::new(&self.reader, PollFlags::RDHUP)];
         let at_once = Timespec::default();
         Ok(rustix::io::retry_on_intr(|| rustix::event::poll(&mut fds, Some(&at_once)))? > 0)
@@ -68,7 +68,7 @@ impl Socket {
 
     /// The kernel's memory for what we have sent and the peer has not read. TCP cannot tell.
     #[allow(unsafe_code)]
-    pub fn unread_bytes(&self) -> Option<usize> {
+    pub(crate) fn unread_bytes(&self) -> Option<usize> {
         if self.family != AddressFamily::UNIX {
             return None;
         }

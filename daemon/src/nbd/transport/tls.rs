@@ -148,7 +148,7 @@ impl ServerFiles {
 
 /// A client's settings, from a directory laid out as libnbd and qemu expect. With no directory
 /// it trusts the system's authorities and shows no certificate.
-pub fn connector(directory: Option<&Path>) -> Result<TlsConnector, TlsError> {
+pub(crate) fn connector(directory: Option<&Path>) -> Result<TlsConnector, TlsError> {
     let trusted = match directory {
         Some(directory) => directory.join("ca-cert.pem"),
         None => (SYSTEM_BUNDLES.iter().map(PathBuf::from).find(|bundle| bundle.exists()))

@@ -6,7 +6,7 @@ use crate::health::{Kind, Notice};
 use crate::service::volume::ArrayStatus;
 
 #[derive(Debug)]
-pub struct Event {
+pub(crate) struct Event {
     /// Scripts depend on these names.
     pub kind: &'static str,
     pub member: Option<String>,
@@ -14,7 +14,7 @@ pub struct Event {
 }
 
 /// What has happened since `before`. With none, what is wrong at the start.
-pub fn between(before: Option<&ArrayStatus>, now: &ArrayStatus) -> Vec<Event> {
+pub(crate) fn between(before: Option<&ArrayStatus>, now: &ArrayStatus) -> Vec<Event> {
     let mut events = of_status(before.map(|before| &before.status), &now.status);
     let known = before.map(ArrayStatus::all_notices).unwrap_or_default();
     events.extend(Notice::news(&known, &now.all_notices()).filter_map(of_notice));

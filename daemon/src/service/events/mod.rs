@@ -30,13 +30,13 @@ const TURN: Duration = Duration::from_secs(2);
 const LONGEST_RUN: Duration = Duration::from_secs(120);
 
 /// Watches one array.
-pub struct Notifier {
+pub(crate) struct Notifier {
     finishing: CancellationToken,
     running: JoinHandle<()>,
 }
 
 impl Notifier {
-    pub fn start(script: String, volume: Arc<Volume>) -> Self {
+    pub(crate) fn start(script: String, volume: Arc<Volume>) -> Self {
         let (sender, mut commands) = mpsc::channel(MOST_QUEUED);
         let finishing = CancellationToken::new();
         let watcher = Watcher { script, export: volume.name.clone(), sender, told: HashMap::new() };
@@ -51,7 +51,7 @@ impl Notifier {
     }
 
     /// Tells of what has happened up to now, if that does not take long.
-    pub async fn finish(self) {
+    pub(crate) async fn finish(self) {
         self.finishing.cancel();
         clock::timeout(TURN, self.running).await;
     }

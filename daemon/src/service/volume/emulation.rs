@@ -20,7 +20,7 @@ use crate::text;
 
 const LAG_WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
-pub struct Emulation {
+pub(crate) struct Emulation {
     pub emulator: Arc<Emulator>,
     pub pass_through: Arc<PassThrough>,
     cache_bytes: Option<usize>,
@@ -30,7 +30,7 @@ pub struct Emulation {
 }
 
 impl Emulation {
-    pub fn new(rig: &Rig, config: &ArrayConfig) -> anyhow::Result<Self> {
+    pub(crate) fn new(rig: &Rig, config: &ArrayConfig) -> anyhow::Result<Self> {
         let precise = emudisk::real_time::runtime().context("cannot start the emulator")?;
         let members = config.members.iter().filter(|_| config.uuid.is_none());
         let order: Vec<_> = members.chain(&config.spares).cloned().collect();
@@ -53,7 +53,7 @@ impl Emulation {
         })
     }
 
-    pub fn attach(&self, member: Arc<dyn Disk>) -> EmulatedDisk {
+    pub(crate) fn attach(&self, member: Arc<dyn Disk>) -> EmulatedDisk {
         let seed = self.next_seed.fetch_add(1, Ordering::Relaxed);
         let number = self.number_of(&member.info().name);
         let back = Arc::new(match self.cache_bytes {
@@ -100,7 +100,7 @@ fn lag_warning(rig: &Rig) -> impl Fn(Lag) + use<> {
     }
 }
 
-pub struct EmulatedDisk {
+pub(crate) struct EmulatedDisk {
     emulator: Arc<Emulator>,
     pass_through: Arc<PassThrough>,
     front: Arc<FaultyDisk>,
@@ -114,11 +114,11 @@ pub struct EmulatedDisk {
 }
 
 impl EmulatedDisk {
-    pub fn disk(&self) -> Arc<dyn Disk> {
+    pub(crate) fn disk(&self) -> Arc<dyn Disk> {
         self.front.clone()
     }
 
-    pub fn inject(&mut self, injection: Injection) -> anyhow::Result<()> {
+    pub(crate) fn inject(&mut self, injection: Injection) -> anyhow::Result<()> {
         let name = &self.front.info().name;
         let fault = match injection {
             Injection::Slowdown(factor) => {
@@ -148,7 +148,11 @@ impl EmulatedDisk {
     }
 
     /// With the volume's `data_offset`, the fault passes through to the clients.
-    pub fn aim(&mut self, aimed: &AimedFault, data_offset: Option<u64>) -> anyhow::Result<()> {
+    pub(crate) fn aim(
+        &mut self,
+        aimed: &AimedFault,
+        data_offset: Option<u64>,
+    ) -> anyhow::Result<()> {
         let fault = self.checked(aimed.fault)?;
         aimed.aim.range.iter().try_for_each(|range| self.ensure_inside(Some(range.end)))?;
         match data_offset {

@@ -82,7 +82,7 @@ impl Volume {
 /// The array retries a failed read and drops a disk that fails a write. So these faults are given
 /// to a stand-in instead, which sees each request first and decides whether it fails.
 #[derive(Default)]
-pub struct PassThrough(RwLock<Option<StandIn>>);
+pub(crate) struct PassThrough(RwLock<Option<StandIn>>);
 
 struct StandIn {
     disk: FaultyDisk,
@@ -92,7 +92,13 @@ struct StandIn {
 }
 
 impl PassThrough {
-    pub fn aim(&self, fault: &AimedFault, data_offset: u64, cache: &Arc<FaultyDisk>, seed: u64) {
+    pub(crate) fn aim(
+        &self,
+        fault: &AimedFault,
+        data_offset: u64,
+        cache: &Arc<FaultyDisk>,
+        seed: u64,
+    ) {
         let stand_in = || {
             let nothing = Arc::new(NullDisk::new("stand-in", u64::MAX));
             let disk = FaultyDisk::new(nothing, runtime::current(), seed);
@@ -101,7 +107,7 @@ impl PassThrough {
         self.0.write().get_or_insert_with(stand_in).disk.aim(fault.fault, fault.aim.clone());
     }
 
-    pub fn clear(&self) {
+    pub(crate) fn clear(&self) {
         *self.0.write() = None;
     }
 }

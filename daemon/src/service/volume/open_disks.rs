@@ -23,7 +23,7 @@ use crate::service::member;
 
 const HANG_UP_PATIENCE: Duration = Duration::from_secs(5);
 
-pub struct OpenDisks {
+pub(crate) struct OpenDisks {
     local_options: disks::Options,
     remote_options: ClientOptions,
     maps: RescueMaps,
@@ -36,7 +36,7 @@ pub struct OpenDisks {
 }
 
 /// One name's disk, as it was last opened.
-pub struct OpenDisk {
+pub(crate) struct OpenDisk {
     identity: Identity,
     standing: Standing,
     disk: Option<Weak<dyn Disk>>,
@@ -45,7 +45,7 @@ pub struct OpenDisk {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub(crate) enum Standing {
     /// The array has taken it, and may have dropped it since.
     Taken,
     /// It was absent at the start, has been unplugged, or has been offered to a suspended array.
@@ -55,7 +55,7 @@ pub enum Standing {
 }
 
 /// A disk that has not been dismissed.
-pub struct Wanted {
+pub(crate) struct Wanted {
     pub name: String,
     pub standing: Standing,
     pub is_remote: bool,
@@ -64,7 +64,7 @@ pub struct Wanted {
 }
 
 impl OpenDisks {
-    pub fn new(config: &ArrayConfig, emulation: Option<Emulation>) -> anyhow::Result<Self> {
+    pub(crate) fn new(config: &ArrayConfig, emulation: Option<Emulation>) -> anyhow::Result<Self> {
         let short =
             if config.protects_members() { ShortImages::Extend } else { ShortImages::Leave };
         Ok(Self {
@@ -78,18 +78,18 @@ impl OpenDisks {
         })
     }
 
-    pub fn emulator(&self) -> Option<Arc<Emulator>> {
+    pub(crate) fn emulator(&self) -> Option<Arc<Emulator>> {
         self.emulation.as_ref().map(|emulation| emulation.emulator.clone())
     }
 
     /// Opens a disk for the array. Its entry is to be kept if the array takes it.
-    pub async fn open(&self, name: &str) -> anyhow::Result<(Arc<dyn Disk>, OpenDisk)> {
+    pub(crate) async fn open(&self, name: &str) -> anyhow::Result<(Arc<dyn Disk>, OpenDisk)> {
         self.open_as(name, None).await
     }
 
     /// The same for the member that `name` is or has in a partition. Its entry is to be kept under
     /// the name of the disk that is returned.
-    pub async fn find(&self, name: &str) -> anyhow::Result<(Arc<dyn Disk>, OpenDisk)> {
+    pub(crate) async fn find(&self, name: &str) -> anyhow::Result<(Arc<dyn Disk>, OpenDisk)> {
         self.open_as(name, self.finding).await
     }
 
@@ -124,12 +124,12 @@ impl OpenDisks {
         Ok((disk, entry))
     }
 
-    pub fn keep(&self, name: &str, entry: OpenDisk) {
+    pub(crate) fn keep(&self, name: &str, entry: OpenDisk) {
         self.by_name.lock().insert(name.to_owned(), entry);
     }
 
     /// Notes a member that could not be opened.
-    pub fn keep_unreached(&self, name: &str) {
+    pub(crate) fn keep_unreached(&self, name: &str) {
         let (identity, standing) = (Identity::of(name), Standing::Awaited);
         self.keep(
             name,
@@ -138,18 +138,18 @@ impl OpenDisks {
     }
 
     /// Lets go of a disk, and so of its lock.
-    pub fn release(&self, name: &str) {
+    pub(crate) fn release(&self, name: &str) {
         self.by_name.lock().remove(name);
     }
 
-    pub fn set_standing(&self, name: &str, standing: Standing) {
+    pub(crate) fn set_standing(&self, name: &str, standing: Standing) {
         if let Some(entry) = self.by_name.lock().get_mut(name) {
             entry.standing = standing;
         }
     }
 
     /// Has a disk that the array took be awaited, if its name `now` leads elsewhere.
-    pub fn await_if_moved(&self, name: &str, now: &Identity) {
+    pub(crate) fn await_if_moved(&self, name: &str, now: &Identity) {
         let mut by_name = self.by_name.lock();
         let entry = by_name.get_mut(name).filter(|entry| entry.standing == Standing::Taken);
         if let Some(entry) = entry.filter(|entry| entry.identity != *now) {
@@ -158,11 +158,11 @@ impl OpenDisks {
     }
 
     /// Whether `name` led to `identity` when it was opened. Files can be renamed while open.
-    pub fn holds(&self, name: &str, identity: &Identity) -> bool {
+    pub(crate) fn holds(&self, name: &str, identity: &Identity) -> bool {
         self.by_name.lock().get(name).is_some_and(|entry| entry.identity == *identity)
     }
 
-    pub fn wanted(&self) -> Vec<Wanted> {
+    pub(crate) fn wanted(&self) -> Vec<Wanted> {
         let describe = |(name, entry): (&String, &OpenDisk)| {
             let is_remote = entry.identity.is_remote();
             let is_open = if is_remote {
@@ -176,18 +176,18 @@ impl OpenDisks {
         self.by_name.lock().iter().filter_map(describe).collect()
     }
 
-    pub fn is_open(&self, name: &str) -> bool {
+    pub(crate) fn is_open(&self, name: &str) -> bool {
         self.wanted().iter().any(|disk| disk.name == name && disk.is_open)
     }
 
-    pub fn can_flush(&self, name: &str) -> bool {
+    pub(crate) fn can_flush(&self, name: &str) -> bool {
         let remote = self.by_name.lock().get(name).and_then(|entry| entry.remote.upgrade());
         remote.is_none_or(|remote| remote.can_flush())
     }
 
     /// The emulated disk that is open as `name`, if that path still leads to it. Adding it again
     /// must not cure its faults.
-    pub fn emulated(&self, name: &str) -> Option<Arc<dyn Disk>> {
+    pub(crate) fn emulated(&self, name: &str) -> Option<Arc<dyn Disk>> {
         let identity = Identity::of(name);
         let is_local = !identity.is_remote();
         let by_name = self.by_name.lock();
@@ -196,17 +196,17 @@ impl OpenDisks {
     }
 
     /// The array lets go of a disk that it drops, but an emulated one is held for its faults.
-    pub fn close_emulated(&self, is_chosen: impl Fn(&str) -> bool) {
+    pub(crate) fn close_emulated(&self, is_chosen: impl Fn(&str) -> bool) {
         for (_, entry) in self.by_name.lock().iter_mut().filter(|(name, _)| is_chosen(name)) {
             entry.emulated = None;
         }
     }
 
-    pub fn pass_through(&self) -> Option<Arc<PassThrough>> {
+    pub(crate) fn pass_through(&self) -> Option<Arc<PassThrough>> {
         self.emulation.as_ref().map(|emulation| emulation.pass_through.clone())
     }
 
-    pub fn with_emulated(
+    pub(crate) fn with_emulated(
         &self,
         name: &str,
         change: impl FnOnce(&mut EmulatedDisk) -> anyhow::Result<()>,
@@ -216,7 +216,7 @@ impl OpenDisks {
         change(disk.context("faults need emulated disks; serve the array with --emulate RIG")?)
     }
 
-    pub fn injected_faults(&self) -> BTreeMap<String, Vec<String>> {
+    pub(crate) fn injected_faults(&self) -> BTreeMap<String, Vec<String>> {
         let faults = |(name, entry): (&String, &OpenDisk)| {
             let faults = &entry.emulated.as_ref()?.injected;
             (!faults.is_empty()).then(|| (name.clone(), faults.clone()))

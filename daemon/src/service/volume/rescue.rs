@@ -15,7 +15,7 @@ use crate::service::runtime;
 use crate::text::{path_of, quote_path};
 
 /// Opens the array that `disks` make. `roles` are the members as they were given.
-pub async fn open(
+pub(crate) async fn open(
     config: &ArrayConfig,
     roles: &[String],
     disks: Vec<Arc<dyn Disk>>,
@@ -63,7 +63,11 @@ async fn top(
 }
 
 /// What clients are served: `array`, or the overlay on it.
-pub async fn front(config: &ArrayConfig, roles: &[String], array: &Array) -> anyhow::Result<Array> {
+pub(crate) async fn front(
+    config: &ArrayConfig,
+    roles: &[String],
+    array: &Array,
+) -> anyhow::Result<Array> {
     let Some(path) = &config.overlay else {
         if config.protects_members() && !config.read_only {
             tracing::info!("the array is read-only; to try writes, add --overlay FILE");

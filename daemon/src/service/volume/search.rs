@@ -19,7 +19,7 @@ const PROBES_AT_ONCE: usize = 16;
 /// The disks and partitions among `config.members` that belong to the array, or to the arrays that
 /// it is made of, each once. A directory stands for its entries. A remote export that does not
 /// answer is kept, since it may yet come back.
-pub async fn members_of(uuid: Uuid, config: &ArrayConfig) -> anyhow::Result<Vec<String>> {
+pub(crate) async fn members_of(uuid: Uuid, config: &ArrayConfig) -> anyhow::Result<Vec<String>> {
     let (places, maps) = (&config.members, RescueMaps::load(&config.mapfiles)?);
     let mut candidates = Vec::new();
     for place in places {
@@ -71,7 +71,7 @@ pub async fn members_of(uuid: Uuid, config: &ArrayConfig) -> anyhow::Result<Vec<
 }
 
 /// The array that a disk belongs to.
-pub async fn identify(name: &str) -> anyhow::Result<Option<Uuid>> {
+pub(crate) async fn identify(name: &str) -> anyhow::Result<Option<Uuid>> {
     let opened = member::open(name, disks::Options::new(Access::Observe)).await?;
     Ok(Array::identify(&opened.disk).await)
 }

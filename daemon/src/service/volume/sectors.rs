@@ -23,7 +23,11 @@ const SIGNATURES: [(u64, &[u8]); 6] = [
     (65_600, b"_BHRfS_M"),
 ];
 
-pub async fn check(array: &Array, disks: &[Arc<dyn Disk>], served: Option<u64>) -> Option<Notice> {
+pub(crate) async fn check(
+    array: &Array,
+    disks: &[Arc<dyn Disk>],
+    served: Option<u64>,
+) -> Option<Notice> {
     let sector = async |offset| read_sector(array, disks, offset).await;
     let served = served.unwrap_or(SECTOR_BYTES);
     let mbr = sector(0).await.filter(|mbr| mbr.ends_with(b"\x55\xaa"))?;

@@ -28,12 +28,12 @@ pub(super) struct Origin {
 }
 
 impl<'a> Files<'a> {
-    pub fn new(open: Open<'a>) -> Self {
+    pub(crate) fn new(open: Open<'a>) -> Self {
         Self { open, bytes_left: MAX_BYTES, files_left: MAX_FILES }
     }
 
     /// The text of a file without its comments, and its first line.
-    pub fn read(&mut self, path: &Path) -> Parsed<(String, Origin)> {
+    pub(crate) fn read(&mut self, path: &Path) -> Parsed<(String, Origin)> {
         let shown = || path.display().to_string();
         let too_large = || DisksimError::TooLarge { path: shown() };
         self.files_left = self.files_left.checked_sub(1).ok_or_else(too_large)?;
@@ -49,11 +49,11 @@ impl<'a> Files<'a> {
 
 impl Origin {
     /// The file that `name` means here.
-    pub fn resolve(&self, name: &str) -> PathBuf {
+    pub(crate) fn resolve(&self, name: &str) -> PathBuf {
         self.path.with_file_name(name)
     }
 
-    pub fn error(&self, problem: impl Into<String>) -> DisksimError {
+    pub(crate) fn error(&self, problem: impl Into<String>) -> DisksimError {
         let path = self.path.display().to_string();
         DisksimError::Invalid { path, line: self.line, problem: problem.into() }
     }

@@ -46,7 +46,7 @@ enum Content {
 }
 
 impl Document {
-    pub fn read(files: &mut Files, path: &Path) -> Parsed<Self> {
+    pub(crate) fn read(files: &mut Files, path: &Path) -> Parsed<Self> {
         let origin = Origin { path: path.into(), line: 1 };
         let mut document = Self { origin, blocks: Vec::new(), instantiated: Vec::new() };
         document.include(files, path)?;
@@ -54,7 +54,7 @@ impl Document {
     }
 
     /// The blocks of a kind that are instantiated or, if none is, all of that kind.
-    pub fn in_use(&self, kind: &str) -> Vec<&Block> {
+    pub(crate) fn in_use(&self, kind: &str) -> Vec<&Block> {
         let of_kind = || self.blocks.iter().filter(|block| block.kind == kind);
         let names: BTreeSet<_> = self.instantiated.iter().collect();
         let used: Vec<_> = of_kind().filter(|block| names.contains(&block.name)).collect();
@@ -62,7 +62,7 @@ impl Document {
     }
 
     /// The one kind of disk, with its name.
-    pub fn disk(&self) -> Parsed<(&str, &Block)> {
+    pub(crate) fn disk(&self) -> Parsed<(&str, &Block)> {
         match self.in_use("disksim_disk")[..] {
             [disk] => Ok((&disk.name, disk)),
             [] => Err(self.origin.error("there is no `disksim_disk`; give a drive's .parv file")),
@@ -215,19 +215,19 @@ impl<'t> Parser<'t, '_, '_> {
 
 impl Block {
     /// Fails unless it is of `kind`, the only one of its sort that has a counterpart in a rig.
-    pub fn require_kind(&self, kind: &str) -> Parsed<&Self> {
+    pub(crate) fn require_kind(&self, kind: &str) -> Parsed<&Self> {
         let problem = || format!("only `{kind}` can be imported, not `{}`", excerpt(&self.kind));
         if self.kind == kind { Ok(self) } else { Err(self.origin.error(problem())) }
     }
 
-    pub fn find(&self, key: &str) -> Option<&Value> {
+    pub(crate) fn find(&self, key: &str) -> Option<&Value> {
         let entry = self.entries.iter().rfind(|entry| entry.key.eq_ignore_ascii_case(key))?;
         entry.was_read.set(true);
         Some(&entry.value)
     }
 
     /// The keys with a number other than 0 that nothing has asked for, apart from `harmless`.
-    pub fn unread(&self, harmless: &[&str]) -> impl Iterator<Item = String> {
+    pub(crate) fn unread(&self, harmless: &[&str]) -> impl Iterator<Item = String> {
         let matters = |entry: &&Entry| {
             !entry.was_read.get()
                 && entry.value.number().is_ok_and(|number| number != 0.0)
@@ -236,37 +236,37 @@ impl Block {
         self.entries.iter().filter(matters).map(|entry| excerpt(&entry.key))
     }
 
-    pub fn get(&self, key: &str) -> Parsed<&Value> {
+    pub(crate) fn get(&self, key: &str) -> Parsed<&Value> {
         let problem = || format!("this `{}` lacks `{key}`", excerpt(&self.kind));
         self.find(key).ok_or_else(|| self.origin.error(problem()))
     }
 
-    pub fn block(&self, key: &str) -> Parsed<&Self> {
+    pub(crate) fn block(&self, key: &str) -> Parsed<&Self> {
         self.get(key)?.block()
     }
 
-    pub fn number(&self, key: &str) -> Parsed<f64> {
+    pub(crate) fn number(&self, key: &str) -> Parsed<f64> {
         self.get(key)?.number()
     }
 
-    pub fn number_or(&self, key: &str, default: f64) -> Parsed<f64> {
+    pub(crate) fn number_or(&self, key: &str, default: f64) -> Parsed<f64> {
         self.find(key).map_or(Ok(default), Value::number)
     }
 
-    pub fn count(&self, key: &str) -> Parsed<u32> {
+    pub(crate) fn count(&self, key: &str) -> Parsed<u32> {
         self.get(key)?.count()
     }
 
-    pub fn count_or(&self, key: &str, default: u32) -> Parsed<u32> {
+    pub(crate) fn count_or(&self, key: &str, default: u32) -> Parsed<u32> {
         self.find(key).map_or(Ok(default), Value::count)
     }
 
-    pub fn flag(&self, key: &str) -> Parsed<bool> {
+    pub(crate) fn flag(&self, key: &str) -> Parsed<bool> {
         Ok(self.number_or(key, 0.0)? != 0.0)
     }
 
     /// The items of a list, which has none if it is left out.
-    pub fn list(&self, key: &str) -> Parsed<&[Value]> {
+    pub(crate) fn list(&self, key: &str) -> Parsed<&[Value]> {
         match self.find(key) {
             None => Ok(&[]),
             Some(Value { content: Content::List(items), .. }) => Ok(items),
@@ -276,27 +276,27 @@ impl Block {
 }
 
 impl Value {
-    pub fn word(&self) -> Parsed<&str> {
+    pub(crate) fn word(&self) -> Parsed<&str> {
         if let Content::Word(word) = &self.content { Ok(word) } else { self.is_not("a word") }
     }
 
-    pub fn block(&self) -> Parsed<&Block> {
+    pub(crate) fn block(&self) -> Parsed<&Block> {
         if let Content::Block(block) = &self.content { Ok(block) } else { self.is_not("a block") }
     }
 
-    pub fn number(&self) -> Parsed<f64> {
+    pub(crate) fn number(&self) -> Parsed<f64> {
         let number = self.word().ok().and_then(|word| word.parse::<f64>().ok());
         number.filter(|number| number.is_finite()).map_or_else(|| self.is_not("a number"), Ok)
     }
 
     /// DiskSim writes some whole numbers as `22.000000`.
-    pub fn count(&self) -> Parsed<u32> {
+    pub(crate) fn count(&self) -> Parsed<u32> {
         let number = self.number()?;
         let is_whole = f64::from(number as u32) == number;
         if is_whole { Ok(number as u32) } else { self.is_not("a whole number from 0") }
     }
 
-    pub fn is_not<T>(&self, what: &str) -> Parsed<T> {
+    pub(crate) fn is_not<T>(&self, what: &str) -> Parsed<T> {
         Err(self.origin.error(match &self.content {
             Content::Word(word) => format!("`{}` is not {what}", excerpt(word)),
             _ => format!("this is not {what}"),

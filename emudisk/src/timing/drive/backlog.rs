@@ -37,7 +37,7 @@ pub(super) struct Unlogged {
 }
 
 impl Backlog {
-    pub fn new(limits: &WriteCache) -> Self {
+    pub(crate) fn new(limits: &WriteCache) -> Self {
         Self {
             limits: limits.clone(),
             runs: BTreeMap::new(),
@@ -50,41 +50,41 @@ impl Backlog {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.runs.is_empty()
     }
 
     /// Whether `range` lies within a run. An empty one may lie at its end.
-    pub fn holds(&self, range: Range<u64>) -> bool {
+    pub(crate) fn holds(&self, range: Range<u64>) -> bool {
         self.runs.range(..=range.start).next_back().is_some_and(|(_, run)| range.end <= run.end)
     }
 
-    pub fn has_room(&self, sectors: u64) -> bool {
+    pub(crate) fn has_room(&self, sectors: u64) -> bool {
         self.runs.len() < self.limits.runs as usize
             && self.sectors + sectors <= self.limits.sectors.into()
     }
 
-    pub fn is_high(&self) -> bool {
+    pub(crate) fn is_high(&self) -> bool {
         let WriteCache { runs, sectors, high_share, .. } = self.limits;
         self.runs.len() as f64 >= f64::from(runs) * high_share
             || self.sectors as f64 >= f64::from(sectors) * high_share
     }
 
-    pub fn streams(&self) -> impl Iterator<Item = u64> {
+    pub(crate) fn streams(&self) -> impl Iterator<Item = u64> {
         self.streams.iter().copied()
     }
 
-    pub fn is_durable(&self) -> bool {
+    pub(crate) fn is_durable(&self) -> bool {
         self.unlogged.runs == 0 && self.streams.is_empty()
     }
 
     /// Notes that the log takes all that it lacks, and returns how much that is.
-    pub fn log(&mut self) -> Unlogged {
+    pub(crate) fn log(&mut self) -> Unlogged {
         self.epoch += 1;
         std::mem::take(&mut self.unlogged)
     }
 
-    pub fn insert(&mut self, mut range: Range<u64>) {
+    pub(crate) fn insert(&mut self, mut range: Range<u64>) {
         let (mut fresh_sectors, mut is_stream) = (range.end - range.start, false);
         while let Some((&start, run)) = self.runs.range(..=range.end).next_back()
             && run.end >= range.start
@@ -98,7 +98,7 @@ impl Backlog {
     }
 
     /// Takes up to `most` sectors off the front of the run at `start`, and returns their end.
-    pub fn take(&mut self, start: u64, most: u64) -> u64 {
+    pub(crate) fn take(&mut self, start: u64, most: u64) -> u64 {
         let is_stream = self.streams.contains(&start);
         let run = self.remove(start);
         let end = run.end.min(start + most);
@@ -109,7 +109,7 @@ impl Backlog {
     }
 
     /// The first sectors of the next runs of the sweep, which goes inwards and starts over.
-    pub fn window(&mut self) -> &[u64] {
+    pub(crate) fn window(&mut self) -> &[u64] {
         self.window.retain(|start| self.runs.contains_key(start));
         let ahead = self.runs.range(self.sweep_from..).chain(self.runs.range(..self.sweep_from));
         for (&start, _) in ahead {
@@ -125,7 +125,7 @@ impl Backlog {
     }
 
     /// Takes the sweep to where other work has taken the arm.
-    pub fn sweep_from(&mut self, sector: u64) {
+    pub(crate) fn sweep_from(&mut self, sector: u64) {
         self.window.clear();
         self.sweep_from = sector;
     }

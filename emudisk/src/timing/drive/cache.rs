@@ -49,12 +49,12 @@ pub(super) enum Role {
 }
 
 impl Segment {
-    pub fn is_dirty(&self) -> bool {
+    pub(crate) fn is_dirty(&self) -> bool {
         matches!(self.role, Role::Dirty { .. })
     }
 
     /// Whether commands have asked for sectors that the arm has not been over.
-    pub fn is_behind(&self) -> bool {
+    pub(crate) fn is_behind(&self) -> bool {
         self.head < self.wanted
     }
 
@@ -65,7 +65,7 @@ impl Segment {
 }
 
 impl Cache {
-    pub fn new(cache: &rig::Cache) -> Self {
+    pub(crate) fn new(cache: &rig::Cache) -> Self {
         Self {
             segments: vec![Segment::default(); cache.segments.max(1) as usize],
             capacity: cache.segment_sectors.into(),
@@ -78,7 +78,7 @@ impl Cache {
     }
 
     /// The segment to use next: an empty one, or else the least recently used.
-    pub fn victim(&self, access: Access) -> Option<usize> {
+    pub(crate) fn victim(&self, access: Access) -> Option<usize> {
         if self.has_write_segment && access == Access::Write {
             return self[0].is_free().then_some(0);
         }
@@ -96,7 +96,7 @@ impl Cache {
     }
 
     /// Starts a new run at `start` in a free segment.
-    pub fn open(&mut self, index: usize, role: Role, start: u64, now: Nanos) {
+    pub(crate) fn open(&mut self, index: usize, role: Role, start: u64, now: Nanos) {
         self[index] = Segment {
             role,
             start,
@@ -110,12 +110,12 @@ impl Cache {
     }
 
     /// Notes that commands have asked for everything before `end`.
-    pub fn want(&mut self, index: usize, end: u64) {
+    pub(crate) fn want(&mut self, index: usize, end: u64) {
         self.change(index, |segment| segment.wanted = segment.wanted.max(end));
     }
 
     /// Notes that the arm has been over everything before `head`.
-    pub fn reach(&mut self, index: usize, head: u64) {
+    pub(crate) fn reach(&mut self, index: usize, head: u64) {
         self.change(index, |segment| segment.head = head);
     }
 
@@ -127,7 +127,7 @@ impl Cache {
     }
 
     /// Makes a dirty segment clean, if it is written and no command is using it.
-    pub fn settle(&mut self, index: usize) {
+    pub(crate) fn settle(&mut self, index: usize) {
         if self[index].is_dirty() && self[index].is_free() {
             self[index].role =
                 if self.hits_written { Role::Clean { ahead_to: 0 } } else { Role::Empty };
@@ -136,7 +136,7 @@ impl Cache {
     }
 
     /// Forgets the runs that a write to `start..end` makes stale.
-    pub fn invalidate(&mut self, start: u64, end: u64) {
+    pub(crate) fn invalidate(&mut self, start: u64, end: u64) {
         for segment in &mut self.segments {
             let held_from = segment.start.max(segment.head.saturating_sub(self.capacity));
             // One branch, which is rarely taken, where two would each be a toss of a coin.

@@ -29,28 +29,28 @@ enum Turn {
 }
 
 impl WriteBack {
-    pub fn new(limits: &WriteCache) -> Self {
+    pub(crate) fn new(limits: &WriteCache) -> Self {
         let (backlog, turn) = (Backlog::new(limits), Turn::WriteBack { until: 0 });
         Self { backlog, active_at: 0, logged_at: None, written_to: 0, turn }
     }
 
     /// Whether it takes `command`. The rest go through segments, straight to their place.
-    pub fn takes(&self, command: &Command) -> bool {
+    pub(crate) fn takes(&self, command: &Command) -> bool {
         command.op == Op::Write && command.sectors() <= self.backlog.limits.sectors.into()
     }
 
-    pub fn is_durable(&self) -> bool {
+    pub(crate) fn is_durable(&self) -> bool {
         self.logged_at.is_none() && self.backlog.is_durable()
     }
 
     /// The next time after `now` at which it may act of itself.
-    pub fn next_event_at(&self, now: Nanos) -> Nanos {
+    pub(crate) fn next_event_at(&self, now: Nanos) -> Nanos {
         let idle_at = Some(self.idle_at()).filter(|&at| at > now && !self.backlog.is_empty());
         self.logged_at.or(idle_at).unwrap_or(NEVER)
     }
 
     /// Notes that the arm turns to a command at `sector`.
-    pub fn give_way(&mut self, sector: u64, now: Nanos) {
+    pub(crate) fn give_way(&mut self, sector: u64, now: Nanos) {
         self.backlog.sweep_from(sector);
         self.turn = Turn::Commands { since: now };
     }

@@ -28,7 +28,7 @@ pub(super) struct Buffer {
 }
 
 impl Buffer {
-    pub fn new(flash: &Flash) -> Self {
+    pub(crate) fn new(flash: &Flash) -> Self {
         Self {
             page_sectors: flash.page_sectors.into(),
             free_sectors: flash.buffer_sectors.into(),
@@ -44,30 +44,30 @@ impl Buffer {
     }
 
     /// Sets room aside for the next page, or less, of a write that has `sectors` to go.
-    pub fn reserve(&mut self, sectors: u64) -> Option<u64> {
+    pub(crate) fn reserve(&mut self, sectors: u64) -> Option<u64> {
         let sectors = sectors.min(self.page_sectors);
         self.free_sectors = self.free_sectors.checked_sub(sectors)?;
         self.expected_sectors += sectors;
         Some(sectors)
     }
 
-    pub fn receive(&mut self, sectors: u64) {
+    pub(crate) fn receive(&mut self, sectors: u64) {
         self.expected_sectors -= sectors;
         self.received += sectors;
     }
 
     /// Asks for all that it holds to be made durable, and returns the position to wait for.
-    pub fn demand_durability(&mut self) -> u64 {
+    pub(crate) fn demand_durability(&mut self) -> u64 {
         self.demanded = self.received;
         self.demanded
     }
 
-    pub fn is_durable(&self, position: u64) -> bool {
+    pub(crate) fn is_durable(&self, position: u64) -> bool {
         position <= self.mapped
     }
 
     /// A page is programmed part full only for a flush, or if nothing else can make room.
-    pub fn next_program(&mut self, is_room_wanted: bool) -> Option<Program> {
+    pub(crate) fn next_program(&mut self, is_room_wanted: bool) -> Option<Program> {
         let programmed_to = self.in_flight.first().copied().unwrap_or(self.issued);
         if self.map_due <= self.mapped {
             self.map_due = self.demanded;
@@ -86,7 +86,7 @@ impl Buffer {
         })
     }
 
-    pub fn programmed(&mut self, program: Program) {
+    pub(crate) fn programmed(&mut self, program: Program) {
         match program {
             Program::Data { start, sectors } => {
                 self.in_flight.remove(&start);

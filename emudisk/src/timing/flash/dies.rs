@@ -46,7 +46,7 @@ struct Die {
 }
 
 impl Dies {
-    pub fn new(flash: &Flash, disk: usize) -> Self {
+    pub(crate) fn new(flash: &Flash, disk: usize) -> Self {
         let count = flash.channels * flash.dies_per_channel;
         // A drive that has been in use has its open blocks at every stage.
         let die = |die| Die {
@@ -67,16 +67,16 @@ impl Dies {
     }
 
     /// What one of the rig's times comes to on this drive.
-    pub fn slowed(&self, ms: f64) -> Nanos {
+    pub(crate) fn slowed(&self, ms: f64) -> Nanos {
         from_ms(ms * self.slowdown)
     }
 
-    pub fn is_busy(&self) -> bool {
+    pub(crate) fn is_busy(&self) -> bool {
         self.sensing > 0 || self.idle.len() < self.dies.len()
     }
 
     /// Queues a read of `page` at its die. Returns the die, and when it senses the page.
-    pub fn sense(&mut self, page: u64, now: Nanos) -> (usize, Range<Nanos>) {
+    pub(crate) fn sense(&mut self, page: u64, now: Nanos) -> (usize, Range<Nanos>) {
         let types = &self.flash.read_levels;
         let levels = types[(scramble(page) % types.len() as u64) as usize];
         let sense = self.slowed(self.flash.read_ms(levels));
@@ -106,18 +106,18 @@ impl Dies {
     }
 
     /// Carries sensed sectors to the controller. Returns when it has corrected them.
-    pub fn read_out(&mut self, die: usize, sectors: u64, now: Nanos) -> Nanos {
+    pub(crate) fn read_out(&mut self, die: usize, sectors: u64, now: Nanos) -> Nanos {
         self.sensing -= 1;
         let effort = -(1.0 - self.bit_errors.random::<f64>()).ln();
         self.carry(die, sectors, now) + self.slowed(self.flash.correction_ms * effort)
     }
 
-    pub fn can_program(&self) -> bool {
+    pub(crate) fn can_program(&self) -> bool {
         !self.idle.is_empty()
     }
 
     /// Gives a page to the die that has been idle longest. Returns it, and when it should end.
-    pub fn program(&mut self, program: Program, now: Nanos) -> (usize, Nanos) {
+    pub(crate) fn program(&mut self, program: Program, now: Nanos) -> (usize, Nanos) {
         let index = self.idle.pop_front().expect("the caller asked `can_program`");
         let (crossings, mut work_ms) = match program {
             Program::Move => (2, self.flash.mean_read_ms() + self.flash.program_ms),
@@ -136,7 +136,7 @@ impl Dies {
     }
 
     /// Takes the program off `die`, or says until when reads have put off its end.
-    pub fn end_program(&mut self, die: usize, now: Nanos) -> Result<Program, Nanos> {
+    pub(crate) fn end_program(&mut self, die: usize, now: Nanos) -> Result<Program, Nanos> {
         let (program, ends_at) = self.dies[die].program.expect("only a program is ever due");
         if ends_at > now {
             return Err(ends_at);

@@ -35,7 +35,7 @@ pub(super) struct Space {
 }
 
 impl Space {
-    pub fn new(flash: &Flash, sectors: u64) -> Self {
+    pub(crate) fn new(flash: &Flash, sectors: u64) -> Self {
         let scattered = if flash.scattered { sectors as f64 } else { 0.0 };
         Self {
             sectors,
@@ -53,7 +53,7 @@ impl Space {
     }
 
     /// The page that holds `sector`, if it is mapped, and the first sector that lies elsewhere.
-    pub fn locate(&self, sector: u64) -> (Option<u64>, u64) {
+    pub(crate) fn locate(&self, sector: u64) -> (Option<u64>, u64) {
         let scattered = self.scattered_in[(sector / self.region_sectors) as usize];
         let in_order = scattered < self.region_sectors as f64 / 2.0;
         let unit_sectors = if in_order { self.page_sectors } else { MAP_SECTORS };
@@ -65,7 +65,7 @@ impl Space {
         }
     }
 
-    pub fn write(&mut self, range: Range<u64>) {
+    pub(crate) fn write(&mut self, range: Range<u64>) {
         let is_sequential = self.extend_stream(&range) >= self.block_sectors;
         for (region, part) in self.by_region(range) {
             let sectors = (part.end - part.start) as f64;
@@ -83,7 +83,7 @@ impl Space {
         }
     }
 
-    pub fn trim(&mut self, range: Range<u64>) {
+    pub(crate) fn trim(&mut self, range: Range<u64>) {
         for (region, part) in self.by_region(range) {
             let dropped = self.unmapped.insert(part);
             self.vacate(region, dropped as f64);
@@ -91,7 +91,7 @@ impl Space {
     }
 
     /// Finds room for a page. If garbage has taken all of it, some is collected.
-    pub fn claim_page(&mut self) {
+    pub(crate) fn claim_page(&mut self) {
         let room = self.sectors as f64 * self.spare_share + self.unmapped.sectors() as f64;
         let collected = (self.garbage - room).min(self.page_sectors as f64);
         if collected > 0.0 {
@@ -102,7 +102,7 @@ impl Space {
     }
 
     /// Whether collection has a page of live data to move, which the caller then does.
-    pub fn take_page_to_move(&mut self) -> bool {
+    pub(crate) fn take_page_to_move(&mut self) -> bool {
         let is_due = self.pages_to_move >= 1.0;
         self.pages_to_move -= f64::from(u8::from(is_due));
         is_due

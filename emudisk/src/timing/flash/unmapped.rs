@@ -14,17 +14,17 @@ pub(super) struct Unmapped {
 }
 
 impl Unmapped {
-    pub fn sectors(&self) -> u64 {
+    pub(crate) fn sectors(&self) -> u64 {
         self.sectors
     }
 
     /// The end of the run that `sector` is in.
-    pub fn end_of_run(&self, sector: u64) -> Option<u64> {
+    pub(crate) fn end_of_run(&self, sector: u64) -> Option<u64> {
         self.runs.get(&sector).map(|run| run.end)
     }
 
     /// Returns how many sectors have joined the set.
-    pub fn insert(&mut self, range: Range<u64>) -> u64 {
+    pub(crate) fn insert(&mut self, range: Range<u64>) -> u64 {
         let added = range.end - range.start - self.count(&range);
         if self.runs.len() >= MAX_RUNS && !self.runs.overlaps(&range) {
             return 0;
@@ -35,7 +35,7 @@ impl Unmapped {
     }
 
     /// Returns how many sectors of `range` were in the set.
-    pub fn remove(&mut self, mut range: Range<u64>) -> u64 {
+    pub(crate) fn remove(&mut self, mut range: Range<u64>) -> u64 {
         let removed = self.count(&range);
         if removed > 0 {
             if self.runs.len() >= MAX_RUNS {

@@ -78,7 +78,7 @@ fn split_off(
 
 impl Volume {
     /// Commits groups until the cache is closed, or `is_relieved` says that another will.
-    pub async fn run_committer(&self, is_relieved: impl Fn() -> bool) {
+    pub(crate) async fn run_committer(&self, is_relieved: impl Fn() -> bool) {
         let Some(journal) = &self.journal else { return };
         let runtime = &self.members().runtime;
         let mut was_stopped = false;

@@ -67,14 +67,14 @@ impl Outcome {
     }
 
     /// What to tell whoever wrote `range`.
-    pub fn of(&self, range: &Range<u64>) -> Result<(), IoError> {
+    pub(crate) fn of(&self, range: &Range<u64>) -> Result<(), IoError> {
         self.refusal(range).or(self.stoppage).map_or(Ok(()), Err)
     }
 }
 
 impl Group {
     /// Why a write that had been acknowledged was dropped, if one was.
-    pub fn broken_promise(&self) -> Option<IoError> {
+    pub(crate) fn broken_promise(&self) -> Option<IoError> {
         if self.outcome.refused.is_empty() {
             return None;
         }

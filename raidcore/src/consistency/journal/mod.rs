@@ -65,7 +65,7 @@ pub(crate) struct Turn {
 }
 
 impl Journal {
-    pub fn new(area: &area::Area, cache: Arc<WriteCache>, log: Option<Space>) -> Self {
+    pub(crate) fn new(area: &area::Area, cache: Arc<WriteCache>, log: Option<Space>) -> Self {
         Self {
             cache,
             log,
@@ -86,7 +86,7 @@ pub(crate) type Paused<'j> = FairGuard<'j, Turn>;
 impl Volume {
     /// Hands `change` to the journal, and returns when it may be acknowledged.
     #[inline]
-    pub async fn write_cached(
+    pub(crate) async fn write_cached(
         &self,
         journal: &Journal,
         change: Change,
@@ -117,7 +117,7 @@ impl Volume {
     }
 
     /// Holds back the next batch, once the last one is durable in place and its records spent.
-    pub async fn pause_journal(&self) -> Result<Option<Paused<'_>>, IoError> {
+    pub(crate) async fn pause_journal(&self) -> Result<Option<Paused<'_>>, IoError> {
         match &self.journal {
             Some(journal) => self.take_turn(journal).await.map(Some),
             None => Ok(None),
@@ -139,7 +139,7 @@ impl Volume {
     }
 
     /// Makes repairs durable, and destroys the records, which may hold what has been repaired.
-    pub async fn supersede_records(
+    pub(crate) async fn supersede_records(
         &self,
         paused: &Paused<'_>,
         barrier: Barrier,
@@ -152,7 +152,7 @@ impl Volume {
     }
 
     /// Durably destroys the records of `members`.
-    pub async fn wipe_records(
+    pub(crate) async fn wipe_records(
         &self,
         _: &Paused<'_>,
         members: &[&Arc<Member>],

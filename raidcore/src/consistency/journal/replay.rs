@@ -43,18 +43,18 @@ pub(super) struct Found<'r> {
 }
 
 impl Found<'_> {
-    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+    pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.record.iter().flat_map(|record| &record.entries)
     }
 
-    pub fn data_entries(&self) -> impl Iterator<Item = &Entry> {
+    pub(crate) fn data_entries(&self) -> impl Iterator<Item = &Entry> {
         self.entries().filter(|entry| !matches!(entry.kind, Kind::Zeros(_)))
     }
 }
 
 impl Volume {
     /// Reads the journals before the array serves anyone. After a crash, it also replays them.
-    pub async fn recover_journal(&self, last_run: LastRun) -> Result<(), IoError> {
+    pub(crate) async fn recover_journal(&self, last_run: LastRun) -> Result<(), IoError> {
         let Some(journal) = &self.journal else { return Ok(()) };
         let mut turn = journal.turn.lock().await;
         let roster = self.stripes.members.roster();

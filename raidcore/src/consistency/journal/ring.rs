@@ -25,11 +25,11 @@ const MOST_BYTES: usize = 1 << 31;
 const HAS_LOSS: u64 = 1;
 
 mod kind {
-    pub const DATA: u64 = 0;
-    pub const HOLE: u64 = 1;
-    pub const ZEROS: u64 = 2;
+    pub(crate) const DATA: u64 = 0;
+    pub(crate) const HOLE: u64 = 1;
+    pub(crate) const ZEROS: u64 = 2;
     /// The next entry is at the start of the ring.
-    pub const WRAP: u64 = 3;
+    pub(crate) const WRAP: u64 = 3;
 }
 
 /// A place between two entries.
@@ -54,12 +54,12 @@ pub(crate) struct Ring {
 impl Ring {
     /// The size for a cache of `cache_bytes`. That lets go of a group batch by batch, and this only
     /// at its end.
-    pub fn size_bytes(cache_bytes: usize) -> usize {
+    pub(crate) fn size_bytes(cache_bytes: usize) -> usize {
         let more_bytes = cache_bytes.min(32 << 20) + cache_bytes / 16;
         (cache_bytes.saturating_add(more_bytes).min(MOST_BYTES) + RING_AT).next_multiple_of(4096)
     }
 
-    pub fn create(mut memory: Box<dyn LogMemory>) -> Option<Self> {
+    pub(crate) fn create(mut memory: Box<dyn LogMemory>) -> Option<Self> {
         memory.reserve(RING_AT).then_some(())?;
         memory.write(MAGIC_AT, &MAGIC.to_le_bytes());
         Some(Self::new(memory, 0, 0, false))
@@ -70,7 +70,7 @@ impl Ring {
     }
 
     /// The log in `memory`, if it holds anything for members that have reached `stamp`.
-    pub fn take_over(mut memory: Box<dyn LogMemory>, stamp: u64) -> Option<Self> {
+    pub(crate) fn take_over(mut memory: Box<dyn LogMemory>, stamp: u64) -> Option<Self> {
         let mut words = [0; 24];
         (RING_AT..=MOST_BYTES + 4096).contains(&memory.size_bytes()).then_some(())?;
         memory.read(0, &mut words);
@@ -93,12 +93,12 @@ impl Ring {
         self.memory.size_bytes() - RING_AT
     }
 
-    pub fn has_loss(&self) -> bool {
+    pub(crate) fn has_loss(&self) -> bool {
         self.has_loss
     }
 
     /// Its changes, oldest first. `None` if it is malformed for an array of `array_bytes`.
-    pub fn changes(&self, array_bytes: u64) -> Option<Vec<Change>> {
+    pub(crate) fn changes(&self, array_bytes: u64) -> Option<Vec<Change>> {
         let (mut changes, mut at, mut may_wrap) = (Vec::new(), self.tail, self.tail > self.head);
         while at != self.head {
             let mut header = [0; HEADER_BYTES];
@@ -132,7 +132,7 @@ impl Ring {
     }
 
     /// Without its malformed entries, which count as lost.
-    pub fn emptied(self) -> Self {
+    pub(crate) fn emptied(self) -> Self {
         Self { tail: 0, head: 0, has_loss: true, ..self }
     }
 

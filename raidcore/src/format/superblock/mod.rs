@@ -43,23 +43,23 @@ const WRITE_MOSTLY: u8 = 1;
 
 /// Bits of [`Superblock::features`].
 pub(crate) mod feature {
-    pub const BITMAP: u32 = 0x1;
-    pub const PARTLY_REBUILT: u32 = 0x2;
+    pub(crate) const BITMAP: u32 = 0x1;
+    pub(crate) const PARTLY_REBUILT: u32 = 0x2;
     pub(super) const RESHAPE: u32 = 0x4;
-    pub const BAD_BLOCKS: u32 = 0x8;
-    pub const REPLACEMENT: u32 = 0x10;
+    pub(crate) const BAD_BLOCKS: u32 = 0x8;
+    pub(crate) const REPLACEMENT: u32 = 0x10;
     pub(super) const RESHAPE_BACKWARDS: u32 = 0x20;
     pub(super) const NEW_OFFSET: u32 = 0x40;
-    pub const REBUILD_FROM_BITMAP: u32 = 0x80;
-    pub const CLUSTERED: u32 = 0x100;
-    pub const JOURNAL_DEVICE: u32 = 0x200;
-    pub const PARTIAL_PARITY_LOG: u32 = 0x400 | 0x800;
-    pub const RAID0_LAYOUT: u32 = 0x1000;
-    pub const KNOWN: u32 = 0x1fff;
+    pub(crate) const REBUILD_FROM_BITMAP: u32 = 0x80;
+    pub(crate) const CLUSTERED: u32 = 0x100;
+    pub(crate) const JOURNAL_DEVICE: u32 = 0x200;
+    pub(crate) const PARTIAL_PARITY_LOG: u32 = 0x400 | 0x800;
+    pub(crate) const RAID0_LAYOUT: u32 = 0x1000;
+    pub(crate) const KNOWN: u32 = 0x1fff;
     /// Ours. Linux refuses a member with a bit that it does not know.
     pub(super) const COMMIT_LOG: u32 = 1 << 31;
     /// The bits that describe one member and not the array.
-    pub const OWN: u32 = PARTLY_REBUILT | BAD_BLOCKS | REPLACEMENT | REBUILD_FROM_BITMAP;
+    pub(crate) const OWN: u32 = PARTLY_REBUILT | BAD_BLOCKS | REPLACEMENT | REBUILD_FROM_BITMAP;
 }
 
 /// Why bytes are not a superblock.
@@ -145,7 +145,7 @@ fn checksum(used: &[u8]) -> u32 {
 }
 
 impl Superblock {
-    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
         let mut rest = bytes;
         if rest.len() < FIXED_BYTES || rest.get_u32_le() != MAGIC || rest.get_u32_le() != 1 {
             return Err(DecodeError::Absent);
@@ -202,7 +202,7 @@ impl Superblock {
     }
 
     /// Whole sectors.
-    pub fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         if let Some(role) = self.own_role().filter(|_| self.is_retired) {
             let mut stored = Self { rebuilt_sectors: RETIRED | role.0 as u64, ..self.clone() };
             stored.roles[self.number as usize] = FAULTY;
@@ -251,46 +251,46 @@ impl Superblock {
     }
 
     /// The length of [`encode`](Self::encode).
-    pub fn stored_bytes(&self) -> u64 {
+    pub(crate) fn stored_bytes(&self) -> u64 {
         ((FIXED_BYTES + 2 * self.roles.len()) as u64).next_multiple_of(SECTOR_BYTES)
     }
 
-    pub fn has(&self, feature: u32) -> bool {
+    pub(crate) fn has(&self, feature: u32) -> bool {
         self.features & feature != 0
     }
 
-    pub fn set(&mut self, feature: u32, is_on: bool) {
+    pub(crate) fn set(&mut self, feature: u32, is_on: bool) {
         self.features = if is_on { self.features | feature } else { self.features & !feature };
     }
 
-    pub fn is_write_mostly(&self) -> bool {
+    pub(crate) fn is_write_mostly(&self) -> bool {
         self.device_flags & WRITE_MOSTLY != 0
     }
 
-    pub fn name(&self) -> String {
+    pub(crate) fn name(&self) -> String {
         let name = self.name.split(|&byte| byte == 0).next().unwrap_or_default();
         String::from_utf8_lossy(name).into_owned()
     }
 
     /// The role that this table gives to the member with `number`.
-    pub fn role_of(&self, number: u32) -> Option<Role> {
+    pub(crate) fn role_of(&self, number: u32) -> Option<Role> {
         let entry = *self.roles.get(number as usize)?;
         (u32::from(entry) < self.raid_disks).then_some(Role(entry.into()))
     }
 
-    pub fn own_role(&self) -> Option<Role> {
+    pub(crate) fn own_role(&self) -> Option<Role> {
         self.role_of(self.number)
     }
 
     /// The same, for a member whose entry a vendor has flagged.
-    pub fn flagged_role_of(&self, number: u32) -> Option<Role> {
+    pub(crate) fn flagged_role_of(&self, number: u32) -> Option<Role> {
         let role = self.roles.get(number as usize)?.checked_sub(VENDOR_FLAG)?;
         (u32::from(role) < self.raid_disks.min(MAX_TABLE_ENTRIES as u32))
             .then_some(Role(role.into()))
     }
 
     /// Takes a vendor's flags out of the table.
-    pub fn unflag_roles(&mut self) {
+    pub(crate) fn unflag_roles(&mut self) {
         for number in 0..self.roles.len() {
             if let Some(role) = self.flagged_role_of(number as u32) {
                 self.roles[number] = role.0 as u16;
@@ -299,7 +299,7 @@ impl Superblock {
     }
 
     /// The version as mdadm writes it.
-    pub fn version_name(&self) -> &'static str {
+    pub(crate) fn version_name(&self) -> &'static str {
         match (self.version, self.own_sector) {
             (Version::V0_90 { .. }, _) => "0.90",
             (Version::V1, 0) => "1.1",
@@ -309,12 +309,12 @@ impl Superblock {
     }
 
     /// The disk's byte at `sectors` from the superblock.
-    pub fn offset_of(&self, sectors: i32) -> Option<u64> {
+    pub(crate) fn offset_of(&self, sectors: i32) -> Option<u64> {
         self.own_sector.checked_add_signed(sectors.into())?.checked_mul(SECTOR_BYTES)
     }
 
     /// This member's superblock, with what `array` says of the whole array.
-    pub fn updated_from(&self, array: &Self) -> Self {
+    pub(crate) fn updated_from(&self, array: &Self) -> Self {
         Self {
             features: array.features & !feature::OWN | self.features & feature::OWN,
             name: array.name,
@@ -331,7 +331,7 @@ impl Superblock {
 
     /// Linux writes whole seconds at every update, so a tag in the microseconds proves that it
     /// has made none since ours.
-    pub fn seal(&mut self, epoch: u64) {
+    pub(crate) fn seal(&mut self, epoch: u64) {
         self.unseal();
         let mut hasher = crc32fast::Hasher::new();
         hasher.update(&epoch.to_le_bytes());
@@ -339,11 +339,11 @@ impl Superblock {
         self.updated |= u64::from(1 + hasher.finalize() % 999_999) << SECONDS_BITS;
     }
 
-    pub fn unseal(&mut self) {
+    pub(crate) fn unseal(&mut self) {
         self.updated %= 1 << SECONDS_BITS;
     }
 
-    pub fn is_sealed(&self, epoch: u64) -> bool {
+    pub(crate) fn is_sealed(&self, epoch: u64) -> bool {
         let mut sealed = self.clone();
         sealed.seal(epoch);
         sealed.updated == self.updated

@@ -47,16 +47,16 @@ impl Reshape {
         })
     }
 
-    pub fn is_backwards(&self) -> bool {
+    pub(crate) fn is_backwards(&self) -> bool {
         self.added_disks < 0 || self.added_disks == 0 && self.is_flagged_backwards
     }
 
-    pub fn is_new(&self, side: Side) -> bool {
+    pub(crate) fn is_new(&self, side: Side) -> bool {
         (side == Side::Wide) == (self.added_disks >= 0)
     }
 
     /// The bytes of an array of `size_bytes` that lie in the layout of `side`.
-    pub fn bytes_on(&self, side: Side, size_bytes: u64) -> Range<u64> {
+    pub(crate) fn bytes_on(&self, side: Side, size_bytes: u64) -> Range<u64> {
         let position = self.position_sector.saturating_mul(SECTOR_BYTES).min(size_bytes);
         if self.is_new(side) == self.is_backwards() { position..size_bytes } else { 0..position }
     }
@@ -64,7 +64,7 @@ impl Reshape {
 
 impl Superblock {
     /// Makes the fields describe one layout of a reshape. It does nothing if there is none.
-    pub fn turn_to(&mut self, side: Side) {
+    pub(crate) fn turn_to(&mut self, side: Side) {
         let Some(reshape) = self.reshape else { return };
         if reshape.is_new(side) {
             (self.layout, self.chunk_sectors) = (reshape.new_layout, reshape.new_chunk_sectors);

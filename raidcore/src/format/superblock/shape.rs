@@ -15,7 +15,7 @@ pub(crate) fn is_storable_chunk(chunk_bytes: u64) -> bool {
 }
 
 impl Superblock {
-    pub fn set_geometry(&mut self, geometry: &Geometry) {
+    pub(crate) fn set_geometry(&mut self, geometry: &Geometry) {
         self.level = u8::from(geometry.level).into();
         self.raid_disks = geometry.members as u32;
         self.layout = match geometry.level {
@@ -28,7 +28,7 @@ impl Superblock {
     }
 
     /// The array's shape, or why we cannot serve it. A linear array's chunk is its rounding.
-    pub fn shape(&self) -> Result<Shape, String> {
+    pub(crate) fn shape(&self) -> Result<Shape, String> {
         self.check_features()?;
         let use_linux = |what: String| format!("{what} is not supported; use Linux md for it");
         let (members, chunk_bytes) =
@@ -71,7 +71,7 @@ impl Superblock {
     }
 
     /// Why we can only read the array, which has `shape`, and what else can be done.
-    pub fn read_only_reason(&self, shape: &Shape) -> Option<&'static str> {
+    pub(crate) fn read_only_reason(&self, shape: &Shape) -> Option<&'static str> {
         let has_far_role = |&entry: &u16| {
             (shape.geometry.members..self.raid_disks as usize).contains(&entry.into())
         };

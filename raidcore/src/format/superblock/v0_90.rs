@@ -15,32 +15,32 @@ const DESCRIPTOR_BYTES: usize = 128;
 
 /// Where the fields lie, in bytes.
 mod at {
-    pub const MAJOR_VERSION: usize = 4;
-    pub const MINOR_VERSION: usize = 8;
-    pub const UUID: [usize; 4] = [20, 52, 56, 60];
-    pub const CREATED: usize = 24;
-    pub const LEVEL: usize = 28;
-    pub const USED_KIB: usize = 32;
-    pub const RAID_DISKS: usize = 40;
-    pub const MINOR: usize = 44;
-    pub const UPDATED: usize = 128;
-    pub const STATE: usize = 132;
-    pub const CHECKSUM: usize = 152;
-    pub const EVENTS: usize = 156;
-    pub const CHECKPOINT_EVENTS: usize = 164;
-    pub const CHECKPOINT: usize = 172;
-    pub const RESHAPE_POSITION: usize = 176;
-    pub const NEW_LEVEL: usize = 184;
-    pub const ADDED_DISKS: usize = 188;
-    pub const NEW_LAYOUT: usize = 192;
-    pub const NEW_CHUNK_BYTES: usize = 196;
-    pub const LAYOUT: usize = 256;
-    pub const CHUNK_BYTES: usize = 260;
-    pub const DESCRIPTORS: usize = 512;
-    pub const OWN_NUMBER: usize = 3968;
+    pub(crate) const MAJOR_VERSION: usize = 4;
+    pub(crate) const MINOR_VERSION: usize = 8;
+    pub(crate) const UUID: [usize; 4] = [20, 52, 56, 60];
+    pub(crate) const CREATED: usize = 24;
+    pub(crate) const LEVEL: usize = 28;
+    pub(crate) const USED_KIB: usize = 32;
+    pub(crate) const RAID_DISKS: usize = 40;
+    pub(crate) const MINOR: usize = 44;
+    pub(crate) const UPDATED: usize = 128;
+    pub(crate) const STATE: usize = 132;
+    pub(crate) const CHECKSUM: usize = 152;
+    pub(crate) const EVENTS: usize = 156;
+    pub(crate) const CHECKPOINT_EVENTS: usize = 164;
+    pub(crate) const CHECKPOINT: usize = 172;
+    pub(crate) const RESHAPE_POSITION: usize = 176;
+    pub(crate) const NEW_LEVEL: usize = 184;
+    pub(crate) const ADDED_DISKS: usize = 188;
+    pub(crate) const NEW_LAYOUT: usize = 192;
+    pub(crate) const NEW_CHUNK_BYTES: usize = 196;
+    pub(crate) const LAYOUT: usize = 256;
+    pub(crate) const CHUNK_BYTES: usize = 260;
+    pub(crate) const DESCRIPTORS: usize = 512;
+    pub(crate) const OWN_NUMBER: usize = 3968;
     /// Within a descriptor.
-    pub const ROLE: usize = 12;
-    pub const MEMBER_STATE: usize = 16;
+    pub(crate) const ROLE: usize = 12;
+    pub(crate) const MEMBER_STATE: usize = 16;
 }
 
 const IS_CLEAN: u32 = 1;

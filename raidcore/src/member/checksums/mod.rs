@@ -72,7 +72,12 @@ pub(crate) struct ChecksumTable {
 }
 
 impl ChecksumTable {
-    pub fn new(place: Range<u64>, format: PageFormat, used_bytes: u64, cache_bytes: usize) -> Self {
+    pub(crate) fn new(
+        place: Range<u64>,
+        format: PageFormat,
+        used_bytes: u64,
+        cache_bytes: usize,
+    ) -> Self {
         let most_pages = (cache_bytes / BLOCK_BYTES as usize).max(1);
         let used_pages = used_bytes.div_ceil(format.covered_bytes());
         Self {
@@ -86,7 +91,7 @@ impl ChecksumTable {
     }
 
     /// Gives up to three quarters of its memory to summaries, if it has too little for the table.
-    pub fn with_summaries(mut self, cache_bytes: usize) -> Self {
+    pub(crate) fn with_summaries(mut self, cache_bytes: usize) -> Self {
         self.has_summaries = self.used_pages * BLOCK_BYTES > cache_bytes as u64;
         if self.has_summaries {
             let bytes = (self.used_pages * BYTES_PER_PAGE).min(cache_bytes as u64 / 4 * 3);
@@ -97,7 +102,7 @@ impl ChecksumTable {
     }
 
     /// The most data that the table has room for.
-    pub fn covered_bytes(&self) -> u64 {
+    pub(crate) fn covered_bytes(&self) -> u64 {
         ((self.place.end - self.place.start) / BLOCK_BYTES).saturating_mul(self.page_data_bytes())
     }
 
@@ -130,7 +135,7 @@ impl ChecksumTable {
     }
 
     /// The pages for a range of the data area. They may have yet to be loaded.
-    pub fn pin(&self, range: &Range<u64>) -> Pinned {
+    pub(crate) fn pin(&self, range: &Range<u64>) -> Pinned {
         let mut cache = self.cache.lock();
         Pinned(self.pages_under(range).map(|index| cache.pin(index, self)).collect())
     }
@@ -151,7 +156,7 @@ impl ChecksumTable {
     }
 
     /// Changes the entries from `offset` on. [`take_dirty`](Self::take_dirty) will hand them out.
-    pub fn set(&self, pinned: &Pinned, offset: u64, entries: impl IntoIterator<Item = u32>) {
+    pub(crate) fn set(&self, pinned: &Pinned, offset: u64, entries: impl IntoIterator<Item = u32>) {
         let mut has_changed = false;
         for (entry, offset) in entries.into_iter().zip((offset..).step_by(BLOCK_BYTES as usize)) {
             has_changed |= pinned.set(offset, entry);

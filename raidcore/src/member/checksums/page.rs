@@ -27,11 +27,11 @@ impl Page {
         Self { index, format, entries: OnceLock::new(), dirty_sectors: AtomicU8::new(0) }
     }
 
-    pub fn is_loaded(&self) -> bool {
+    pub(crate) fn is_loaded(&self) -> bool {
         self.entries.get().is_some()
     }
 
-    pub fn load(&self, stored: &[u8]) {
+    pub(crate) fn load(&self, stored: &[u8]) {
         self.entries.get_or_init(|| {
             let mut entries = Vec::with_capacity(self.format.page_entries() as usize);
             self.format.decode(self.index, stored, &mut entries);
@@ -39,7 +39,7 @@ impl Page {
         });
     }
 
-    pub fn load_as(&self, entry: u32) {
+    pub(crate) fn load_as(&self, entry: u32) {
         self.dirty_sectors.store(u8::MAX, SeqCst);
         self.entries
             .get_or_init(|| (0..self.format.page_entries()).map(|_| entry.into()).collect());
@@ -83,7 +83,7 @@ impl Page {
 pub(crate) struct Pinned(pub(in crate::member) SmallVec<[Arc<Page>; 1]>);
 
 impl Pinned {
-    pub fn is_loaded(&self) -> bool {
+    pub(crate) fn is_loaded(&self) -> bool {
         self.0.iter().all(|page| page.is_loaded())
     }
 
@@ -105,23 +105,23 @@ impl Pinned {
     }
 
     /// Where the first block of `range` starts whose entry is not that of zeros.
-    pub fn blank_end(&self, range: &Range<u64>) -> u64 {
+    pub(crate) fn blank_end(&self, range: &Range<u64>) -> u64 {
         let mut blocks = range.clone().step_by(BLOCK_BYTES as usize);
         blocks.find(|&offset| self.get(offset) != BLANK).unwrap_or(range.end)
     }
 
-    pub fn blank_pages(&self) -> impl Iterator<Item = u64> {
+    pub(crate) fn blank_pages(&self) -> impl Iterator<Item = u64> {
         self.0.iter().filter(|page| page.is_blank()).map(|page| page.index)
     }
 
     /// The entry of the block at `offset`.
-    pub fn get(&self, offset: u64) -> u32 {
+    pub(crate) fn get(&self, offset: u64) -> u32 {
         let (page, index) = self.slot(offset);
         page.entries()[index].load(Relaxed)
     }
 
     /// Whether every block of `bytes`, read at `offset`, matches its entry.
-    pub fn matches(&self, offset: u64, bytes: &[u8]) -> bool {
+    pub(crate) fn matches(&self, offset: u64, bytes: &[u8]) -> bool {
         let offsets = (offset..).step_by(BLOCK_BYTES as usize);
         is_hollow(bytes)
             || checksums(bytes).zip(offsets).all(|(sum, offset)| sum == self.get(offset))

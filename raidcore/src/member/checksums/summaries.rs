@@ -49,12 +49,12 @@ pub(super) struct Summaries {
 }
 
 impl Summaries {
-    pub fn new(pages: u64, most_bytes: u64) -> Self {
+    pub(crate) fn new(pages: u64, most_bytes: u64) -> Self {
         let shelves = vec![Shelf::Unread; pages.div_ceil(SHELF_PAGES) as usize];
         Self { shelves, pages, spare_bytes: most_bytes, reading: None }
     }
 
-    pub fn get(&self, page: u64) -> Option<&Digests> {
+    pub(crate) fn get(&self, page: u64) -> Option<&Digests> {
         match self.shelves.get((page / SHELF_PAGES) as usize).filter(|_| page < self.pages)? {
             Shelf::Blank => Some(&BLANK_PAGE),
             Shelf::Kept(pages) => pages.get((page % SHELF_PAGES) as usize),
@@ -62,12 +62,12 @@ impl Summaries {
         }
     }
 
-    pub fn is_blank(&self, page: u64) -> bool {
+    pub(crate) fn is_blank(&self, page: u64) -> bool {
         self.get(page) == Some(&BLANK_PAGE)
     }
 
     /// Notes that the entries of `page` have changed.
-    pub fn set(&mut self, page: u64, digests: impl FnOnce() -> Digests) {
+    pub(crate) fn set(&mut self, page: u64, digests: impl FnOnce() -> Digests) {
         let shelf = page / SHELF_PAGES;
         self.reading.take_if(|reading| *reading == shelf);
         let Some(digests) = self.get(page).is_some().then(digests) else { return };
@@ -80,16 +80,16 @@ impl Summaries {
         }
     }
 
-    pub fn clear(&mut self, pages: Range<u64>) {
+    pub(crate) fn clear(&mut self, pages: Range<u64>) {
         (pages.start..pages.end.min(self.pages)).for_each(|page| self.set(page, || BLANK_PAGE));
     }
 
-    pub fn begin_reading(&mut self, shelf: u64) {
+    pub(crate) fn begin_reading(&mut self, shelf: u64) {
         self.reading = Some(shelf);
     }
 
     /// Keeps the digests of a shelf's pages. Returns false if they may be out of date already.
-    pub fn end_reading(&mut self, shelf: u64, pages: Vec<Digests>) -> bool {
+    pub(crate) fn end_reading(&mut self, shelf: u64, pages: Vec<Digests>) -> bool {
         let is_current = self.reading.take() == Some(shelf);
         if is_current {
             let is_blank = pages.iter().all(|page| *page == BLANK_PAGE);

@@ -22,7 +22,7 @@ const REMEMBERED_READS: usize = 16;
 const BUSY_PAUSE: Duration = Duration::from_millis(250);
 
 impl ChecksumTable {
-    pub fn has_summaries(&self) -> bool {
+    pub(crate) fn has_summaries(&self) -> bool {
         self.has_summaries
     }
 
@@ -88,7 +88,7 @@ impl ChecksumTable {
 
 impl Members {
     /// Reads all the checksums of `member`, giving way to other work, until `is_stopping`.
-    pub async fn warm(&self, member: &Arc<Member>, is_stopping: impl Fn() -> bool) {
+    pub(crate) async fn warm(&self, member: &Arc<Member>, is_stopping: impl Fn() -> bool) {
         let Some(table) = &member.checksums else { return };
         let mut due: VecDeque<_> = (0..table.used_pages.div_ceil(SHELF_PAGES)).collect();
         let mut quiet_commands = None;
@@ -113,7 +113,7 @@ impl Members {
 
     /// The checked bytes of `read`, if summaries can spare it a seek for its checksums. They are
     /// of whole groups of blocks, so a fault in a neighbour gives `None` too.
-    pub async fn read_by_summary(&self, read: &Read<'_>) -> Option<Bytes> {
+    pub(crate) async fn read_by_summary(&self, read: &Read<'_>) -> Option<Bytes> {
         let Read { member, range, .. } = read;
         let (wider, expected) = member.checksums.as_ref()?.summary_of(range)?;
         (wider.end <= self.roster().layout.member_bytes()).then_some(())?;

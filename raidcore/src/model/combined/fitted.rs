@@ -13,7 +13,7 @@ pub(super) struct Weight {
 
 impl Weight {
     #[inline]
-    pub fn get(self) -> f64 {
+    pub(crate) fn get(self) -> f64 {
         #[cfg(feature = "fitting")]
         if let Some(value) = TRIED.with_borrow(|values| values.get(self.index).copied()) {
             return value;

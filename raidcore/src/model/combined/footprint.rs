@@ -21,7 +21,7 @@ pub(super) struct Extent {
 }
 
 impl Extent {
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.commands == 0.0
     }
 
@@ -56,18 +56,18 @@ pub(super) struct Mapper<'a> {
 
 impl<'a> Mapper<'a> {
     /// The geometry must be valid.
-    pub fn new(setup: &'a Setup) -> Self {
+    pub(crate) fn new(setup: &'a Setup) -> Self {
         // Endless members, so that no request runs off the end of a small array.
         Self { layout: Layout::new(setup.geometry, 1 << 56).expect("a valid geometry"), setup }
     }
 
     /// The distance after which the layout repeats.
-    pub fn period_bytes(&self) -> u64 {
+    pub(crate) fn period_bytes(&self) -> u64 {
         self.layout.stripe_bytes() * self.setup.geometry.members as u64
     }
 
     /// The footprint of a request. A mirror is read from `copy`, if that is present.
-    pub fn map(&self, op: Op, offset: u64, len: u64, copy: usize) -> Footprint {
+    pub(crate) fn map(&self, op: Op, offset: u64, len: u64, copy: usize) -> Footprint {
         let geometry = &self.setup.geometry;
         // A long request is its two ends, and rows in between that load all members alike.
         let row_bytes = match geometry.level {

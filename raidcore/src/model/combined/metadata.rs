@@ -24,7 +24,7 @@ pub(super) struct Metadata {
 }
 
 impl Metadata {
-    pub fn new(setup: &Setup, workload: &Workload) -> Self {
+    pub(crate) fn new(setup: &Setup, workload: &Workload) -> Self {
         let touched_bytes = setup.member_bytes as f64 * (workload.span.end - workload.span.start);
         let pages = (touched_bytes / PAGE_DATA_BYTES).max(1.0);
         let cached = setup.checksum_cache_bytes / BLOCK_BYTES as usize / setup.geometry.members;
@@ -44,7 +44,7 @@ impl Metadata {
     }
 
     /// The chance that a random write finds its region of the bitmap unmarked.
-    pub fn unmarked(&self, writes_per_s: f64) -> f64 {
+    pub(crate) fn unmarked(&self, writes_per_s: f64) -> f64 {
         (-writes_per_s * MARKED_S / self.regions).exp()
     }
 }

@@ -55,7 +55,7 @@ impl Times<'_> {
 
 impl Network<'_> {
     /// The crowd sets the service times and they set the crowd, so this goes round until they agree.
-    pub fn solve(&self, clients: f64) -> Solution {
+    pub(crate) fn solve(&self, clients: f64) -> Solution {
         let (mut crowd, mut solution) =
             (Crowd::new(self.disks, &self.steps, clients), Solution::default());
         for _ in 0..ITERATIONS_MAX {

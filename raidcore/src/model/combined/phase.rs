@@ -32,7 +32,7 @@ pub(super) struct Access {
 }
 
 impl Access {
-    pub fn plain(kind: Kind, bytes: f64) -> Self {
+    pub(crate) fn plain(kind: Kind, bytes: f64) -> Self {
         Self { kind, bytes, commands: 1.0, gap_bytes: 0.0 }
     }
 }
@@ -83,7 +83,7 @@ impl Sample {
 
 impl Demand {
     /// Averages over the sizes, and over the places in the layout where they may start.
-    pub fn of(
+    pub(crate) fn of(
         setup: &Setup,
         op: Op,
         sizes: &Sizes,
@@ -110,12 +110,16 @@ impl Demand {
     }
 
     /// The sum over a request's accesses of `value`.
-    pub fn total(&self, value: impl Fn(&Access) -> f64) -> f64 {
+    pub(crate) fn total(&self, value: impl Fn(&Access) -> f64) -> f64 {
         self.phases.iter().map(|phase| phase.frequency * phase.disks * value(&phase.access)).sum()
     }
 
     /// The mean access of the phases that `is_wanted` accepts, with how many a request makes.
-    pub fn mean_access(&self, kind: Kind, is_wanted: impl Fn(Kind) -> bool) -> (f64, Access) {
+    pub(crate) fn mean_access(
+        &self,
+        kind: Kind,
+        is_wanted: impl Fn(Kind) -> bool,
+    ) -> (f64, Access) {
         let total = |value: fn(&Access) -> f64| {
             self.total(|access| if is_wanted(access.kind) { value(access) } else { 0.0 })
         };
@@ -126,7 +130,7 @@ impl Demand {
     }
 
     /// The load of the busiest disk, as a share of that of all disks together.
-    pub fn busiest_share(visits: &[f64]) -> f64 {
+    pub(crate) fn busiest_share(visits: &[f64]) -> f64 {
         visits.iter().copied().fold(0.0, f64::max) / visits.iter().sum::<f64>()
     }
 }

@@ -18,7 +18,7 @@ pub(super) struct Arm<'a> {
 }
 
 impl<'a> Arm<'a> {
-    pub fn new(drive: &'a Drive) -> Self {
+    pub(crate) fn new(drive: &'a Drive) -> Self {
         let seeks = || drive.seek.quantiles_s(drive.cylinders, 2.0);
         let seek_s = mean(seeks());
         let to_edge = |share| drive.seek.at(drive.first_cylinder + share * drive.cylinders);
@@ -36,37 +36,37 @@ impl<'a> Arm<'a> {
     }
 
     /// To a random place.
-    pub fn random_s(&self) -> f64 {
+    pub(crate) fn random_s(&self) -> f64 {
         self.seek_s + self.drive.revolution_s / 2.0
     }
 
     /// The deviation of [`random_s`](Self::random_s).
-    pub fn deviation_s(&self) -> f64 {
+    pub(crate) fn deviation_s(&self) -> f64 {
         self.seek_deviation_s.hypot(self.rotation_deviation_s())
     }
 
-    pub fn rotation_deviation_s(&self) -> f64 {
+    pub(crate) fn rotation_deviation_s(&self) -> f64 {
         self.drive.revolution_s / 12f64.sqrt()
     }
 
     /// To whichever of `count` random places the head can reach first.
-    pub fn nearest_s(&self, count: f64) -> f64 {
+    pub(crate) fn nearest_s(&self, count: f64) -> f64 {
         interpolate(&self.nearest_s, count) * self.random_s() / self.nearest_s[0]
     }
 
     /// To the next of `count` waiting places in an elevator's sweep.
-    pub fn elevator_s(&self, count: f64) -> f64 {
+    pub(crate) fn elevator_s(&self, count: f64) -> f64 {
         self.first_of_s(1.0 + fitted::ELEVATOR_CHOICE.get() * (count - 1.0))
     }
 
     /// The expected minimum positioning time of the bus model, for `count` disks.
-    pub fn first_of_s(&self, count: f64) -> f64 {
+    pub(crate) fn first_of_s(&self, count: f64) -> f64 {
         interpolate(&self.shortest_seek_s, count) + self.drive.revolution_s / 2.0
     }
 
     /// To each of `count` places in ascending order, when the drive may choose among the next
     /// `window`. The return to the start is shared out.
-    pub fn sweep_s(&self, count: f64, window: f64) -> f64 {
+    pub(crate) fn sweep_s(&self, count: f64, window: f64) -> f64 {
         let (drive, count) = (self.drive, count.max(1.0));
         let gap_s = mean(drive.seek.quantiles_s(drive.cylinders, count + 1.0));
         let return_s = drive.seek.at(drive.cylinders * (count - 1.0) / (count + 1.0));

@@ -25,7 +25,7 @@ pub(super) struct Rounds<'a> {
 impl Rounds<'_> {
     /// A round of `writes`, which has to mark the bitmap first with chance `marks`. Each stage
     /// waits for its slowest disk.
-    pub fn cost(&self, writes: f64, marks: f64) -> Cost {
+    pub(crate) fn cost(&self, writes: f64, marks: f64) -> Cost {
         let (reads, read) = self.demand.mean_access(Kind::Read, |kind| kind == Kind::Read);
         let (updates, update) = self.demand.mean_access(Kind::Write, |kind| kind != Kind::Read);
         let batches = (writes * update.bytes / self.record_bytes).ceil().min(writes).max(1.0);

@@ -24,7 +24,7 @@ pub(super) enum Order {
 }
 
 impl Order {
-    pub fn sorts(self) -> bool {
+    pub(crate) fn sorts(self) -> bool {
         matches!(self, Self::Elevator | Self::Nearest)
     }
 }
@@ -42,7 +42,12 @@ pub(super) struct Disks<'a> {
 }
 
 impl<'a> Disks<'a> {
-    pub fn new(hardware: &'a Hardware, arm: &'a Arm<'a>, setup: &Setup, order: Order) -> Self {
+    pub(crate) fn new(
+        hardware: &'a Hardware,
+        arm: &'a Arm<'a>,
+        setup: &Setup,
+        order: Order,
+    ) -> Self {
         let present: Vec<_> =
             (0..setup.geometry.members).map(|r| setup.is_present(Role(r))).collect();
         let on_bus = |bus: &[bool]| bus.iter().filter(|&&is_present| is_present).count() as f64;
@@ -52,12 +57,12 @@ impl<'a> Disks<'a> {
     }
 
     /// How many writes a drive can work on at once.
-    pub fn write_slots(&self) -> f64 {
+    pub(crate) fn write_slots(&self) -> f64 {
         (self.hardware.controller.write_segments as f64).max(1.0)
     }
 
     /// From the first byte under the head to the last.
-    pub fn media_s(&self, access: &Access) -> f64 {
+    pub(crate) fn media_s(&self, access: &Access) -> f64 {
         let drive = &self.hardware.drive;
         let (gaps, splits) = ((access.commands - 1.0).max(0.0), self.splits(access));
         let gap_s = access.gap_bytes / gaps.max(f64::MIN_POSITIVE) / drive.bytes_per_s();
@@ -71,7 +76,7 @@ impl<'a> Disks<'a> {
     }
 
     /// How many further commands the host makes of an access that is too long for one.
-    pub fn splits(&self, access: &Access) -> f64 {
+    pub(crate) fn splits(&self, access: &Access) -> f64 {
         let run_bytes = access.bytes / access.commands;
         access.commands * (run_bytes / self.hardware.bus.transfer_bytes_max).floor()
     }
@@ -103,7 +108,7 @@ impl<'a> Disks<'a> {
 
     /// The share of random reads that find their data cached, when a drive has `idle_s` to read
     /// ahead after each miss. It matters where the members are not much larger than the cache.
-    pub fn hit_share(&self, idle_s: f64) -> f64 {
+    pub(crate) fn hit_share(&self, idle_s: f64) -> f64 {
         let Hardware { drive, controller, .. } = self.hardware;
         let ahead_bytes = if controller.reads_ahead { idle_s * drive.bytes_per_s() } else { 0.0 };
         let run_bytes = 1.0 / (1.0 / ahead_bytes + 1.0 / controller.segment_bytes);
@@ -112,7 +117,7 @@ impl<'a> Disks<'a> {
     }
 
     /// What the electronics and a bus of its own add to the arm's time.
-    pub fn overhead_s(&self, access: &Access) -> f64 {
+    pub(crate) fn overhead_s(&self, access: &Access) -> f64 {
         let Hardware { bus, controller, .. } = self.hardware;
         let (media_s, wire_s) = (self.media_s(access), access.bytes / bus.bytes_per_s);
         let command_s = bus.host_s + bus.command_s;
@@ -135,7 +140,7 @@ impl<'a> Disks<'a> {
     }
 
     /// Whether the access is loaded before it is asked for.
-    pub fn pipelines(&self, access: &Access) -> bool {
+    pub(crate) fn pipelines(&self, access: &Access) -> bool {
         self.order == Order::Pipelined
             && self.hardware.controller.reads_ahead
             && access.kind == Kind::Read
@@ -143,7 +148,7 @@ impl<'a> Disks<'a> {
     }
 
     /// How much later than the average the last access of a phase ends.
-    pub fn join_s(&self, phase: &Phase) -> f64 {
+    pub(crate) fn join_s(&self, phase: &Phase) -> f64 {
         let drive = &self.hardware.drive;
         let spindles = if drive.synchronized { 1.0 } else { phase.disks };
         let seeks_s =
@@ -167,7 +172,7 @@ impl<'a> Disks<'a> {
     }
 
     /// The wait for the place just read to come round: its mean, and the longest of a phase.
-    pub fn rewrite_s(&self, phase: &Phase) -> (f64, f64) {
+    pub(crate) fn rewrite_s(&self, phase: &Phase) -> (f64, f64) {
         let (drive, access) = (&self.hardware.drive, &phase.access);
         let gone_s = self.media_s(access) + self.overhead_s(access);
         let slowest_s =

@@ -18,13 +18,13 @@ pub(super) struct Sharing {
 
 impl Disks<'_> {
     /// The least time for which an access holds the bus.
-    pub fn bus_s(&self, access: &Access) -> f64 {
+    pub(crate) fn bus_s(&self, access: &Access) -> f64 {
         let (bus, commands) = (&self.hardware.bus, access.commands + self.splits(access));
         commands * bus.command_s + bus.reconnect_s + access.bytes / bus.bytes_per_s
     }
 
     /// The same for an access that the drive's cache answers.
-    pub fn cached_s(&self, access: &Access) -> f64 {
+    pub(crate) fn cached_s(&self, access: &Access) -> f64 {
         let Hardware { bus, controller, .. } = self.hardware;
         access.commands * (bus.command_s + controller.read_hit_s) + access.bytes / bus.bytes_per_s
     }
@@ -38,7 +38,7 @@ impl Disks<'_> {
     }
 
     /// The time for which it holds the bus among `busy` disks that each take `service_s`.
-    pub fn held_s(&self, access: &Access, busy: f64, service_s: f64) -> f64 {
+    pub(crate) fn held_s(&self, access: &Access, busy: f64, service_s: f64) -> f64 {
         let (least_s, most_s) = (self.bus_s(access), self.free_bus_s(access));
         let finds_free = 1.0 - ((busy - 1.0).max(0.0) * least_s / service_s).min(1.0);
         (least_s + finds_free * (most_s - least_s)).min(service_s / busy.max(1.0))
@@ -46,7 +46,7 @@ impl Disks<'_> {
 
     /// The time between one disk's accesses, if it is `alone_s` without the others: that and its
     /// chance waits for the bus, or a whole round, whichever is longer.
-    pub fn shared_s(&self, access: &Access, alone_s: f64, sharing: Sharing) -> f64 {
+    pub(crate) fn shared_s(&self, access: &Access, alone_s: f64, sharing: Sharing) -> f64 {
         let Hardware { drive, bus, controller } = self.hardware;
         let (others, bus_s) = ((sharing.busy - 1.0).max(0.0), self.bus_s(access));
         if self.pipelines(access) {

@@ -63,7 +63,7 @@ pub(super) struct Timed {
 
 impl Crowd {
     /// Clients that have yet to meet each other.
-    pub fn new(disks: &Disks, steps: &[Step], clients: f64) -> Self {
+    pub(crate) fn new(disks: &Disks, steps: &[Step], clients: f64) -> Self {
         let total = |value: &dyn Fn(&Step) -> f64| {
             steps
                 .iter()
@@ -81,7 +81,7 @@ impl Crowd {
         }
     }
 
-    pub fn halfway_to(&self, next: &Self) -> Self {
+    pub(crate) fn halfway_to(&self, next: &Self) -> Self {
         Self {
             requests: self.requests.midpoint(next.requests),
             utilization: self.utilization.midpoint(next.utilization),
@@ -119,11 +119,11 @@ impl Crowd {
 }
 
 impl Step {
-    pub fn is_write(&self) -> bool {
+    pub(crate) fn is_write(&self) -> bool {
         !matches!(self.purpose, Purpose::Read { .. })
     }
 
-    pub fn time(&self, disks: &Disks, crowd: &Crowd) -> Timed {
+    pub(crate) fn time(&self, disks: &Disks, crowd: &Crowd) -> Timed {
         let (phase, access, bus) = (&self.phase, &self.phase.access, &disks.hardware.bus);
         let (positioning_s, join_s) = self.position(disks, crowd);
         let (media_s, overhead_s, bus_s) =

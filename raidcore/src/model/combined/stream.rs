@@ -17,7 +17,7 @@ pub(super) struct Stream<'a> {
 }
 
 impl<'a> Stream<'a> {
-    pub fn new(
+    pub(crate) fn new(
         disks: &'a Disks<'a>,
         geometry: &'a Geometry,
         demand: &'a Demand,
@@ -28,14 +28,14 @@ impl<'a> Stream<'a> {
     }
 
     /// The share of accesses that need no seek. A run must still seek on each disk that it reaches.
-    pub fn spared_share(&self) -> f64 {
+    pub(crate) fn spared_share(&self) -> f64 {
         let starts = (1.0 - self.workload.sequential_share).max(1e-9);
         let reached = self.disks_under((1.0 / starts - 1.0) * self.workload.mean_bytes());
         (1.0 - starts * reached / self.width).max(0.0)
     }
 
     /// The cost of one request: that of the arms, the bus or the clients, whichever is slowest.
-    pub fn cost(&self) -> Cost {
+    pub(crate) fn cost(&self) -> Cost {
         let (disks, demand) = (self.disks, self.demand);
         let (bytes, clients) = (self.workload.mean_bytes(), self.workload.concurrency.max(1.0));
         let (accesses, access) = demand.mean_access(Kind::Read, |_| true);

@@ -98,22 +98,22 @@ pub(crate) struct Verdict {
 
 impl Row {
     /// A row with nothing wrong so far.
-    pub fn sound(stripe: u64, rows: Range<u64>, sound: Columns) -> Self {
+    pub(crate) fn sound(stripe: u64, rows: Range<u64>, sound: Columns) -> Self {
         Self { stripe, rows, sound, ..Self::default() }
     }
 
     /// The same rows, holding `columns`.
-    pub fn with(&self, columns: Columns) -> Band {
+    pub(crate) fn with(&self, columns: Columns) -> Band {
         Band { columns, ..Band::new(self.stripe, self.rows.clone(), Units::NONE) }
     }
 
     /// Units that a member should hold, but that cannot be read or do not match a checksum.
-    pub fn damaged(&self) -> Units {
+    pub(crate) fn damaged(&self) -> Units {
         self.unreadable | self.refuted.units() | self.disputed.units() | self.unchecked.units()
     }
 
     /// Every unit that follows from the sound ones, or failing that, the unchecked ones too.
-    pub fn decoded(&self, code: &Code<'_>) -> Columns {
+    pub(crate) fn decoded(&self, code: &Code<'_>) -> Columns {
         let mut known = self.sound.clone();
         if !code.decode(&mut known, code.all()) {
             known.extend(&self.unchecked);

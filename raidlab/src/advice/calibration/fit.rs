@@ -22,7 +22,7 @@ pub(super) struct Family<'a, const N: usize> {
 impl<const N: usize> Family<'_, N> {
     /// Takes the best of `guesses`, and changes a few of its values at a time for as long as that
     /// helps. Returns the values and their error.
-    pub fn fit(&self, guesses: impl IntoIterator<Item = [f64; N]>) -> ([f64; N], f64) {
+    pub(crate) fn fit(&self, guesses: impl IntoIterator<Item = [f64; N]>) -> ([f64; N], f64) {
         let scored = guesses.into_iter().map(|values| (values, self.error(values)));
         let mut best = scored.min_by(|a, b| a.1.total_cmp(&b.1)).expect("there is a guess");
         let mut random = ChaCha8Rng::seed_from_u64(1);

@@ -24,38 +24,38 @@ pub(super) struct Probe<'a> {
 }
 
 impl<'a> Probe<'a> {
-    pub fn new(disk: &'a Arc<dyn Disk>, runtime: &'a Runtime, seed: u64) -> Self {
+    pub(crate) fn new(disk: &'a Arc<dyn Disk>, runtime: &'a Runtime, seed: u64) -> Self {
         let blocks = disk.info().size_bytes / BLOCK_BYTES;
         Self { disk, runtime, random: ChaCha8Rng::seed_from_u64(seed), blocks }
     }
 
     /// The times of reads anywhere.
-    pub async fn random_reads(&mut self) -> Result<Vec<f64>, DiskError> {
+    pub(crate) async fn random_reads(&mut self) -> Result<Vec<f64>, DiskError> {
         let blocks = self.anywhere(150);
         self.time_each(blocks, BLOCK_BYTES).await
     }
 
     /// The time of a read just behind the last. No read-ahead has it, so it waits for the platter
     /// to come round.
-    pub async fn backward_read_s(&mut self) -> Result<f64, DiskError> {
+    pub(crate) async fn backward_read_s(&mut self) -> Result<f64, DiskError> {
         let blocks = (0..48).map(|back| self.blocks / 3 - back).collect();
         Ok(median(&self.time_each(blocks, BLOCK_BYTES).await?))
     }
 
     /// The time to read the same bytes again.
-    pub async fn reread_s(&mut self, bytes: u64) -> Result<f64, DiskError> {
+    pub(crate) async fn reread_s(&mut self, bytes: u64) -> Result<f64, DiskError> {
         Ok(median(&self.time_each(vec![self.blocks / 2; 21], bytes).await?))
     }
 
     /// The rate from the cache, given the time to read one block from it.
-    pub async fn cache_rate(&mut self, block_s: f64) -> Result<f64, DiskError> {
+    pub(crate) async fn cache_rate(&mut self, block_s: f64) -> Result<f64, DiskError> {
         const BYTES: u64 = 64 << 10;
         let more_s = self.reread_s(BYTES).await? - block_s;
         Ok((BYTES - BLOCK_BYTES) as f64 / more_s.max(1e-6))
     }
 
     /// The times of reads that are each about `share` of the disk away from the last.
-    pub async fn reads_at_distance(&mut self, share: f64) -> Result<Vec<f64>, DiskError> {
+    pub(crate) async fn reads_at_distance(&mut self, share: f64) -> Result<Vec<f64>, DiskError> {
         let distance = share * self.blocks as f64;
         // Scattering both ends puts the platter at any angle, and no block is read twice.
         let scatter = (distance / 5.0).min((self.blocks as f64 - distance) / 2.0);
@@ -67,7 +67,11 @@ impl<'a> Probe<'a> {
     }
 
     /// The sequential rate in the middle of each of `zones` equal parts.
-    pub async fn zone_rates(&mut self, zones: usize, turn_s: f64) -> Result<Vec<f64>, DiskError> {
+    pub(crate) async fn zone_rates(
+        &mut self,
+        zones: usize,
+        turn_s: f64,
+    ) -> Result<Vec<f64>, DiskError> {
         const PIECES: u64 = 6;
         let zone_blocks = self.blocks / zones as u64;
         let most_bytes = (zone_blocks / PIECES * BLOCK_BYTES).min(4 << 20);
@@ -88,7 +92,7 @@ impl<'a> Probe<'a> {
     }
 
     /// The throughput of random reads with 32 outstanding.
-    pub async fn queued_reads_per_s(&mut self) -> Result<f64, DiskError> {
+    pub(crate) async fn queued_reads_per_s(&mut self) -> Result<f64, DiskError> {
         let blocks = self.anywhere(256);
         self.reads_per_s(blocks, BLOCK_BYTES, 32).await
     }

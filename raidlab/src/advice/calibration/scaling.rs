@@ -89,7 +89,7 @@ pub(super) struct Loader<'a> {
 }
 
 impl<'a> Loader<'a> {
-    pub fn new(disk: &'a dyn Disk, runtime: &'a Runtime, seed: u64) -> Self {
+    pub(crate) fn new(disk: &'a dyn Disk, runtime: &'a Runtime, seed: u64) -> Self {
         let (mut random, mut data) =
             (ChaCha8Rng::seed_from_u64(!seed), vec![0; LARGEST_BYTES as usize]);
         random.fill_bytes(&mut data);
@@ -98,7 +98,7 @@ impl<'a> Loader<'a> {
     }
 
     /// Reads as fast as it can for a while, and takes a rate that drops and then holds for a throttle.
-    pub async fn find_throttle(&mut self) -> Result<(), DiskError> {
+    pub(crate) async fn find_throttle(&mut self) -> Result<(), DiskError> {
         let (runtime, began) = (self.runtime, self.runtime.now());
         let is_over = |count| {
             let elapsed = runtime.now() - began;
@@ -121,7 +121,7 @@ impl<'a> Loader<'a> {
     }
 
     /// Writes the start of the disk, and keeps to that from now on. A block's first write is slower.
-    pub async fn fill(&mut self) -> Result<(), DiskError> {
+    pub(crate) async fn fill(&mut self) -> Result<(), DiskError> {
         let (began, mut filled) = (self.runtime.now(), 0);
         while filled + LARGEST_BYTES <= self.span_bytes.min(SCRATCH_BYTES)
             && self.runtime.now() - began < FILL_TIME
@@ -136,7 +136,7 @@ impl<'a> Loader<'a> {
     }
 
     /// Times each load for about `time`, in several passes. `progress` is told the share done.
-    pub async fn measure(
+    pub(crate) async fn measure(
         &mut self,
         mut loads: Vec<Timing>,
         passes: usize,
@@ -229,7 +229,7 @@ impl<'a> Loader<'a> {
     }
 
     /// Waits until the throttle has forgotten `bytes`.
-    pub async fn rest(&self, bytes: f64) {
+    pub(crate) async fn rest(&self, bytes: f64) {
         if let Some(Throttle { bytes_per_s, burst_bytes }) = self.throttle {
             self.runtime.sleep(Duration::from_secs_f64(bytes.min(burst_bytes) / bytes_per_s)).await;
         }

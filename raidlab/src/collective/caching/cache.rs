@@ -25,12 +25,12 @@ pub(super) struct Cache<'a> {
 }
 
 impl<'a> Cache<'a> {
-    pub fn new(file: &'a File, buffers: usize, jobs: Jobs) -> Self {
+    pub(crate) fn new(file: &'a File, buffers: usize, jobs: Jobs) -> Self {
         let (clean, filling, writing) = Default::default();
         Self { file, buffers, jobs, clean, filling, writing }
     }
 
-    pub async fn read(&self, piece: Piece, memory: &mut [u8]) -> Result<(), IoError> {
+    pub(crate) async fn read(&self, piece: Piece, memory: &mut [u8]) -> Result<(), IoError> {
         let data = self.load(piece.block).await.map_err(|_| IoError::Closed)?;
         memory.copy_from_slice(&data[piece.bytes]);
         let next_on_disk = piece.block + self.file.disks;
@@ -40,7 +40,7 @@ impl<'a> Cache<'a> {
         Ok(())
     }
 
-    pub async fn write(&self, piece: Piece, memory: &[u8]) -> Result<(), IoError> {
+    pub(crate) async fn write(&self, piece: Piece, memory: &[u8]) -> Result<(), IoError> {
         let mut dirty = self.buffer_for(piece.block).await?;
         dirty.data[piece.bytes.clone()].copy_from_slice(memory);
         dirty.missing_bytes -= memory.len();
@@ -54,7 +54,7 @@ impl<'a> Cache<'a> {
     }
 
     /// Writes the buffers that never filled, and lets the disk's thread end.
-    pub fn close(self) {
+    pub(crate) fn close(self) {
         for (block, dirty) in self.filling.take() {
             self.write_behind(block, dirty);
         }

@@ -33,7 +33,7 @@ pub(super) struct Jobs(mpsc::UnboundedSender<Job>);
 
 impl Jobs {
     /// Queues a read of `block`, or a write of `dirty` to it.
-    pub fn push(&self, block: usize, dirty: Option<Dirty>) -> Done {
+    pub(crate) fn push(&self, block: usize, dirty: Option<Dirty>) -> Done {
         let (done, outcome) = oneshot::channel();
         // If the thread has failed, its error ends the experiment.
         let _ = self.0.unbounded_send(Job { block, dirty, done });

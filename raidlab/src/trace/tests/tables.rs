@@ -3,7 +3,7 @@
 use super::*;
 
 /// The same two requests, 20 ms apart.
-pub const SAMPLES: [(Format, &str); 6] = [
+pub(crate) const SAMPLES: [(Format, &str); 6] = [
     (
         Format::Msr,
         "128166372000000000,hm,0,Read,4096000,4096,900\n128166372000200000,hm,0,Write,8192000,8192,700\n",

@@ -13,7 +13,10 @@ pub(super) struct Blkparse {
 
 impl Blkparse {
     /// Finds out from the first `lines` which events the trace has.
-    pub fn new<'a>(lines: impl Iterator<Item = Fields<'a>>, time_unit: Option<TimeUnit>) -> Self {
+    pub(crate) fn new<'a>(
+        lines: impl Iterator<Item = Fields<'a>>,
+        time_unit: Option<TimeUnit>,
+    ) -> Self {
         let mut filter = StageFilter::default();
         let events = lines.filter(|&fields| is_event(fields));
         for stage in events.filter_map(|fields| Stage::of_letter(fields.words().nth(5)?)) {

@@ -33,7 +33,7 @@ pub(super) enum OpCode {
 impl OpCode {
     /// `Some(None)` for a command that moves no data to or from the medium.
     #[inline]
-    pub fn decode(self, word: &str) -> Option<Option<Op>> {
+    pub(crate) fn decode(self, word: &str) -> Option<Option<Op>> {
         let hex = || u32::from_str_radix(word.strip_prefix("0x").unwrap_or(word), 16).ok();
         let op = match self {
             Self::ReadFlag | Self::Flags if word == "1" => Op::Read,
@@ -65,7 +65,7 @@ impl OpCode {
         Some(Some(op))
     }
 
-    pub fn expected(self) -> &'static str {
+    pub(crate) fn expected(self) -> &'static str {
         match self {
             Self::Word => "read, write, fua, flush or discard, or R, W, F or D",
             Self::ReadFlag => "1 (read) or 0 (write)",

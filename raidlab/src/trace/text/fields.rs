@@ -11,19 +11,19 @@ use crate::trace::{Parsed, TimeUnit};
 pub(super) struct Fields<'a>(&'a str);
 
 impl<'a> Fields<'a> {
-    pub fn new(line: &'a str) -> Self {
+    pub(crate) fn new(line: &'a str) -> Self {
         Self(line)
     }
 
-    pub fn peek(mut self) -> Option<&'a str> {
+    pub(crate) fn peek(mut self) -> Option<&'a str> {
         self.next()
     }
 
-    pub fn word(&mut self, what: &str) -> Parsed<&'a str> {
+    pub(crate) fn word(&mut self, what: &str) -> Parsed<&'a str> {
         self.next().ok_or_else(|| format!("the line ends before {what}"))
     }
 
-    pub fn last_word(&mut self, what: &str) -> Parsed<&'a str> {
+    pub(crate) fn last_word(&mut self, what: &str) -> Parsed<&'a str> {
         let text = self.0.trim_ascii_end();
         let (rest, word) = text.rsplit_once([' ', '\t']).unwrap_or(("", text));
         self.0 = rest;
@@ -31,17 +31,17 @@ impl<'a> Fields<'a> {
     }
 
     /// All that is left, spaces included.
-    pub fn rest(self, what: &str) -> Parsed<&'a str> {
+    pub(crate) fn rest(self, what: &str) -> Parsed<&'a str> {
         Some(self.0.trim_ascii())
             .filter(|rest| !rest.is_empty())
             .ok_or_else(|| format!("{what} is missing"))
     }
 
-    pub fn skip(&mut self) {
+    pub(crate) fn skip(&mut self) {
         self.next();
     }
 
-    pub fn words(mut self) -> impl Iterator<Item = &'a str> {
+    pub(crate) fn words(mut self) -> impl Iterator<Item = &'a str> {
         std::iter::from_fn(move || self.next())
     }
 
@@ -77,7 +77,7 @@ impl<'a> Fields<'a> {
         })
     }
 
-    pub fn whole(&mut self, what: &str) -> Parsed<u64> {
+    pub(crate) fn whole(&mut self, what: &str) -> Parsed<u64> {
         let mut before = *self;
         match self.decimal() {
             Some((number, 0)) => Ok(number),
@@ -90,12 +90,12 @@ impl<'a> Fields<'a> {
     }
 
     /// A number of sectors, as bytes.
-    pub fn sectors(&mut self, what: &str) -> Parsed<u64> {
+    pub(crate) fn sectors(&mut self, what: &str) -> Parsed<u64> {
         let sectors = self.whole(what)?;
         sectors.checked_mul(SECTOR_BYTES).ok_or_else(|| format!("{what}, {sectors}, is too large"))
     }
 
-    pub fn time(&mut self, what: &str, unit: TimeUnit) -> Parsed<Duration> {
+    pub(crate) fn time(&mut self, what: &str, unit: TimeUnit) -> Parsed<Duration> {
         let (before, unit_ns) = (*self, unit.nanos());
         // Nanoseconds since 1970 have more digits than a float keeps.
         let plain = self.decimal().and_then(|(digits, decimals)| match decimals {
@@ -111,7 +111,7 @@ impl<'a> Fields<'a> {
         scaled(word, unit_ns).map(Duration::from_nanos).ok_or_else(problem)
     }
 
-    pub fn end(&mut self) -> Parsed<()> {
+    pub(crate) fn end(&mut self) -> Parsed<()> {
         match self.next() {
             Some(word) if !word.starts_with('#') => {
                 Err(format!("{} is one column too many", shown(word)))

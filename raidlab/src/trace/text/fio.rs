@@ -16,7 +16,7 @@ pub(super) struct Fio {
 }
 
 impl Fio {
-    pub fn new(time_unit: Option<TimeUnit>) -> Self {
+    pub(crate) fn new(time_unit: Option<TimeUnit>) -> Self {
         let time_unit = time_unit.unwrap_or(TimeUnit::Microsecond);
         Self { version: None, time_unit, idle: Duration::ZERO }
     }

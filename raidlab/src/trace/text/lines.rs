@@ -18,14 +18,14 @@ pub(super) struct Lines {
 }
 
 impl Lines {
-    pub fn new(source: Box<dyn Read>) -> io::Result<Self> {
+    pub(crate) fn new(source: Box<dyn Read>) -> io::Result<Self> {
         let source = BufReader::with_capacity(MAX_LINE_BYTES, TextReader::new(source)?);
         Ok(Self { source, line: Vec::new(), number: 0, after_cr: false })
     }
 
     /// Names of files and processes may be in any code page. They decide nothing, so bytes that
     /// are not UTF-8 are let through.
-    pub fn next(&mut self) -> Result<Option<(u64, Cow<'_, str>)>, TraceError> {
+    pub(crate) fn next(&mut self) -> Result<Option<(u64, Cow<'_, str>)>, TraceError> {
         self.number += 1;
         if !self.read_line().map_err(TraceError::Io)? {
             return Ok(None);

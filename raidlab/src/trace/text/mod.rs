@@ -55,22 +55,22 @@ trait Parser {
 }
 
 impl TextTrace {
-    pub fn new(source: Source, known: Known) -> Result<Self, TraceError> {
+    pub(crate) fn new(source: Source, known: Known) -> Result<Self, TraceError> {
         let lines = Lines::new(Box::new(source)).map_err(TraceError::Io)?;
         Ok(Self { lines, known, head: Head::new(), head_error: None, dialect: None })
     }
 
-    pub fn format(&self) -> Option<Format> {
+    pub(crate) fn format(&self) -> Option<Format> {
         self.dialect.as_ref().map(|dialect| dialect.format).or(self.known.format)
     }
 
-    pub fn time_unit(&self) -> Option<TimeUnit> {
+    pub(crate) fn time_unit(&self) -> Option<TimeUnit> {
         self.dialect.as_ref()?.parser.time_unit()
     }
 
     /// Parses one line. Returns whether there was one.
     #[inline]
-    pub fn advance(&mut self, records: &mut Records) -> Result<bool, TraceError> {
+    pub(crate) fn advance(&mut self, records: &mut Records) -> Result<bool, TraceError> {
         let Some(dialect) = &mut self.dialect else { return self.detect(records) };
         if let Some((line, text)) = self.head.pop_front() {
             return dialect.parse(line, &text, records).map(|()| true);

@@ -13,12 +13,12 @@ pub(super) enum Separator {
 }
 
 impl Separator {
-    pub const ALL: [Self; 5] =
+    pub(crate) const ALL: [Self; 5] =
         [Self::Mark(';'), Self::Mark(','), Self::Mark('|'), Self::Blanks, Self::Mark('\t')];
 
     /// The line with one word for each cell. Empty cells at its end are dropped.
     #[inline]
-    pub fn with_blanks<'a>(self, line: &'a str, words: &'a mut String) -> &'a str {
+    pub(crate) fn with_blanks<'a>(self, line: &'a str, words: &'a mut String) -> &'a str {
         let Self::Mark(mark) = self else { return line };
         words.clear();
         let (mut is_quoted, mut len) = (false, 0);

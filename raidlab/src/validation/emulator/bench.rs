@@ -27,17 +27,17 @@ pub(super) enum Places {
 
 impl Job {
     /// Requests of 4 KiB over the whole drive, one at a time.
-    pub fn random(op: Op) -> Self {
+    pub(crate) fn random(op: Op) -> Self {
         let places = Places::Random { within_bytes: u64::MAX };
         Self { op, size_bytes: 4096, depth: 1, places, flush_every: None }
     }
 
-    pub fn sequential(op: Op, from_bytes: u64) -> Self {
+    pub(crate) fn sequential(op: Op, from_bytes: u64) -> Self {
         let places = Places::Sequential { from_bytes };
         Self { op, size_bytes: 1 << 20, depth: 4, places, flush_every: None }
     }
 
-    pub fn flushing(flush_every: u64) -> Self {
+    pub(crate) fn flushing(flush_every: u64) -> Self {
         Self { flush_every: Some(flush_every), ..Self::random(Op::Write) }
     }
 }
@@ -53,15 +53,15 @@ pub(super) struct Log {
 }
 
 impl Log {
-    pub fn per_s(&self) -> f64 {
+    pub(crate) fn per_s(&self) -> f64 {
         self.request_ms.len() as f64 / self.elapsed.as_secs_f64()
     }
 
-    pub fn mb_per_s(&self) -> f64 {
+    pub(crate) fn mb_per_s(&self) -> f64 {
         self.per_s() * self.size_bytes as f64 / 1e6
     }
 
-    pub fn percentile_ms(&self, percent: usize) -> f64 {
+    pub(crate) fn percentile_ms(&self, percent: usize) -> f64 {
         let mut sorted = self.request_ms.clone();
         sorted.sort_by(f64::total_cmp);
         sorted[sorted.len() * percent / 100]
@@ -88,30 +88,34 @@ struct Slot {
 }
 
 impl Bench {
-    pub fn new(rig: &Rig, seed: u64) -> Self {
+    pub(crate) fn new(rig: &Rig, seed: u64) -> Self {
         let (mut channel, capacity_bytes) = (Channel::new(rig, 0), rig.drive.capacity_bytes());
         channel.add_drive(capacity_bytes / SECTOR_BYTES);
         let random = ChaCha8Rng::seed_from_u64(seed);
         Self { channel, capacity_bytes, now: Duration::ZERO, random }
     }
 
-    pub fn rest(&mut self, time: Duration) {
+    pub(crate) fn rest(&mut self, time: Duration) {
         self.now += time;
     }
 
-    pub fn run(&mut self, job: Job, requests: usize) -> Log {
+    pub(crate) fn run(&mut self, job: Job, requests: usize) -> Log {
         let [log] = self.run_together([job], requests);
         log
     }
 
     /// As [`run`](Self::run), after as many requests again that fill the caches.
-    pub fn sustain(&mut self, job: Job, requests: usize) -> Log {
+    pub(crate) fn sustain(&mut self, job: Job, requests: usize) -> Log {
         self.run(job, requests);
         self.run(job, requests)
     }
 
     /// Runs the jobs until the first has made `requests`.
-    pub fn run_together<const N: usize>(&mut self, jobs: [Job; N], requests: usize) -> [Log; N] {
+    pub(crate) fn run_together<const N: usize>(
+        &mut self,
+        jobs: [Job; N],
+        requests: usize,
+    ) -> [Log; N] {
         let began = self.now;
         let mut logs = jobs.map(|job| Log { size_bytes: job.size_bytes, ..Log::default() });
         let (mut issued, mut slots) = ([0; N], Vec::new());

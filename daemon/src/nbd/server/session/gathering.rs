@@ -14,24 +14,24 @@ const SMALL_REPLY_BYTES: usize = 16 << 10;
 const SHORTEST_PAUSE: Duration = Duration::from_micros(10);
 const LONGEST_PAUSE: Duration = Duration::from_micros(200);
 
-pub struct Gathering {
+pub(crate) struct Gathering {
     pause: Duration,
     /// The data of the small replies since the last look at the backlog.
     replied_bytes: usize,
 }
 
 impl Gathering {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { pause: SHORTEST_PAUSE, replied_bytes: 0 }
     }
 
-    pub fn note_reply(&mut self, data_bytes: usize) {
+    pub(crate) fn note_reply(&mut self, data_bytes: usize) {
         self.replied_bytes =
             if data_bytes <= SMALL_REPLY_BYTES { self.replied_bytes + data_bytes } else { 0 };
     }
 
     /// Blocks the thread if the client is behind. For a session that has nothing left to do.
-    pub fn pause(&mut self, socket: &Socket) {
+    pub(crate) fn pause(&mut self, socket: &Socket) {
         // A client that keeps up thus costs one system call in several requests.
         if self.replied_bytes < SMALL_REPLY_BYTES {
             return;

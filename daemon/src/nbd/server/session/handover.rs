@@ -19,7 +19,7 @@ const LARGE_BYTES: u32 = 128 << 10;
 /// With this many under way elsewhere, the connection's own thread is the one with time to spare.
 const MOST_WRITES: usize = 4;
 
-pub struct Handover {
+pub(crate) struct Handover {
     /// Each write that is under way holds one more reference.
     workers: Arc<Handle>,
     /// Whether the client has waited for all its replies since its last request. Then nothing would
@@ -28,12 +28,12 @@ pub struct Handover {
 }
 
 impl Handover {
-    pub fn new(workers: Handle) -> Self {
+    pub(crate) fn new(workers: Handle) -> Self {
         Self { workers: Arc::new(workers), has_client_waited: true }
     }
 
     /// Whether to hand over the request that has just arrived.
-    pub fn takes(&mut self, request: &Request, array: &Array) -> bool {
+    pub(crate) fn takes(&mut self, request: &Request, array: &Array) -> bool {
         !std::mem::take(&mut self.has_client_waited)
             && request.command == Command::Write
             && request.len >= LARGE_BYTES
@@ -42,7 +42,7 @@ impl Handover {
     }
 
     /// Starts a write. It has its place among overlapping ones when this returns.
-    pub fn start(
+    pub(crate) fn start(
         &self,
         export: &Export,
         request: &Request,

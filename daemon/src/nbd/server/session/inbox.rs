@@ -17,7 +17,7 @@ const CAPACITY_BYTES: usize = 128 << 10;
 /// From this size on, copying a payload costs more than a system call of its own.
 const IN_PLACE_BYTES: usize = 32 << 10;
 
-pub struct Inbox {
+pub(crate) struct Inbox {
     /// `bytes[start..end]` has been received and not yet taken.
     bytes: Vec<u8>,
     start: usize,
@@ -30,21 +30,21 @@ pub struct Inbox {
 }
 
 /// A WRITE's data while it comes in. It has memory of its own, because the array may keep it.
-pub struct PartialPayload {
+pub(crate) struct PartialPayload {
     buffer: Buffer,
     filled: usize,
 }
 
 impl PartialPayload {
-    pub fn new(len: usize) -> Self {
+    pub(crate) fn new(len: usize) -> Self {
         Self { buffer: Buffer::scratch(len), filled: 0 }
     }
 
-    pub fn missing_bytes(&self) -> usize {
+    pub(crate) fn missing_bytes(&self) -> usize {
         self.buffer.len() - self.filled
     }
 
-    pub fn finish(self) -> Bytes {
+    pub(crate) fn finish(self) -> Bytes {
         // A pooled buffer is at least a page, which a few bytes should not pin.
         if self.buffer.len() < PAGE_BYTES / 2 {
             Bytes::copy_from_slice(&self.buffer)
@@ -55,7 +55,7 @@ impl PartialPayload {
 }
 
 impl Inbox {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             bytes: vec![0; CAPACITY_BYTES],
             start: 0,
@@ -67,11 +67,11 @@ impl Inbox {
     }
 
     /// What has been received and not yet taken.
-    pub fn unread(&self) -> &[u8] {
+    pub(crate) fn unread(&self) -> &[u8] {
         &self.bytes[self.start..self.end]
     }
 
-    pub fn poll_header(
+    pub(crate) fn poll_header(
         &mut self,
         cx: &mut Context<'_>,
         stream: &mut Stream,
@@ -88,7 +88,7 @@ impl Inbox {
         }
     }
 
-    pub fn poll_payload(
+    pub(crate) fn poll_payload(
         &mut self,
         cx: &mut Context<'_>,
         stream: &mut Stream,
@@ -112,7 +112,7 @@ impl Inbox {
     }
 
     /// Throws away `left` bytes, counting it down.
-    pub fn poll_discard(
+    pub(crate) fn poll_discard(
         &mut self,
         cx: &mut Context<'_>,
         stream: &mut Stream,
@@ -129,7 +129,7 @@ impl Inbox {
 
     /// Receives all that is left from a client that has hung up. The kernel was holding it
     /// already, so it is no more than a socket buffer.
-    pub fn poll_remainder(&mut self, cx: &mut Context<'_>, stream: &mut Stream) -> Poll<()> {
+    pub(crate) fn poll_remainder(&mut self, cx: &mut Context<'_>, stream: &mut Stream) -> Poll<()> {
         loop {
             self.bytes.resize(self.unread().len() + self.start + CAPACITY_BYTES, 0);
             if ready!(self.poll_refill(cx, stream, CAPACITY_BYTES)).is_err() {

@@ -21,7 +21,7 @@ const MAX_DISCARD_BYTES: usize = 2 * MAX_PAYLOAD_BYTES as usize;
 const PRESENCE_TERM: Duration = Duration::from_micros(100);
 
 /// A request that has been received in full.
-pub struct Job {
+pub(crate) struct Job {
     pub request: Request,
     pub charge: Charge,
     pub received_at: Instant,
@@ -29,7 +29,7 @@ pub struct Job {
     pub ticket: Option<u64>,
 }
 
-pub enum Arrival {
+pub(crate) enum Arrival {
     /// To be started at once, with this payload.
     Accepted(Job, Bytes),
     Refused(Job, Failure),
@@ -59,7 +59,7 @@ enum Presence {
     LeftInOrder,
 }
 
-pub struct Intake {
+pub(crate) struct Intake {
     inbox: Inbox,
     terms: Terms,
     stage: Stage,
@@ -67,20 +67,20 @@ pub struct Intake {
 }
 
 impl Intake {
-    pub fn new(terms: Terms) -> Self {
+    pub(crate) fn new(terms: Terms) -> Self {
         Self { inbox: Inbox::new(), terms, stage: Stage::Header, presence: Presence::Unknown }
     }
 
-    pub fn received_bytes(&self) -> u64 {
+    pub(crate) fn received_bytes(&self) -> u64 {
         self.inbox.received_bytes
     }
 
-    pub fn awaits_payload(&self) -> bool {
+    pub(crate) fn awaits_payload(&self) -> bool {
         matches!(self.stage, Stage::Payload(..))
     }
 
     /// Forgets the request that is under way. No other may be taken afterwards.
-    pub fn stop(&mut self, account: &mut Account<'_>) {
+    pub(crate) fn stop(&mut self, account: &mut Account<'_>) {
         account.stop_waiting();
         match std::mem::replace(&mut self.stage, Stage::Header) {
             Stage::Payload(_, charge, _) | Stage::Presence(Job { charge, .. }, _) => {
@@ -91,7 +91,7 @@ impl Intake {
     }
 
     /// The next request. See [`Account::poll_charge`] for when to poll again.
-    pub fn poll_next(
+    pub(crate) fn poll_next(
         &mut self,
         cx: &mut Context<'_>,
         stream: &mut Stream,

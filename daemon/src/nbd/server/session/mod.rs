@@ -100,7 +100,7 @@ struct Session<'a> {
 }
 
 /// Serves requests until the connection ends and the array has finished with all of them.
-pub async fn run(server: &Server, client: &Client, opened: Opened) {
+pub(crate) async fn run(server: &Server, client: &Client, opened: Opened) {
     let Opened { stream, export, terms, registration } = opened;
     let export = &export;
     let (peer, name) = (&client.peer.name, &export.name);

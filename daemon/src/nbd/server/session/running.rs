@@ -8,7 +8,7 @@ use tokio_util::sync::ReusableBoxFuture;
 
 /// Futures that get their first poll on the spot. One that is done by then, as a read from the
 /// page cache is, costs no allocation and no wake-up.
-pub struct Running<'a, T> {
+pub(crate) struct Running<'a, T> {
     /// The memory of a future that has finished.
     spare: Option<ReusableBoxFuture<'a, T>>,
     /// One of these never finishes. Whenever the set has polled all its members it wakes its own
@@ -17,22 +17,22 @@ pub struct Running<'a, T> {
 }
 
 impl<'a, T: 'a> Running<'a, T> {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let endless = ReusableBoxFuture::new(std::future::pending());
         Self { spare: None, parked: [endless].into_iter().collect() }
     }
 
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.parked.len() - 1
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
     /// Polls `future` once. If that gives nothing, [`poll_next`](Self::poll_next) must follow.
     #[inline]
-    pub fn start(&mut self, future: impl Future<Output = T> + Send + 'a) -> Option<T> {
+    pub(crate) fn start(&mut self, future: impl Future<Output = T> + Send + 'a) -> Option<T> {
         let pinned = match &mut self.spare {
             Some(spare) => {
                 spare.set(future);
@@ -51,7 +51,7 @@ impl<'a, T: 'a> Running<'a, T> {
     }
 
     /// The output of a parked future, or `None` if there are none.
-    pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<T>> {
+    pub(crate) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<T>> {
         if self.is_empty() { Poll::Ready(None) } else { self.parked.poll_next_unpin(cx) }
     }
 }

@@ -13,20 +13,20 @@ const SHORT_LOOKS: u32 = 2;
 const PROGRESS_BYTES: u64 = 2 << 10;
 
 #[derive(Clone, Copy)]
-pub enum Patience {
+pub(crate) enum Patience {
     Full,
     /// Otherwise the timeouts of a crowd of stalled clients would add up for those behind it.
     Short,
 }
 
-pub struct Watchdog {
+pub(crate) struct Watchdog {
     looks: Interval,
     moved_bytes: u64,
     idle_looks: u32,
 }
 
 impl Watchdog {
-    pub fn new(timeout: Duration) -> Self {
+    pub(crate) fn new(timeout: Duration) -> Self {
         let period = (timeout / LOOKS).clamp(Duration::from_millis(1), Duration::from_secs(86_400));
         let mut looks = interval(period);
         looks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -35,7 +35,7 @@ impl Watchdog {
 
     /// To be called whenever the session is about to wait for its client, with the number of bytes
     /// moved so far. The task is woken for the next look.
-    pub fn has_stalled(
+    pub(crate) fn has_stalled(
         &mut self,
         cx: &mut Context<'_>,
         moved_bytes: u64,

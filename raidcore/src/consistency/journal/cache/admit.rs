@@ -45,7 +45,7 @@ impl State {
 impl WriteCache {
     /// Takes `change` at once, which fixes the order of writes. `flush` makes all writes durable.
     #[inline]
-    pub async fn write<F: Future<Output = Result<(), IoError>>>(
+    pub(crate) async fn write<F: Future<Output = Result<(), IoError>>>(
         &self,
         change: Change,
         ack: Ack,

@@ -43,7 +43,7 @@ impl State {
 
 impl WriteCache {
     /// Waits until a group is due. `None` means that there will be no more, for this committer.
-    pub async fn next_group(
+    pub(crate) async fn next_group(
         &self,
         members: &Members,
         is_relieved: impl Fn() -> bool,
@@ -134,7 +134,7 @@ impl WriteCache {
 
     /// Gives up what `group` holds for `range`. If the commit log has made any of it durable, and the
     /// old bytes could be read instead, it stays, and the error stops the group.
-    pub fn refuse(
+    pub(crate) fn refuse(
         &self,
         group: &mut Group,
         range: Range<u64>,
@@ -151,7 +151,7 @@ impl WriteCache {
     }
 
     /// Forgets what `group` held for `range`, which is in place or refused, and frees `share` of its charge.
-    pub fn retire(&self, group: &Group, range: &Range<u64>, share: f64) {
+    pub(crate) fn retire(&self, group: &Group, range: &Range<u64>, share: f64) {
         let mut state = self.state.lock();
         state.changes.remove(range, group.version);
         self.has_changes.store(!state.changes.is_empty(), std::sync::atomic::Ordering::Release);
@@ -161,7 +161,7 @@ impl WriteCache {
     }
 
     /// After a stoppage, what is left of the group waits for the next.
-    pub fn end_group(&self, mut group: Group, losses: &Losses, now: Duration) {
+    pub(crate) fn end_group(&self, mut group: Group, losses: &Losses, now: Duration) {
         let loss = group.broken_promise();
         let state = &mut *self.state.lock();
         loss.into_iter().for_each(|error| losses.record(error));

@@ -67,15 +67,15 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
-    pub fn is_in_use(&self) -> bool {
+    pub(crate) fn is_in_use(&self) -> bool {
         self.lap_bytes > 0
     }
 
-    pub fn is_log_empty(&self) -> bool {
+    pub(crate) fn is_log_empty(&self) -> bool {
         matches!(self.tape, Tape::Empty)
     }
 
-    pub fn needs_checkpoint(&self) -> bool {
+    pub(crate) fn needs_checkpoint(&self) -> bool {
         match self.tape {
             Tape::Empty => false,
             Tape::Open { next, .. } => next.position >= self.lap_bytes / 4 * 3,
@@ -83,11 +83,11 @@ impl Ledger {
         }
     }
 
-    pub fn last_write(&self) -> u64 {
+    pub(crate) fn last_write(&self) -> u64 {
         self.last_write
     }
 
-    pub fn note(&mut self, change: &Change) {
+    pub(crate) fn note(&mut self, change: &Change) {
         let bytes = self.unlogged_bytes + change_bytes(change);
         if entry_bytes(bytes) > self.lap_bytes.min(MOST_ENTRY_BYTES) {
             return self.note_unloggable();
@@ -97,7 +97,7 @@ impl Ledger {
         self.unlogged_bytes = bytes;
     }
 
-    pub fn note_unloggable(&mut self) {
+    pub(crate) fn note_unloggable(&mut self) {
         self.last_write += 1;
         self.forget_unlogged();
     }
@@ -109,13 +109,13 @@ impl Ledger {
     }
 
     /// Keeps a write that is about to be dropped out of the log. Returns whether that is too late.
-    pub fn note_refusal(&mut self, range: &Range<u64>) -> bool {
+    pub(crate) fn note_refusal(&mut self, range: &Range<u64>) -> bool {
         self.refusals += 1;
         self.forget_unlogged();
         self.logged.iter().any(|logged| logged.overlaps(range))
     }
 
-    pub fn note_durable(&mut self, write: u64) {
+    pub(crate) fn note_durable(&mut self, write: u64) {
         self.last_durable = self.last_durable.max(write);
         let count = self.unlogged.partition_point(|&(number, _)| number <= write);
         let durable = self.unlogged.drain(..count);
@@ -123,13 +123,13 @@ impl Ledger {
     }
 
     /// The next group will not begin with a lap of its own.
-    pub fn note_stoppage(&mut self) {
+    pub(crate) fn note_stoppage(&mut self) {
         if !self.is_log_empty() {
             self.tape = Tape::Sealed;
         }
     }
 
-    pub fn begin_group(&mut self) -> Checkpoint {
+    pub(crate) fn begin_group(&mut self) -> Checkpoint {
         match self.tape {
             Tape::Empty => Checkpoint::Nothing,
             Tape::Sealed => Checkpoint::Everything,
@@ -170,13 +170,13 @@ impl Ledger {
 
 impl WriteCache {
     /// Has flushes answered from a commit log with halves of `lap_bytes`, or in place if that is 0.
-    pub fn use_log(&self, lap_bytes: u64) {
+    pub(crate) fn use_log(&self, lap_bytes: u64) {
         self.state.lock().ledger.lap_bytes = lap_bytes;
     }
 
     /// Takes over a commit log that is not empty, with those of its `changes` that are not cached.
     /// Some may be on too few members, so no flush counts on them.
-    pub fn inherit_log(&self, changes: Vec<Change>) {
+    pub(crate) fn inherit_log(&self, changes: Vec<Change>) {
         let state = &mut *self.state.lock();
         state.ledger.tape = Tape::Sealed;
         state.ledger.note_unloggable();
@@ -187,12 +187,12 @@ impl WriteCache {
         self.call_for_group(state);
     }
 
-    pub fn last_write(&self) -> u64 {
+    pub(crate) fn last_write(&self) -> u64 {
         self.state.lock().ledger.last_write
     }
 
     /// A place inside `range` where the blocks that the log has made durable begin or end.
-    pub fn logged_edge(&self, range: &Range<u64>) -> Option<u64> {
+    pub(crate) fn logged_edge(&self, range: &Range<u64>) -> Option<u64> {
         let state = self.state.lock();
         let logged = state.ledger.logged.iter().flat_map(|logged| logged.overlapping(range));
         let mut edges =
@@ -200,13 +200,13 @@ impl WriteCache {
         edges.find(|&edge| range.start < edge && edge < range.end)
     }
 
-    pub fn is_durable(&self, write: u64) -> bool {
+    pub(crate) fn is_durable(&self, write: u64) -> bool {
         self.state.lock().ledger.last_durable >= write
     }
 
     /// An entry of every write that is not durable, if the log can take one. An empty log starts at
     /// `first_lap`. The caller holds the log's turn until [`end_append`](Self::end_append).
-    pub fn begin_append(&self, first_lap: u64) -> Option<Append> {
+    pub(crate) fn begin_append(&self, first_lap: u64) -> Option<Append> {
         let state = &mut *self.state.lock();
         (state.stoppage.is_none() && !state.is_closed).then_some(())?;
         let (entry, is_first) = state.ledger.next_entry(first_lap)?;
@@ -217,7 +217,7 @@ impl WriteCache {
     }
 
     /// Returns whether its writes now count as durable. No place in a lap is written twice.
-    pub fn end_append(&self, append: &Append, is_stored: bool) -> bool {
+    pub(crate) fn end_append(&self, append: &Append, is_stored: bool) -> bool {
         let state = &mut *self.state.lock();
         if !is_stored || state.ledger.refusals != append.refusals {
             state.ledger.tape = Tape::Sealed;
@@ -232,7 +232,7 @@ impl WriteCache {
     }
 
     /// The first lap that is still needed after a checkpoint, if any is.
-    pub fn first_lap_after(&self, checkpoint: Checkpoint) -> Option<u64> {
+    pub(crate) fn first_lap_after(&self, checkpoint: Checkpoint) -> Option<u64> {
         match (checkpoint, self.state.lock().ledger.tape) {
             (_, Tape::Open { next: Place { position: 0, .. }, .. }) => None,
             (Checkpoint::LapsBefore(lap), _) => Some(lap),
@@ -241,7 +241,7 @@ impl WriteCache {
     }
 
     /// Notes that the superblocks name `first_lap`.
-    pub fn end_checkpoint(&self, first_lap: Option<u64>) {
+    pub(crate) fn end_checkpoint(&self, first_lap: Option<u64>) {
         let ledger = &mut self.state.lock().ledger;
         ledger.logged[0].clear();
         match (first_lap, &mut ledger.tape) {

@@ -84,7 +84,7 @@ pub(crate) struct WriteCache {
 }
 
 impl WriteCache {
-    pub fn new(most_bytes: usize, has_seeks: bool) -> Self {
+    pub(crate) fn new(most_bytes: usize, has_seeks: bool) -> Self {
         let most_bytes = most_bytes as u64;
         let limit_bytes = most_bytes.min(FIRST_LIMIT_BYTES);
         Self {
@@ -100,7 +100,7 @@ impl WriteCache {
     }
 
     /// Says where writes are kept from now on, and takes over those that an earlier process left there.
-    pub fn start(&self, keeping: Keeping, inherited: Vec<Change>) {
+    pub(crate) fn start(&self, keeping: Keeping, inherited: Vec<Change>) {
         let mut state = self.state.lock();
         state.keeping = keeping;
         for change in inherited {
@@ -129,7 +129,7 @@ impl WriteCache {
     }
 
     /// Returns once everything written so far is durable in place, or has been refused.
-    pub async fn drain(&self) -> Result<(), IoError> {
+    pub(crate) async fn drain(&self) -> Result<(), IoError> {
         let ending = {
             let mut state = self.state.lock();
             if state.waiting_bytes > 0 {
@@ -158,7 +158,7 @@ impl WriteCache {
     }
 
     /// What is cached for a range of the array, in order.
-    pub fn within(&self, range: &Range<u64>) -> Vec<Change> {
+    pub(crate) fn within(&self, range: &Range<u64>) -> Vec<Change> {
         if self.has_changes.load(Acquire) {
             self.state.lock().changes.within(range)
         } else {
@@ -166,13 +166,13 @@ impl WriteCache {
         }
     }
 
-    pub fn cached_bytes(&self) -> u64 {
+    pub(crate) fn cached_bytes(&self) -> u64 {
         let state = self.state.lock();
         state.waiting_bytes + state.running_bytes
     }
 
     /// Stops the write log from telling the next process of losses that a client has now been told of.
-    pub fn note_reported(&self, losses: &Losses) {
+    pub(crate) fn note_reported(&self, losses: &Losses) {
         if let Some(ring) =
             self.state.lock().keeping.ring().filter(|_| losses.unreported().is_none())
         {
@@ -181,12 +181,12 @@ impl WriteCache {
     }
 
     /// Takes no more writes. The committer ends after one more group.
-    pub fn close(&self) {
+    pub(crate) fn close(&self) {
         self.state.lock().is_closed = true;
         self.wake_committer();
     }
 
-    pub fn wake_committer(&self) {
+    pub(crate) fn wake_committer(&self) {
         let _state = self.state.lock();
         self.work_arrived.notify(usize::MAX);
     }

@@ -29,7 +29,7 @@ use crate::{ArrayOffset, Payload};
 pub(crate) struct Space(pub Range<u64>);
 
 impl Space {
-    pub fn lap_bytes(&self) -> u64 {
+    pub(crate) fn lap_bytes(&self) -> u64 {
         (self.0.end - self.0.start) / 2 / BLOCK_BYTES * BLOCK_BYTES
     }
 
@@ -162,7 +162,7 @@ impl Volume {
     }
 
     /// Gives a member that is about to count the entries from before its time.
-    pub async fn share_log_with(&self, member: &Arc<Member>) -> Result<(), IoError> {
+    pub(crate) async fn share_log_with(&self, member: &Arc<Member>) -> Result<(), IoError> {
         let (Some(journal), Some(metadata)) = (&self.journal, &self.metadata) else {
             return Ok(());
         };

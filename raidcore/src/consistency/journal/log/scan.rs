@@ -29,7 +29,7 @@ enum Lookup {
 
 impl Volume {
     /// The entries in the log, oldest first, and whether those are all that it had.
-    pub async fn scan_log(
+    pub(crate) async fn scan_log(
         &self,
         space: &Space,
         first_lap: u64,

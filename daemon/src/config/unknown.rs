@@ -10,12 +10,12 @@ use super::{ArrayConfig, Config, TlsConfig};
 
 #[derive(Debug, thiserror::Error)]
 #[error("not a known word")]
-enum Answer {
+enum Refusal {
     Unknown { kind: &'static str, word: String, known: &'static [&'static str] },
     Other,
 }
 
-impl Error for Answer {
+impl Error for Refusal {
     fn custom<T>(_: T) -> Self {
         Self::Other
     }
@@ -34,12 +34,12 @@ pub(super) fn suggest(line: &str, table: Option<&str>) -> Option<String> {
     let (key, value) = only_entry(line)?;
     let entry = (key.as_str(), value.as_str().unwrap_or_default());
     let table = table.filter(|_| !line.starts_with('[')).and_then(only_entry);
-    let answer = match table.as_ref().map(|(name, _)| name.as_str()) {
+    let refusal = match table.as_ref().map(|(name, _)| name.as_str()) {
         None => ask::<Config>(entry),
         Some("tls") => ask::<TlsConfig>(entry),
         Some(_) => ask::<ArrayConfig>(entry),
     };
-    let Some(Answer::Unknown { kind, word, known }) = answer else { return None };
+    let Some(Refusal::Unknown { kind, word, known }) = refusal else { return None };
     let likeness = |name: &&str| strsim::jaro_winkler(&word.to_lowercase(), name);
     let nearest = known.iter().copied().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))?;
     Some(match () {
@@ -57,6 +57,6 @@ fn only_entry(line: &str) -> Option<(String, toml::Value)> {
     line.parse::<toml::Table>().ok().or_else(key_alone)?.into_iter().next()
 }
 
-fn ask<T: DeserializeOwned>(entry: (&str, &str)) -> Option<Answer> {
-    T::deserialize(MapDeserializer::<_, Answer>::new([entry].into_iter())).err()
+fn ask<T: DeserializeOwned>(entry: (&str, &str)) -> Option<Refusal> {
+    T::deserialize(MapDeserializer::<_, Refusal>::new([entry].into_iter())).err()
 }

@@ -4,7 +4,7 @@
 //! of the size that the superblock gives, and addresses count in those. Integers are little-endian.
 //!
 //! The format knows neither the volume's size nor what it held at first. So our logs begin with
-//! entries that write the latter, and have a [`Note`] where other superblocks have padding.
+//! entries that write the latter, and have an [`Extension`] where other superblocks have padding.
 
 use std::io::{self, Read};
 
@@ -17,7 +17,7 @@ use super::image::{Image, Sectors};
 
 const MAGIC: u64 = 0x6a_7366_7773_6872;
 const VERSION: u64 = 1;
-const NOTE_MAGIC: u64 = u64::from_le_bytes(*b"raiddlog");
+const EXTENSION_MAGIC: u64 = u64::from_le_bytes(*b"raiddlog");
 
 const FLUSH: u64 = 1;
 const FUA: u64 = 2;
@@ -64,7 +64,7 @@ pub(crate) enum LogError {
 
 /// What raidd adds to a superblock.
 #[derive(Clone, Copy)]
-struct Note {
+struct Extension {
     volume_sectors: u64,
     /// The entries that make the volume what it was before the workload.
     setup_entries: u64,
@@ -75,7 +75,7 @@ pub(crate) struct LogReader<R> {
     input: R,
     entries: u64,
     sector_bytes: u32,
-    note: Option<Note>,
+    extension: Option<Extension>,
 }
 
 impl<R: Read> LogReader<R> {
@@ -89,7 +89,8 @@ impl<R: Read> LogReader<R> {
         let mut fields = &superblock[..];
         let [magic, version, entries] = [(); 3].map(|()| fields.get_u64_le());
         let [sector_bytes, _padding] = [(); 2].map(|()| fields.get_u32_le());
-        let [note_magic, volume_sectors, setup_entries] = [(); 3].map(|()| fields.get_u64_le());
+        let [extension_magic, volume_sectors, setup_entries] =
+            [(); 3].map(|()| fields.get_u64_le());
         if magic != MAGIC {
             return Err(LogError::NotALog);
         } else if version != VERSION {
@@ -100,21 +101,21 @@ impl<R: Read> LogReader<R> {
             return Err(LogError::SectorSize(sector_bytes));
         }
         fill(&mut vec![0; sector_bytes as usize - SECTOR])?;
-        let is_noted = note_magic == NOTE_MAGIC
+        let is_extended = extension_magic == EXTENSION_MAGIC
             && (1..=super::MAX_VOLUME_BYTES / SECTOR_BYTES).contains(&volume_sectors)
             && setup_entries <= entries;
-        let note = is_noted.then_some(Note { volume_sectors, setup_entries });
-        Ok(Self { input, entries, sector_bytes, note })
+        let extension = is_extended.then_some(Extension { volume_sectors, setup_entries });
+        Ok(Self { input, entries, sector_bytes, extension })
     }
 
     /// Whether raidd wrote it, so that it has all that its setup did.
     pub(crate) fn is_ours(&self) -> bool {
-        self.note.is_some()
+        self.extension.is_some()
     }
 
     /// The size of the volume: as `given`, or else as the log says.
     pub(crate) fn volume_sectors(&self, given: Option<u64>) -> Result<u64, LogError> {
-        given.or(self.note.map(|note| note.volume_sectors)).ok_or(LogError::NoSize)
+        given.or(self.extension.map(|extension| extension.volume_sectors)).ok_or(LogError::NoSize)
     }
 
     /// The entries as a sequel to `history`. Those of a setup, or up to `start_mark`, are durable.
@@ -136,7 +137,8 @@ impl<R: Read> LogReader<R> {
             })?;
             let mark = history.mark(history.entries().len());
             let is_start = start_mark.take_if(|start| mark == Some(*start)).is_some();
-            if is_start || self.note.is_some_and(|note| note.setup_entries == number) {
+            if is_start || self.extension.is_some_and(|extension| extension.setup_entries == number)
+            {
                 history = history.sequel();
             }
         }
@@ -193,7 +195,7 @@ pub(crate) fn write(history: &History, output: &mut impl io::Write) -> io::Resul
     let mut superblock = Vec::new();
     let entries = (setup.len() + history.entries().len()) as u64;
     let fields = [MAGIC, VERSION, entries, SECTOR_BYTES];
-    for field in fields.into_iter().chain([NOTE_MAGIC, base.sectors(), setup.len() as u64]) {
+    for field in fields.into_iter().chain([EXTENSION_MAGIC, base.sectors(), setup.len() as u64]) {
         superblock.put_u64_le(field);
     }
     superblock.resize(SECTOR, 0);

@@ -14,7 +14,7 @@ use crate::images::{SharedDisk, peek};
 
 const MIB: u64 = 1 << 20;
 const STEP_BYTES: usize = 256 << 10;
-const MOST_LANDMARKS: usize = 256;
+const MAX_LANDMARKS: usize = 256;
 /// Inodes are sought in this much of each member, of the volume, and of some groups further on.
 const MEMBER_HEAD_BYTES: u64 = 6 * MIB;
 const VOLUME_HEAD_BYTES: u64 = 64 * MIB;
@@ -25,10 +25,10 @@ const TRAILING_ZEROS: usize = 32;
 
 pub(crate) struct Landmark {
     pub address: u64,
-    mark: Mark,
+    appearance: Appearance,
 }
 
-enum Mark {
+enum Appearance {
     Bytes(Vec<u8>),
     /// The last byte of a file, with zeros from there to the end of a block of this size.
     FileEnd {
@@ -47,21 +47,21 @@ pub(crate) enum Sighting {
 
 impl Landmark {
     pub(crate) fn bytes(address: u64, bytes: &[u8]) -> Self {
-        Self { address, mark: Mark::Bytes(bytes.to_vec()) }
+        Self { address, appearance: Appearance::Bytes(bytes.to_vec()) }
     }
 
     /// The end of a file of `size_bytes`, whose last block is at `block_address`.
     pub(crate) fn file_end(block_address: u64, size_bytes: u64, block_bytes: u64) -> Option<Self> {
         let address = block_address.checked_add((size_bytes % block_bytes).checked_sub(1)?)?;
-        Some(Self { address, mark: Mark::FileEnd { block_bytes } })
+        Some(Self { address, appearance: Appearance::FileEnd { block_bytes } })
     }
 
     pub(crate) fn look_in(&self, page: &[u8]) -> Sighting {
         let at = (self.address % PAGE) as usize;
-        match self.mark {
-            Mark::Bytes(ref bytes) if page[at..].starts_with(bytes) => Sighting::Found,
-            Mark::Bytes(_) => Sighting::Contradicted,
-            Mark::FileEnd { block_bytes } => {
+        match self.appearance {
+            Appearance::Bytes(ref bytes) if page[at..].starts_with(bytes) => Sighting::Found,
+            Appearance::Bytes(_) => Sighting::Contradicted,
+            Appearance::FileEnd { block_bytes } => {
                 let block_bytes = block_bytes.min(PAGE) as usize;
                 let block = &page[at - at % block_bytes..][..block_bytes];
                 let (file, padding) = block.split_at(at % block_bytes + 1);
@@ -172,7 +172,7 @@ fn spread(landmarks: Vec<Landmark>) -> Vec<Landmark> {
         .map(|it| (*taken.entry(it.address / MIB).and_modify(|count| *count += 1).or_default(), it))
         .collect();
     landmarks.sort_by_key(|(turn, _)| *turn);
-    landmarks.into_iter().take(MOST_LANDMARKS).map(|(_, landmark)| landmark).collect()
+    landmarks.into_iter().take(MAX_LANDMARKS).map(|(_, landmark)| landmark).collect()
 }
 
 /// Takes `input` for an inode and then a superblock, of each format. For fuzzers.

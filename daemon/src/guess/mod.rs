@@ -33,9 +33,9 @@ use start::Start;
 
 use crate::images::{SharedDisk, StatedGeometry, VolumeDisk};
 
-pub(crate) const MOST_MEMBERS: usize = 24;
-const MOST_GUESSES: usize = 5;
-const MOST_STARTS: usize = 4;
+pub(crate) const MAX_MEMBERS: usize = 24;
+const MAX_GUESSES: usize = 5;
+const MAX_STARTS: usize = 4;
 /// The lead that a sure guess needs: two landmarks that every other guess gets wrong.
 const SURE_LEAD: f32 = 2.0 * (evidence::FOUND - evidence::CONTRADICTED);
 /// Scores are roughly logarithms of odds, but of evidence that is not independent.
@@ -81,7 +81,7 @@ pub(crate) async fn guess(disks: &[SharedDisk], runtime: &Runtime) -> Vec<Guess>
             best = guesses;
         }
         starts += 1;
-        if starts == MOST_STARTS || is_settled(&best) {
+        if starts == MAX_STARTS || is_settled(&best) {
             break;
         }
     }
@@ -151,7 +151,7 @@ fn rank(seatings: &[Seating], start: Start, file_system: Option<&FileSystem>) ->
             landmarks_sought: tally.sought(),
         }
     };
-    let mut guesses: Vec<_> = seatings.iter().take(MOST_GUESSES).enumerate().map(guess).collect();
+    let mut guesses: Vec<_> = seatings.iter().take(MAX_GUESSES).enumerate().map(guess).collect();
     guesses.sort_by(|a, b| b.confidence.total_cmp(&a.confidence));
     let credible = guesses.iter().filter(|guess| guess.confidence > 0.0).count();
     guesses.truncate(credible.max(1));

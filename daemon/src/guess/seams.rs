@@ -15,7 +15,7 @@ use super::shape;
 
 const EDGE_BYTES: usize = 512;
 const PROBES: u64 = 512;
-const MOST_PLACES: usize = 48;
+const MAX_PLACES: usize = 48;
 /// Neighbouring seams are often in one file, so together they say less than their sum.
 const WEIGHT: f32 = 0.5;
 
@@ -108,7 +108,7 @@ pub(crate) async fn weigh(rows: &Rows<'_>, data_offset: u64, all: &mut [Evidence
             places.push(place);
         }
     }
-    places.truncate(MOST_PLACES);
+    places.truncate(MAX_PLACES);
     let chunks: BTreeSet<_> = all.iter().map(|it| it.layout.geometry().chunk_bytes).collect();
     for chunk_bytes in chunks {
         for row in places.iter().map(|place| place / chunk_bytes).collect::<BTreeSet<_>>() {

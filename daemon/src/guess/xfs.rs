@@ -6,7 +6,7 @@ use crate::images::big_endian;
 const REGULAR: u8 = 0x8;
 const EXTENT_LIST: u8 = 2;
 const LARGE_EXTENT_COUNT: u64 = 1 << 4;
-const MOST_HEADERS: u64 = 64;
+const MAX_HEADERS: u64 = 64;
 
 pub(crate) struct Superblock {
     block_bytes: u64,
@@ -96,7 +96,7 @@ impl Format for Superblock {
             let start = [*b"XAGF", 1u32.to_be_bytes(), (group as u32).to_be_bytes()];
             Landmark::bytes(group * self.group_bytes() + self.sector_bytes, start.as_flattened())
         };
-        (0..MOST_HEADERS).map(header).collect()
+        (0..MAX_HEADERS).map(header).collect()
     }
 
     fn read_inode(&self, inode: &[u8], landmarks: &mut Vec<Landmark>) -> Option<()> {

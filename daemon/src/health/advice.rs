@@ -7,7 +7,7 @@ use super::{Kind, Notice, Source};
 use crate::text::{quote, quote_path};
 
 /// What to do, and the command that does it.
-type Step = (&'static str, Option<String>);
+type NextStep = (&'static str, Option<String>);
 
 pub(crate) fn next_step(
     status: &Status,
@@ -42,7 +42,7 @@ fn step_while_served(
     status: &Status,
     notices: &[Notice],
     left_out: Option<String>,
-) -> Option<Step> {
+) -> Option<NextStep> {
     let has = |kind| notices.iter().any(|notice| notice.kind == kind);
     let command = |arguments: &str| Some(arguments.to_owned());
     let dropped = paths(status, &[MemberState::Faulty, MemberState::Stale]).next();
@@ -97,7 +97,7 @@ fn step_while_served(
     })
 }
 
-fn step_while_stopped(status: &Status, left_out: Option<String>) -> Step {
+fn step_while_stopped(status: &Status, left_out: Option<String>) -> NextStep {
     let serve = |options: &str| Some(serve_command(status, options));
     let stale = paths(status, &[MemberState::Stale, MemberState::Faulty]).next();
     let is_filling = with_state(status, &[MemberState::Rebuilding, MemberState::Spare]).count() > 0;

@@ -10,7 +10,7 @@ use raidcore::SECTOR_BYTES;
 
 use super::{SharedDisk, Window};
 
-const MOST_FILE_BYTES: u64 = 64 << 20;
+const MAX_FILE_BYTES: u64 = 64 << 20;
 const LARGEST_DISK_BYTES: u64 = 1 << 56;
 const FINISHED: &str = "+";
 /// Not tried, not trimmed, not scraped and bad.
@@ -28,10 +28,10 @@ impl RescueMap {
     pub(crate) fn load(path: &Path) -> anyhow::Result<Self> {
         let load = || {
             let (file, mut bytes) = (File::open(path)?, Vec::new());
-            if file.metadata()?.len() <= MOST_FILE_BYTES {
+            if file.metadata()?.len() <= MAX_FILE_BYTES {
                 let text = emudisk::rig::TextReader::new(file)?;
-                text.take(MOST_FILE_BYTES + 1).read_to_end(&mut bytes)?;
-                if bytes.len() as u64 <= MOST_FILE_BYTES {
+                text.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+                if bytes.len() as u64 <= MAX_FILE_BYTES {
                     // Its comments quote a command line, in whatever encoding that had.
                     return Self::parse(&String::from_utf8_lossy(&bytes));
                 }

@@ -10,8 +10,8 @@ use super::{SharedDisk, Window, little_endian, peek};
 pub(crate) const PARTITION_MARK: char = '#';
 
 /// Linux makes devices for no more.
-const MOST_PARTITIONS: usize = 256;
-const MOST_GPT_ENTRY_BYTES: u64 = 1 << 20;
+const MAX_PARTITIONS: usize = 256;
+const MAX_GPT_ENTRY_BYTES: u64 = 1 << 20;
 const PROTECTIVE: u8 = 0xee;
 const EXTENDED: [u8; 3] = [0x05, 0x0f, 0x85];
 
@@ -88,7 +88,7 @@ async fn mbr(disk: &SharedDisk, entries: &[MbrEntry]) -> Vec<Partition> {
     };
     // Each link of the chain describes one logical partition, and points to the next link.
     let (mut links, mut number) = (vec![extended.start], 5);
-    while links.len() + 4 <= MOST_PARTITIONS {
+    while links.len() + 4 <= MAX_PARTITIONS {
         let link = links[links.len() - 1];
         let entries = mbr_entries(disk, link).await.unwrap_or_default();
         if let Some(logical) = entries.iter().find(|entry| !entry.is_extended()) {
@@ -114,7 +114,7 @@ async fn gpt(disk: &SharedDisk, sector_bytes: u64, header_sector: u64) -> Option
         && is_summed_at(16, &summed)
         && field(24, 8) == header_sector
         && entry_bytes >= 128
-        && table_bytes <= MOST_GPT_ENTRY_BYTES;
+        && table_bytes <= MAX_GPT_ENTRY_BYTES;
     let start = field(72, 8).checked_mul(sector_bytes).filter(|_| is_sound)?;
     let table = peek(disk, start, table_bytes.next_multiple_of(sector_bytes) as usize).await?;
     let table = &table[..table_bytes as usize];
@@ -123,6 +123,6 @@ async fn gpt(disk: &SharedDisk, sector_bytes: u64, header_sector: u64) -> Option
         let end = little_endian(entry, 40, 8).checked_add(1)?.checked_mul(sector_bytes)?;
         (entry[..16] != [0; 16] && start < end).then_some(Partition { number, bytes: start..end })
     };
-    let entries = (1..).zip(table.chunks(entry_bytes)).take(MOST_PARTITIONS);
+    let entries = (1..).zip(table.chunks(entry_bytes)).take(MAX_PARTITIONS);
     is_summed_at(88, table).then(|| entries.filter_map(partition).collect())
 }

@@ -8,7 +8,7 @@ use super::members::Member;
 use super::{SharedDisk, ShortImages, VolumeDisk, members_in};
 
 /// How many arrays may lie one on top of another.
-const MOST_STOREYS: usize = 4;
+const MAX_NESTING: usize = 4;
 
 #[derive(Default)]
 pub(crate) struct FoundArray {
@@ -48,7 +48,7 @@ pub(crate) async fn find_arrays(
         let name = member.disk.info().name.clone();
         enlist(&mut arrays, member, &[name], false);
     }
-    for _ in 0..MOST_STOREYS {
+    for _ in 0..MAX_NESTING {
         let mut above = Vec::new();
         for array in arrays.iter_mut().filter(|array| array.opened.is_none()) {
             let opened = Array::open(array.disks.clone(), options.clone(), runtime.clone()).await;

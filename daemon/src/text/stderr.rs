@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 /// Beyond this, lines are dropped and counted.
-const MOST_QUEUED_BYTES: usize = 1 << 20;
+const MAX_QUEUED_BYTES: usize = 1 << 20;
 const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Present once a thread does the writing.
@@ -25,7 +25,7 @@ struct Queue {
 
 impl Queue {
     fn push(&mut self, line: &[u8]) {
-        if self.bytes + line.len() > MOST_QUEUED_BYTES {
+        if self.bytes + line.len() > MAX_QUEUED_BYTES {
             self.dropped += 1;
             return;
         }
@@ -100,7 +100,7 @@ mod tests {
     fn a_full_queue_drops_lines_and_later_says_how_many() {
         let mut queue = Queue::default();
         (0..1027).for_each(|_| queue.push(&[b'x'; 1024]));
-        assert_eq!(queue.bytes, MOST_QUEUED_BYTES);
+        assert_eq!(queue.bytes, MAX_QUEUED_BYTES);
         queue.bytes = 0;
         queue.push(b"next\n");
         let last = String::from_utf8(queue.lines.pop_back().unwrap()).unwrap();

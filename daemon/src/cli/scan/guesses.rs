@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::contents::Contents;
 use super::line;
 use super::places::Places;
-use crate::guess::{self, Guess, MOST_MEMBERS, Verdict};
+use crate::guess::{self, Guess, MAX_MEMBERS, Verdict};
 use crate::images::{SharedDisk, refuse_container};
 use crate::names::EMPTY_ROLE;
 use crate::service::{member, runtime};
@@ -40,8 +40,8 @@ impl Report {
     pub(crate) async fn of(places: &Places) -> anyhow::Result<Self> {
         let count = places.disks.len();
         ensure!(
-            (1..=MOST_MEMBERS).contains(&count),
-            "a guess needs the disks of one array, from 1 to {MOST_MEMBERS}, and there are {count}"
+            (1..=MAX_MEMBERS).contains(&count),
+            "a guess needs the disks of one array, from 1 to {MAX_MEMBERS}, and there are {count}"
         );
         let mut disks = Vec::new();
         for place in &places.disks {

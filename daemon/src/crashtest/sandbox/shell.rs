@@ -35,12 +35,12 @@ impl Ran {
 }
 
 /// A shell and all that it starts, which are killed when this is dropped.
-struct Group {
+struct ProcessGroup {
     shell: Child,
     id: Pid,
 }
 
-impl Group {
+impl ProcessGroup {
     fn start(script: &str, variables: &Variables, out: Stdio, err: Stdio) -> anyhow::Result<Self> {
         let mut command = Command::new("/bin/sh");
         command.args(["-c", "--", script]).envs(variables.iter().cloned()).process_group(0);
@@ -55,7 +55,7 @@ impl Group {
     }
 }
 
-impl Drop for Group {
+impl Drop for ProcessGroup {
     fn drop(&mut self) {
         // Most often none is left.
         _ = kill_process_group(self.id, Signal::KILL);
@@ -64,7 +64,7 @@ impl Drop for Group {
 
 /// Runs `script` with its output on our standard error, since standard output is for the result.
 pub(crate) async fn run_aloud(script: &str, variables: &Variables) -> anyhow::Result<ExitStatus> {
-    Group::start(script, variables, io::stderr().into(), io::stderr().into())?.wait().await
+    ProcessGroup::start(script, variables, io::stderr().into(), io::stderr().into())?.wait().await
 }
 
 /// Runs `script` for at most `limit`, and collects its output.
@@ -74,7 +74,7 @@ pub(crate) async fn run(
     limit: Duration,
 ) -> anyhow::Result<Ran> {
     let (reader, writer) = io::pipe().context("cannot make a pipe")?;
-    let group = Group::start(script, variables, writer.try_clone()?.into(), writer.into())?;
+    let group = ProcessGroup::start(script, variables, writer.try_clone()?.into(), writer.into())?;
     let (mut reader, mut output) = (Receiver::from_owned_fd(reader.into())?, VecDeque::new());
     let status = tokio::select! {
         status = clock::timeout(limit, group.wait()) => status.transpose()?,

@@ -16,14 +16,14 @@ const MAX_TOLD_LOSSES: usize = 8;
 pub(crate) struct Explanation {
     /// Sentences, one to a line.
     pub explanation: String,
-    pub lost: Vec<Place>,
+    pub lost: Vec<WritePart>,
     /// The last write that reached the disk although an earlier one was lost.
-    pub overtaken_by: Option<Place>,
+    pub overtaken_by: Option<WritePart>,
 }
 
 /// A write, or a part of one.
 #[derive(Debug, Serialize)]
-pub(crate) struct Place {
+pub(crate) struct WritePart {
     /// Among the workload's writes, flushes and marks, counted from 1.
     entry: usize,
     offset_bytes: u64,
@@ -33,7 +33,7 @@ pub(crate) struct Place {
 }
 
 pub(crate) fn explain(state: &State, history: &History) -> Explanation {
-    let place = |entry: usize, sectors: &Sectors| Place {
+    let place = |entry: usize, sectors: &Sectors| WritePart {
         entry: entry + 1,
         offset_bytes: sectors.start * SECTOR_BYTES,
         length_bytes: (sectors.end - sectors.start) * SECTOR_BYTES,

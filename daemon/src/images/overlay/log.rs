@@ -30,9 +30,9 @@ use crate::images::little_endian;
 const MAGIC: &[u8] = b"raidd overlay 1\n";
 const HEADER_BYTES: u64 = 512;
 const RECORD_BYTES: usize = 24;
-const MOST_DATA_BYTES: usize = 4 << 20;
+const MAX_DATA_BYTES: usize = 4 << 20;
 /// Each takes some 50 bytes of memory. A write adds at most two.
-const MOST_BOUNDARIES: usize = 1 << 23;
+const MAX_BOUNDARIES: usize = 1 << 23;
 const UNKNOWN_HEAD: u64 = 1 << 32;
 const START_AGAIN: &str = "name a new file, or delete this one to start again";
 
@@ -105,7 +105,7 @@ impl Log {
         let mut end = HEADER_BYTES;
         while let Some((range, source, next)) = self.record_at(end, file_bytes)? {
             let extents = self.extents.get_mut();
-            ensure!(extents.boundaries() < MOST_BOUNDARIES, "it has too many separate ranges");
+            ensure!(extents.boundaries() < MAX_BOUNDARIES, "it has too many separate ranges");
             extents.set(range, source);
             end = next;
         }
@@ -133,7 +133,7 @@ impl Log {
         let is_possible = len > 0
             && (offset | len).is_multiple_of(SECTOR_BYTES)
             && offset.saturating_add(len) <= self.subject.size_bytes
-            && data_bytes <= (file_bytes - data_start).min(MOST_DATA_BYTES as u64);
+            && data_bytes <= (file_bytes - data_start).min(MAX_DATA_BYTES as u64);
         if !is_possible {
             return Ok(None);
         }
@@ -180,7 +180,7 @@ impl Log {
     }
 
     pub(crate) fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
-        let mut parts = (offset..).step_by(MOST_DATA_BYTES).zip(data.chunks(MOST_DATA_BYTES));
+        let mut parts = (offset..).step_by(MAX_DATA_BYTES).zip(data.chunks(MAX_DATA_BYTES));
         parts.try_for_each(|(start, part)| self.append(start..start + part.len() as u64, part))
     }
 
@@ -190,7 +190,7 @@ impl Log {
 
     fn append(&self, range: Range<u64>, data: &[u8]) -> io::Result<()> {
         let mut end = self.end.lock();
-        if self.extents.read().boundaries() >= MOST_BOUNDARIES {
+        if self.extents.read().boundaries() >= MAX_BOUNDARIES {
             return Err(io::ErrorKind::StorageFull.into());
         }
         let position = *end + RECORD_BYTES as u64;

@@ -3,14 +3,30 @@
 //! The crate has no runtime, socket, file or clock of its own. It is plain `async` code over
 //! [`Disk`] and [`Runtime`], so the same array runs on tokio and in virtual time.
 //!
-//! This example takes both from `emudisk`. It writes to a RAID 5, then reads with a member missing.
+//! | to | use |
+//! |---|---|
+//! | make an array | [`Array::create`], with [`CreateOptions`](array::CreateOptions) and a [`Geometry`](layout::Geometry) |
+//! | start and stop it | [`Array::open`], with [`OpenOptions`](array::OpenOptions), and [`Array::close`] |
+//! | use it | [`Array::read`], [`Array::write`] and [`Array::flush`] |
+//! | look after it | [`Array::status`], [`Array::add`], [`Array::replace`] and [`Array::scrub`] |
+//! | put it on your own storage | implement [`Disk`] |
+//! | run it on your own executor | implement [`Clock`] and [`Spawner`](runtime::Spawner), for a [`Runtime`] |
+//! | predict its speed | [`model`] |
+//!
+//! The crate's other public items serve the daemon and the simulations. They are as stable as these, and the
+//! feature `full-docs` shows them.
+//!
+//! # Example
+//!
+//! This takes its disks and its runtime from `emudisk`. It writes to a RAID 5, reads with a member
+//! missing, and rebuilds onto a new disk.
 //!
 //! ```
 //! use std::sync::Arc;
 //!
 //! use emudisk::store::MemoryDisk;
 //! use emudisk::virtual_time::Simulation;
-//! use raidcore::array::{CreateOptions, Health, OpenOptions};
+//! use raidcore::array::{CreateOptions, Existing, Health, OpenOptions};
 //! use raidcore::disk::Durability;
 //! use raidcore::layout::{Geometry, Level};
 //! use raidcore::{Array, ArrayOffset, Disk};
@@ -30,6 +46,11 @@
 //!     let array = Array::open(disks[1..].to_vec(), OpenOptions::default(), runtime.clone()).await?;
 //!     assert_eq!(array.status().health, Health::Degraded);
 //!     assert_eq!(array.read(ArrayOffset(1000), 5).await?.into_bytes(), "hello");
+//!
+//!     array.add(disk("d"), Existing::Refuse).await?;
+//!     array.settled().await;
+//!     assert_eq!(array.status().health, Health::Healthy);
+//!     array.close().await?;
 //!     Ok::<_, Box<dyn std::error::Error>>(())
 //! })
 //! .unwrap();
@@ -38,7 +59,9 @@
 mod address;
 pub mod array;
 mod assembly;
+#[cfg_attr(not(feature = "full-docs"), doc(hidden))]
 pub mod buffer;
+#[cfg_attr(not(feature = "full-docs"), doc(hidden))]
 pub mod collective;
 mod consistency;
 pub mod disk;
@@ -53,17 +76,23 @@ mod metadata;
 pub mod model;
 mod options;
 mod overlay;
+#[cfg_attr(not(feature = "full-docs"), doc(hidden))]
 pub mod parity;
 mod payload;
 mod ranges;
 pub mod runtime;
+#[cfg_attr(not(feature = "full-docs"), doc(hidden))]
 pub mod sched;
 mod status;
 mod stripe;
+#[cfg_attr(not(feature = "full-docs"), doc(hidden))]
 pub mod write_log;
 
 pub use address::{ArrayOffset, MemberOffset, Role, SECTOR_BYTES};
+#[doc(inline)]
 pub use array::Array;
+#[doc(inline)]
 pub use disk::Disk;
 pub use payload::Payload;
+#[doc(inline)]
 pub use runtime::{Clock, Runtime};

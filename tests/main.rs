@@ -9,6 +9,7 @@ mod emulation;
 mod guest;
 mod harness;
 mod management;
+mod manual;
 mod monitoring;
 mod nbd;
 mod packaging;

@@ -5,7 +5,6 @@ mod config;
 mod create;
 mod demo;
 mod pressure;
-mod readme;
 mod reload;
 mod serve;
 mod signatures;

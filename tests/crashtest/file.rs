@@ -1,8 +1,5 @@
 //! The volume as `$file`.
 
-use std::fs;
-use std::path::Path;
-
 use super::{Place, finds};
 use crate::harness::*;
 
@@ -46,26 +43,4 @@ fn syncing_makes_a_write_durable_and_closing_does_not() {
         assert_eq!(test(flag).json()["complete"], true);
     }
     assert_eq!(finds(&mut test(""))["failures"][0]["mark"], "saved");
-}
-
-#[test]
-fn the_example_of_the_manual_finds_its_bug_and_passes_once_mended() {
-    let place = Place::new();
-    if !place.has_file() {
-        return;
-    }
-    let manual = fs::read_to_string(repository().join("docs/finding-crash-bugs.md")).unwrap();
-    let block = |language: &str| {
-        let rest = manual.split_once(&format!("```{language}\n")).unwrap().1;
-        rest.split_once("```").unwrap().0
-    };
-    let path = format!("{}:/usr/bin:/bin", Path::new(RAIDD).parent().unwrap().display());
-    let run = |program: &str| {
-        fs::write(place.0.path().join("store.py"), program).unwrap();
-        place.enter(tool("sh", &["-c", block("sh")])).env("PATH", &path).outcome()
-    };
-    let found = run(block("python")).expect_code(1);
-    let told = block("text").split("\n\n").next().unwrap();
-    assert!(found.stdout.contains(told), "{found}");
-    run(&block("python").replace("# os.fsync", "os.fsync")).expect_code(0);
 }

@@ -7,6 +7,7 @@ use std::sync::{Mutex, PoisonError};
 
 use super::run_demo;
 use crate::harness::*;
+use crate::manual;
 
 const LIBRARIES: [&str; 3] = ["raidcore", "emudisk", "raidlab"];
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -15,9 +16,9 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 static TURN: Mutex<()> = Mutex::new(());
 
 /// Cargo, set to the same cheap profile whether or not it sees the workspace's.
-fn cargo(subcommand: &str) -> Command {
+fn cargo(arguments: &str) -> Command {
     let mut command = Command::new(env!("CARGO"));
-    command.args([subcommand, "--locked", "--config", "profile.dev.debug=false"]);
+    command.args(arguments.split(' ')).args(["--config", "profile.dev.debug=false"]);
     command.args(["--config", "profile.dev.package.'*'.opt-level=0"]);
     command.env("CARGO_TARGET_DIR", Path::new(env!("CARGO_TARGET_TMPDIR")).join("install"));
     command.env("CARGO_INCREMENTAL", "0");
@@ -34,7 +35,7 @@ fn build(command: &mut Command) {
 fn install(source: &mut Command) -> tempfile::TempDir {
     let root = temp_dir();
     let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
-    build(source.args(["--debug", "--root"]).arg(root.path()).current_dir(&root));
+    build(source.args(["--debug", "--root"]).arg(root.path()));
     root
 }
 
@@ -45,14 +46,14 @@ fn install_from_a_git_url() {
         return eprintln!("skipped: this is not a git checkout");
     }
     let url = format!("file://{}", repository().display());
-    let root = install(cargo("install").args(["--git", &url, "raidd"]));
+    let root = install(cargo("install --locked").args(["--git", &url, "raidd"]).current_dir("/"));
     run_demo(&root.path().join("bin/raidd"));
 }
 
 #[test]
 fn install_from_packaged_crates() {
     let folder = temp_dir();
-    let mut package = cargo("package");
+    let mut package = cargo("package --locked");
     package
         .args(["--workspace", "--no-verify", "--allow-dirty", "--target-dir"])
         .arg(folder.path());
@@ -64,8 +65,10 @@ fn install_from_packaged_crates() {
         folder.path().join(format!("{name}-{VERSION}"))
     };
 
-    let mut command = cargo("install");
-    command.arg("--path").arg(unpack("raidd"));
+    // The README's command, where the crate has the name that it has in a checkout.
+    fs::rename(unpack("raidd"), folder.path().join("daemon")).unwrap();
+    let mut command = cargo(manual::INSTALL.strip_prefix("cargo ").unwrap());
+    command.current_dir(&folder);
     for name in LIBRARIES {
         command.arg(format!("--config=patch.crates-io.{name}.path={:?}", unpack(name)));
     }

@@ -160,8 +160,10 @@ pub enum ManageError {
     /// Other work must end first.
     #[error("{0}; wait until `raidd status` shows a healthy, idle array")]
     Busy(&'static str),
-    /// Linux has left the array in two layouts.
-    #[error("the array is in the middle of a reshape; let Linux md finish that first")]
+    /// The array is in two layouts.
+    #[error(
+        "the array is in the middle of a reshape; wait until `raidd status` shows that it has ended"
+    )]
     Reshaping,
     /// The members have no room to grow into.
     #[error("{0} has no room beyond the array's present size; replace it with a larger disk")]
@@ -181,6 +183,9 @@ pub enum ManageError {
     /// The scrub that was awaited has been cancelled.
     #[error("the scrub has been cancelled")]
     ScrubCancelled,
+    /// The array cannot be given that shape. Holds why, and what to do.
+    #[error("{0}")]
+    Unreshapable(String),
 }
 
 fn list<T: ToString>(items: &[T], separator: &str) -> String {

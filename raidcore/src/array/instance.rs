@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
-use arc_swap::ArcSwap;
 use futures_channel::oneshot;
 use futures_util::future::join_all;
 
+use super::{Shared, reshape};
 use crate::Disk;
 use crate::assembly::{Description, Succession};
 use crate::consistency::{Idle, Volume};
@@ -35,7 +35,7 @@ impl Instance {
     }
 
     pub(crate) fn size_bytes(&self) -> u64 {
-        self.volume().members().roster().layout.size_bytes()
+        self.volume().size_bytes()
     }
 
     /// Tells its tasks to end.
@@ -62,9 +62,13 @@ pub(super) struct Lifecycle {
 }
 
 impl Lifecycle {
-    pub(crate) fn start(&mut self, instance: &Arc<Instance>) {
+    pub(crate) fn start(&mut self, shared: &Arc<Shared>, instance: &Arc<Instance>) {
         let (volume, members) = (instance.volume(), instance.volume().members());
-        for member in members.roster().working().filter(|m| members.options.warms(m.disk())) {
+        for member in members
+            .roster()
+            .working()
+            .filter(|m| members.options.warms(m.disk()) && volume.seam.is_none())
+        {
             let (maintenance, member) = (instance.maintenance.clone(), member.clone());
             self.spawn(instance, async move {
                 maintenance.members().warm(&member, || maintenance.is_stopping()).await;
@@ -80,6 +84,12 @@ impl Lifecycle {
         self.spawn(instance, commit);
         self.spawn(instance, instance.maintenance.clone().run_chores());
         self.spawn(instance, instance.maintenance.clone().run_repairs());
+        if volume.seam.is_some() {
+            self.spawn(
+                instance,
+                reshape::await_end(instance.maintenance.clone(), Arc::downgrade(shared)),
+            );
+        }
     }
 
     fn spawn(&mut self, instance: &Instance, task: impl Future<Output = ()> + Send + 'static) {
@@ -91,13 +101,13 @@ impl Lifecycle {
         self.tasks.push(ended);
     }
 
-    /// Replaces the `current` instance if it is suspended, and enough members are back.
+    /// Replaces the instance if it is suspended, and enough members are back.
     pub(crate) async fn resume(
         &mut self,
-        current: &ArcSwap<Instance>,
+        shared: &Arc<Shared>,
         disks: Vec<Arc<dyn Disk>>,
     ) -> Result<(), OpenError> {
-        let old = current.load_full();
+        let old = Arc::<Instance>::clone(&shared.entrance.peek());
         if !old.volume().members().is_suspended() {
             return Ok(());
         }
@@ -107,9 +117,8 @@ impl Lifecycle {
         old.give_way();
         join_all(self.tasks.drain(..)).await;
         new.maintenance.inherit(&old.maintenance);
-        self.start(&new);
-        current.store(new);
-        tracing::info!("enough members are back; the array goes on");
+        self.start(shared, &new);
+        shared.entrance.lead_to(new);
         Ok(())
     }
 
@@ -123,9 +132,13 @@ impl Lifecycle {
         }
         // One more try for writes that have been held up. The second flush tells how it went.
         let _ = volume.flush_in_place().await;
+
         instance.stop();
         join_all(self.tasks.drain(..)).await;
         let _no_sweep = instance.maintenance.quiesce().await;
+        if let Err(error) = Box::pin(instance.maintenance.pass_first_windows()).await {
+            tracing::warn!(%error, "the reshape stops where only raidd can go on with it");
+        }
         drop(volume.stripes.locks.lock(Mode::Exclusive, [Span::whole(0..ALL_STRIPES)]).await);
         volume.flush_in_place().await?;
         volume.sweep_intent(Idle::Now).await?;

@@ -49,16 +49,14 @@ impl Array {
     /// Reads any range.
     #[inline]
     pub async fn read(&self, offset: ArrayOffset, len: usize) -> Result<Payload, IoError> {
-        let instance = self.instance();
+        let instance = self.shared.entrance.enter().await;
         let bytes = self.checked(&instance, offset, len as u64)?;
         if bytes.is_empty() {
             return Ok(Payload::default());
-        } else if let Some(narrow_side) = &instance.description.survey.narrow_side {
-            return Box::pin(narrow_side.read(&instance.volume().stripes, bytes)).await;
         }
         let cached = instance.volume().cached(&bytes);
         if cached.is_empty() {
-            instance.volume().stripes.read(bytes).await
+            instance.volume().read(bytes).await
         } else {
             Box::pin(read_around(instance.volume(), bytes, cached)).await
         }
@@ -95,7 +93,7 @@ impl Array {
         durability: Durability,
         start: Start,
     ) -> Result<(), IoError> {
-        let instance = self.instance();
+        let instance = self.shared.entrance.enter().await;
         self.checked_for_change(&instance, offset, data.len() as u64)?;
         instance.volume().write(Change::data(offset.0, data), durability, start).await
     }
@@ -105,14 +103,14 @@ impl Array {
         &self,
         pieces: Vec<(ArrayOffset, Bytes)>,
     ) -> Result<(), IoError> {
-        let instance = self.instance();
+        let instance = self.shared.entrance.enter().await;
         instance.maintenance.check_writable()?;
         let mut changes = Vec::with_capacity(pieces.len());
         for (offset, data) in pieces.into_iter().filter(|(_, data)| !data.is_empty()) {
             self.checked_for_change(&instance, offset, data.len() as u64)?;
             changes.push(Change::data(offset.0, data));
         }
-        if instance.volume().journal.is_none() {
+        if instance.volume().journal.is_none() && instance.volume().seam.is_none() {
             return instance.volume().write_gathered(changes).await;
         }
         // The committer gathers them.
@@ -151,7 +149,7 @@ impl Array {
         provision: Provision,
         durability: Durability,
     ) -> Result<(), IoError> {
-        let instance = self.instance();
+        let instance = self.shared.entrance.enter().await;
         let bytes = self.checked_for_change(&instance, offset, len)?;
         // Zeros take no memory, so the cache would let any amount of work pile up behind them.
         let is_long = self.layout().whole_stripes_in(&bytes).is_some();
@@ -170,7 +168,7 @@ impl Array {
 
     /// Gives back the space under the whole stripes of a range, where that is cheap.
     pub async fn trim(&self, offset: ArrayOffset, len: u64) -> Result<(), IoError> {
-        let bytes = self.checked_for_change(&self.instance(), offset, len)?;
+        let bytes = self.checked_for_change(&*self.shared.entrance.enter().await, offset, len)?;
         match self.layout().whole_stripes_in(&bytes) {
             Some(whole) if self.zeroes_fast() => {
                 self.write_zeroes(
@@ -199,7 +197,7 @@ impl Array {
     /// The same, but a write that could not be stored is left for the next flush to tell of. For
     /// a caller whose answer no client will see.
     pub async fn sync(&self) -> Result<(), IoError> {
-        let instance = self.instance();
+        let instance = self.shared.entrance.enter().await;
         self.checked(&instance, ArrayOffset(0), 0)?;
         match instance.volume().members().options.access {
             Access::ReadOnly => Ok(()),
@@ -209,8 +207,11 @@ impl Array {
 
     /// Says that a range will be read soon.
     pub async fn prefetch(&self, offset: ArrayOffset, len: u64) -> Result<(), IoError> {
-        let instance = self.instance();
+        let instance = self.shared.entrance.enter().await;
         self.checked(&instance, offset, len)?;
+        if instance.volume().seam.is_some() {
+            return Ok(());
+        }
         let bytes = widen(&(offset.0..offset.0 + len.min(MOST_PREFETCH_BYTES)), SECTOR_BYTES);
         let roster = instance.volume().members().roster();
         for piece in roster.layout.pieces(ArrayOffset(bytes.start), bytes.end - bytes.start) {
@@ -228,14 +229,14 @@ impl Array {
 
     /// Consecutive runs from `offset`: at least one, covering at most `len` bytes.
     pub async fn allocation(&self, offset: ArrayOffset, len: u64) -> Result<Vec<Run>, IoError> {
-        let instance = self.instance();
+        let instance = self.shared.entrance.enter().await;
         let bytes = self.checked(&instance, offset, len)?;
         // Looked at first: a write leaves the cache only once the members have it.
         let cached = instance.volume().cached(&bytes);
         let roster = instance.volume().members().roster();
         let survey = &instance.description.survey;
         let holes_mislead = roster.layout.shape().is_scattered()
-            || survey.narrow_side.is_some()
+            || instance.volume().seam.is_some()
             || !survey.doubts.is_empty();
         if holes_mislead && len > 0 {
             return Ok(vec![Run { len, content: Content::Data }]);
@@ -273,7 +274,7 @@ async fn read_around(
     let gaps: Vec<_> =
         starts.zip(cached.iter().map(|change| change.offset).chain([bytes.end])).collect();
     let read_gap = |(start, end)| async move {
-        if start < end { volume.stripes.read(start..end).await } else { Ok(Payload::default()) }
+        if start < end { volume.read(start..end).await } else { Ok(Payload::default()) }
     };
     let stored = futures_util::future::join_all(gaps.into_iter().map(read_gap)).await;
     let (mut data, mut cached) = (Payload::default(), cached.into_iter());

@@ -14,14 +14,18 @@ use crate::Disk;
 use crate::maintenance::{Halt, Maintenance};
 
 impl Array {
-    async fn detached<T, E, F>(&self, request: impl FnOnce(Arc<Maintenance>) -> F) -> Result<T, E>
+    pub(super) async fn detached<T, E, F>(
+        &self,
+        request: impl FnOnce(Arc<Maintenance>) -> F,
+    ) -> Result<T, E>
     where
         T: Send + 'static,
         E: From<IoError> + Send + 'static,
         F: Future<Output = Result<T, E>> + Send + 'static,
     {
         let (reply, outcome) = oneshot::channel();
-        let request = Box::pin(request(self.instance().maintenance.clone()));
+        let maintenance = self.shared.entrance.enter().await.maintenance.clone();
+        let request = Box::pin(request(maintenance));
         self.instance()
             .volume()
             .members()
@@ -55,14 +59,20 @@ impl Array {
             if shared.is_closed.load(SeqCst) {
                 return Err(IoError::Closed.into());
             }
-            lifecycle.resume(&shared.instance, disks).await
+            let was_suspended = shared.entrance.peek().volume().members().is_suspended();
+            lifecycle.resume(&shared, disks).await?;
+            if was_suspended {
+                tracing::info!("enough members are back; the array goes on");
+            }
+            Ok(())
         })
         .await
     }
 
     /// Lets go of a disk that holds no role.
     pub async fn remove(&self, name: &str) -> Result<(), ManageError> {
-        self.instance().maintenance.clone().remove(name).await
+        let name = name.to_owned();
+        self.detached(|maintenance| async move { maintenance.remove(&name).await }).await
     }
 
     /// Adds a disk: to an empty role, from the bitmap if it held that role before, or as a spare.
@@ -95,9 +105,6 @@ impl Array {
     /// Compares all data with its redundancy, after any resync or rebuild has ended. A scrub that
     /// was unfinished is forgotten.
     pub async fn scrub(&self, mode: ScrubMode) -> Result<ScrubReport, ManageError> {
-        if self.instance().description.survey.narrow_side.is_some() {
-            return Err(ManageError::Reshaping);
-        }
         self.detached(|maintenance| async move { maintenance.scrub(mode).await }).await
     }
 
@@ -133,8 +140,15 @@ impl Array {
         self.detached(|maintenance| async move { maintenance.grow().await }).await
     }
 
-    /// Completes when no resync or rebuild is running or can start.
+    /// Completes when no resync, rebuild or reshape is running or can start.
     pub async fn settled(&self) {
-        self.instance().maintenance.clone().settled().await;
+        loop {
+            let maintenance = self.instance().maintenance.clone();
+            maintenance.settled().await;
+            // It may only have given way to another instance.
+            if Arc::ptr_eq(&maintenance, &self.shared.entrance.enter().await.maintenance) {
+                return;
+            }
+        }
     }
 }

@@ -1,15 +1,18 @@
 //! A running array: the crate's front door.
 
+mod entrance;
 mod instance;
 mod io;
 mod manage;
 mod report;
+mod reshape;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
-use arc_swap::{ArcSwap, Guard};
+use arc_swap::Guard;
+use entrance::{Entrance, Pass};
 use instance::{Instance, Lifecycle};
 use uuid::Uuid;
 
@@ -21,13 +24,13 @@ use crate::layout::{Geometry, Layout, LayoutError, Shape, Variant};
 #[cfg(feature = "sabotage")]
 pub use crate::options::safeguard::{Barrier, Rule};
 pub use crate::options::{
-    Access, Assembly, Commit, Consistency, CreateOptions, Existing, OpenOptions, ScrubMode,
+    Access, Assembly, Commit, Consistency, CreateOptions, Existing, OpenOptions, Reshape, ScrubMode,
 };
 use crate::sched::Scheduler;
 pub use crate::status::{
-    ArrayCounters, Cause, Damage, DamageList, DamagedPart, Doubt, DoubtKind, Health,
-    MemberCounters, MemberState, MemberStatus, Newcomer, Progress, Remedy, Risk, ScrubReport,
-    Status, Task, UnfinishedScrub,
+    ArrayCounters, Cause, Damage, DamageList, DamagedPart, Doubt, DoubtKind, Health, Hindrance,
+    MemberCounters, MemberState, MemberStatus, Newcomer, Outline, Progress, Remedy, ReshapePlan,
+    Reshaping, Risk, ScrubReport, Staging, Status, Task, UnfinishedScrub,
 };
 use crate::{Disk, Runtime, assembly};
 
@@ -47,8 +50,8 @@ pub struct Array {
 }
 
 struct Shared {
-    /// Replaced when a suspended array goes on.
-    instance: ArcSwap<Instance>,
+    /// Its instance is replaced when a suspended array goes on, and when a reshape begins or ends.
+    entrance: Entrance,
     scheduler: Arc<Scheduler>,
     lifecycle: FairMutex<Lifecycle>,
     is_closed: AtomicBool,
@@ -56,7 +59,7 @@ struct Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.instance.load().stop();
+        self.entrance.peek().stop();
     }
 }
 
@@ -76,7 +79,9 @@ impl Array {
         let assembled =
             Box::pin(assembly::assemble(disks.to_vec(), options, runtime.clone())).await?;
         let instance = Instance::new(assembled.volume, assembled.description);
-        Ok(Status { read_only: false, ..instance.status() })
+        let mut status = Status { read_only: false, ..instance.status() };
+        status.reshape.iter_mut().for_each(|reshape| reshape.hindrance = None);
+        Ok(status)
     }
 
     /// The array that a disk belongs to, if any.
@@ -110,7 +115,7 @@ impl Array {
             .for_each(|risk| tracing::warn!(risk = ?risk.to_string(), "assembly is forced"));
         Box::pin(assembled.recover()).await?;
         let array = Self::new(Instance::new(assembled.volume, assembled.description));
-        array.shared.lifecycle.lock().await.start(&array.instance());
+        array.shared.lifecycle.lock().await.start(&array.shared, &array.instance());
         Ok(array)
     }
 
@@ -144,7 +149,7 @@ impl Array {
         let client = Arc::new(instance.volume().losses.new_client());
         let shared = Shared {
             scheduler: instance.volume().members().scheduler.clone(),
-            instance: ArcSwap::from_pointee(instance),
+            entrance: Entrance::new(Arc::new(instance)),
             lifecycle: FairMutex::default(),
             is_closed: AtomicBool::new(false),
         };
@@ -160,13 +165,18 @@ impl Array {
         Self { shared: self.shared.clone(), client }
     }
 
-    fn instance(&self) -> Guard<Arc<Instance>> {
-        self.shared.instance.load()
+    fn instance(&self) -> Guard<Arc<Pass>> {
+        self.shared.entrance.peek()
     }
 
-    /// The present layout.
+    /// The present layout. In a reshape it is the one with more members, cut to the present size.
     pub fn layout(&self) -> Arc<Layout> {
-        self.instance().volume().members().roster().layout.clone()
+        let instance = self.instance();
+        let layout = instance.volume().members().roster().layout.clone();
+        match instance.volume().seam {
+            Some(_) => Arc::new(Layout::clone(&layout).cut_to(instance.size_bytes())),
+            None => layout,
+        }
     }
 
     /// The present capacity.
@@ -193,6 +203,7 @@ impl Array {
     pub async fn close(&self) -> Result<(), IoError> {
         let mut lifecycle = self.shared.lifecycle.lock().await;
         self.shared.is_closed.store(true, SeqCst);
-        lifecycle.close(&self.shared.instance.load_full()).await
+        let instance = Arc::<Instance>::clone(&self.instance());
+        lifecycle.close(&instance).await
     }
 }

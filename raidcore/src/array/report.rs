@@ -1,16 +1,19 @@
 //! Gathering an array's [`Status`].
 
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Access, Array, ArrayCounters, DamageList, Health, Instance, Risk, Status};
+use crate::Role;
 use crate::format::superblock::CLEAN;
 use crate::layout::Level;
 use crate::options::Commit;
+use crate::stripe::Counters;
 
 impl Array {
     /// Its condition and counters. Never waits for a disk.
     pub fn status(&self) -> Status {
-        self.instance().status()
+        self.shared.entrance.status()
     }
 
     /// What the latest scrub has found, up to its end or its latest checkpoint.
@@ -25,9 +28,14 @@ impl Instance {
             (&self.description, &self.maintenance, self.volume());
         let roster = volume.members().roster();
         let (geometry, survey) = (roster.layout.geometry(), &description.survey);
-        let has_failed_side = survey.narrow_side.as_ref().is_some_and(|side| side.has_failed());
-        let health = if has_failed_side { Health::Failed } else { roster.health() };
-        let mut members = roster.statuses();
+        let (mut geometry, mut health, mut members) =
+            (*geometry, roster.health(), roster.statuses());
+        let mut raid_disks = geometry.members.max(survey.roles);
+        if description.is_raid0_in_reshape {
+            (geometry.level, raid_disks) = (Level::Raid0, raid_disks - 1);
+            health = if health == Health::Failed { health } else { Health::Healthy };
+            members.retain(|member| member.role != Some(Role(raid_disks)));
+        }
         for member in &mut members {
             let stored = member.path.as_ref().and_then(|path| survey.bad_block_bytes.get(path));
             member.bad_block_bytes = stored.copied().unwrap_or(member.bad_block_bytes);
@@ -57,8 +65,8 @@ impl Instance {
             metadata: survey.metadata_version.map(str::to_owned),
             read_only_reason: survey.read_only_reason.map(str::to_owned),
             chunk_bytes: geometry.chunk_bytes,
-            size_bytes: roster.layout.size_bytes(),
-            raid_disks: geometry.members.max(survey.roles),
+            size_bytes: volume.size_bytes(),
+            raid_disks,
             consistency: description.consistency,
             clean: volume
                 .metadata
@@ -73,6 +81,7 @@ impl Instance {
                 .as_ref()
                 .map_or(0, |journal| journal.cache.cached_bytes()),
             progress: *maintenance.progress.lock(),
+            reshape: maintenance.reshaping(description.is_raid0_in_reshape),
             last_scrub: maintenance.last_scrub(),
             unfinished_scrub: maintenance.unfinished_scrub(),
             lost_blocks_since_scrub: maintenance.lost_blocks_since_scrub(),
@@ -90,15 +99,18 @@ impl Instance {
     }
 
     fn counters(&self) -> ArrayCounters {
-        let (counters, journal) = (&self.volume().stripes.counters, self.volume().journal.as_ref());
+        let (volume, journal) = (self.volume(), self.volume().journal.as_ref());
+        let sum = |count: &dyn Fn(&Counters) -> &AtomicU64| {
+            volume.sides().map(|it| count(&it.counters).load(Relaxed)).sum()
+        };
         let [full_stripe_writes, read_modify_writes, reconstruct_writes] =
-            counters.write_methods.each_ref().map(|count| count.load(Relaxed));
+            [0, 1, 2].map(|method| sum(&|it| &it.write_methods[method]));
         ArrayCounters {
             full_stripe_writes,
             read_modify_writes,
             reconstruct_writes,
-            healed_blocks: counters.healed_blocks.load(Relaxed),
-            lost_blocks: counters.lost_blocks.load(Relaxed),
+            healed_blocks: sum(&|it| &it.healed_blocks),
+            lost_blocks: sum(&|it| &it.lost_blocks),
             journal_commits: journal.map_or(0, |journal| journal.commits.load(Relaxed)),
             journal_committed_bytes: journal
                 .map_or(0, |journal| journal.committed_bytes.load(Relaxed)),

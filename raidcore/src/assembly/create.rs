@@ -225,6 +225,7 @@ fn first_stored(
         has_suspect_parity: false,
         unsynced: Unsynced::Unknown,
         last_scrub: None,
+        lowered_bytes: 0,
     };
     let is_sealed = plan.journal_bytes > 0;
     Ok(Stored {

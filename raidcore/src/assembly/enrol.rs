@@ -10,10 +10,10 @@ use super::probe::{Candidate, Probe};
 use crate::disk::{Content, DiskError, Durability, Provision};
 use crate::error::MemberError;
 use crate::format::BLOCK_BYTES;
-use crate::format::area::{self, Plan};
+use crate::format::area::{self, Area, Plan};
 use crate::format::bad_blocks::{BadBlocks, LOG_SECTORS};
 use crate::format::space::has_room_for_area;
-use crate::format::superblock::{Superblock, V1_2_SECTOR, feature, v1_0_sector};
+use crate::format::superblock::{Side, Superblock, V1_2_SECTOR, feature, v1_0_sector};
 use crate::layout::Layout;
 use crate::member::{ChecksumTable, Member};
 use crate::metadata::{Label, Stored};
@@ -32,7 +32,9 @@ pub(crate) struct MemberFactory<'a> {
     pub layout: &'a Layout,
     /// Whether the journal runs, so that members keep checksums.
     pub has_checksums: bool,
-    plan: Option<Plan>,
+    area: Option<Area>,
+    /// In a reshape, which has no use for summaries.
+    is_reshaping: bool,
     options: &'a OpenOptions,
     scheduler: &'a Scheduler,
     runtime: &'a Runtime,
@@ -46,8 +48,16 @@ impl<'a> MemberFactory<'a> {
         scheduler: &'a Scheduler,
         runtime: &'a Runtime,
     ) -> Self {
-        let plan = stored.area.map(|area| area.plan);
-        Self { layout, has_checksums: stored.is_sealed, plan, options, scheduler, runtime }
+        let (area, is_reshaping) = (stored.area, stored.superblock.reshape.is_some());
+        Self {
+            layout,
+            has_checksums: stored.is_sealed,
+            area,
+            is_reshaping,
+            options,
+            scheduler,
+            runtime,
+        }
     }
 
     pub(crate) fn member(
@@ -56,41 +66,57 @@ impl<'a> MemberFactory<'a> {
         label: &Label,
         bad_blocks: Option<&BadBlocks>,
     ) -> Arc<Member> {
-        let checksums = self.plan.filter(|_| self.has_checksums).map(|plan| {
-            let place = plan.checksums(label.superblock.data_sector * SECTOR_BYTES);
-            let cache_bytes = self.options.checksum_cache_bytes / self.layout.geometry().members;
-            let table = ChecksumTable::new(
-                place,
-                plan.page_format(),
-                self.layout.member_bytes(),
-                cache_bytes,
-            );
-            if self.options.warms(&*disk.disk) { table.with_summaries(cache_bytes) } else { table }
-        });
-        let member = Member::new(
-            disk.disk.clone(),
-            &label.superblock,
-            checksums,
-            self.scheduler,
-            self.runtime,
+        let wide = &label.superblock;
+        let checksums = self.table(disk, wide, wide);
+        let mut member =
+            Member::new(disk.disk.clone(), wide, checksums.clone(), self.scheduler, self.runtime);
+        let narrow = wide.on(Side::Narrow);
+        if wide.reshape.is_some() && narrow.own_role().is_some() {
+            let has_moved = narrow.data_sector != wide.data_sector;
+            let checksums = if has_moved { self.table(disk, wide, &narrow) } else { checksums };
+            member = member.with_twin(&narrow, checksums);
+        }
+        let member = Arc::new(member);
+        for member in member.on_both_sides() {
+            member.edit_bad_blocks(|list| *list = bad_blocks.cloned().unwrap_or_default());
+        }
+        member
+    }
+
+    /// The checksums of the layout that `side` describes, on a member whose superblock is `wide`.
+    fn table(
+        &self,
+        disk: &Candidate,
+        wide: &Superblock,
+        side: &Superblock,
+    ) -> Option<Arc<ChecksumTable>> {
+        let area = self.area.filter(|_| self.has_checksums)?;
+        let place = area.following(wide, side).checksums(side.data_sector * SECTOR_BYTES);
+        let cache_bytes = self.options.checksum_cache_bytes / self.layout.geometry().members;
+        let cache_bytes = if self.is_reshaping { cache_bytes / 2 } else { cache_bytes };
+        let table = ChecksumTable::new(
+            place,
+            area.plan.page_format(),
+            self.layout.member_bytes(),
+            cache_bytes,
         );
-        member.edit_bad_blocks(|list| *list = bad_blocks.cloned().unwrap_or_default());
-        Arc::new(member)
+        let has_summaries = self.options.warms(&*disk.disk) && !self.is_reshaping;
+        Some(Arc::new(if has_summaries { table.with_summaries(cache_bytes) } else { table }))
     }
 
     /// The label of a member as its disk describes it.
     pub(crate) fn found_label(&self, disk: &Candidate, probe: &Probe) -> Label {
-        let has_room = |plan| {
+        let has_room = |area: Area| {
             has_room_for_area(
-                &probe.superblock,
+                &probe.superblock.on_lower_side(),
                 disk.size_bytes(),
-                plan,
+                area.plan,
                 self.layout.member_bytes(),
             )
         };
         Label {
             superblock: probe.superblock.clone(),
-            has_area: self.plan.is_some_and(has_room),
+            has_area: self.area.is_some_and(has_room),
             header_generation: probe.header.as_ref().map(|header| header.generation),
             ..Label::default()
         }
@@ -104,9 +130,11 @@ impl<'a> MemberFactory<'a> {
         salt: u64,
     ) -> Result<Label, MemberError> {
         let member_bytes = self.layout.member_bytes();
-        let mut superblock = array.clone();
-        let overhead_bytes = match self.plan {
-            Some(plan) => place_as_ours(&mut superblock, disk.size_bytes(), plan, member_bytes),
+        let mut superblock = array.on(Side::Wide);
+        let overhead_bytes = match self.area {
+            Some(Area { plan, .. }) => {
+                place_as_ours(&mut superblock, disk.size_bytes(), plan, member_bytes)
+            }
             None => place_like_the_others(&mut superblock, disk.size_bytes()),
         };
         if disk.size_bytes() < overhead_bytes + member_bytes {
@@ -119,7 +147,7 @@ impl<'a> MemberFactory<'a> {
             (0, 0, 0);
         Ok(Label {
             superblock,
-            has_area: self.plan.is_some(),
+            has_area: self.area.is_some(),
             is_blank: true,
             unwritten_bad_blocks: Some(BadBlocks::default()),
             ..Label::default()

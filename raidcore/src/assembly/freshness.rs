@@ -25,6 +25,12 @@ impl Probe {
         !matches!(self.stamp, Stamped::Unknown) && self.stamp_number() < vouched
     }
 
+    /// Whether it has seen its own role come further than the array has. Then the array may have
+    /// gone back in time while it was away.
+    pub(crate) fn is_ahead_of(&self, role: Role, vouched: &Vouched) -> bool {
+        self.current_stamp().is_some_and(|stamp| stamp.vouched[role.0] > vouched[role.0])
+    }
+
     /// Whether its stamp is known to have reached `vouched`.
     pub(crate) fn has_reached(&self, vouched: u64) -> bool {
         self.stamp_number() >= vouched

@@ -10,7 +10,7 @@ mod open;
 pub(crate) mod probe;
 mod recover;
 mod rescue;
-mod reshape;
+pub(crate) mod reshape;
 mod restore;
 mod resume;
 mod salvage;

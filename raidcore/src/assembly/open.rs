@@ -15,9 +15,9 @@ use super::recover::{Recovery, WriteLog, inherited_log, log_name};
 use super::seating::{Found, Seating};
 use super::survey::{Subject, Survey};
 use super::verdict::{self, Claim};
-use super::{Seal, freshness, seal, seal_of};
+use super::{Seal, freshness, reshape, seal, seal_of};
 use crate::consistency::journal::{Journal, Space, WriteCache};
-use crate::consistency::{Intent, Losses, Volume};
+use crate::consistency::{Intent, Losses, Seam, Slots, Volume};
 use crate::error::OpenError;
 use crate::format::BLOCK_BYTES;
 use crate::format::area::{self, Area};
@@ -25,7 +25,7 @@ use crate::format::bitmap::{Bitmap, Bits};
 use crate::format::space::{has_room_for_area, has_room_for_log};
 use crate::format::stamp::{Stamp, Vouched};
 use crate::format::superblock::{CLEAN, SECONDS_BITS, Side, Superblock, feature, timestamp};
-use crate::layout::{Layout, LayoutError, Level, Shape};
+use crate::layout::{Course, Layout, LayoutError, Level, Shape};
 use crate::member::{ALL_STRIPES, Member, Members, Roster};
 use crate::metadata::{Metadata, Stamps, Stored};
 use crate::options::{Access, Assembly, Commit, Consistency, OpenOptions};
@@ -51,6 +51,8 @@ pub(crate) struct Description {
     /// What forced assembly risks, or would.
     pub risks: Vec<Risk>,
     pub survey: Survey,
+    /// Whether it runs as a RAID 4 with no parity member, and will be a RAID 0 again.
+    pub is_raid0_in_reshape: bool,
     /// What this run's stamps are signed with.
     pub(super) run: u64,
     /// The highest stamp on the members, and the run that left it.
@@ -91,43 +93,35 @@ pub(super) async fn assemble_with(
     runtime: Runtime,
     inheritance: Option<Inheritance>,
 ) -> Result<Assembled, OpenError> {
-    let side =
-        |side, heir| assemble_side(side, disks.clone(), options.clone(), runtime.clone(), heir);
-    let mut assembled = side(Side::Wide, inheritance).await?;
-    if assembled.description.survey.is_reshaping {
-        assembled.join(Box::pin(side(Side::Narrow, None)).await?);
-    }
-    Ok(assembled)
-}
-
-/// `side` matters only in the middle of a reshape.
-async fn assemble_side(
-    side: Side,
-    disks: Vec<Arc<dyn Disk>>,
-    options: OpenOptions,
-    runtime: Runtime,
-    inheritance: Option<Inheritance>,
-) -> Result<Assembled, OpenError> {
     let candidate = |disk| Candidate::new(disk, &runtime, options.write_deadline);
     let disks: Vec<_> = disks.into_iter().map(candidate).collect();
     let mut probes = join_all(disks.iter().map(Candidate::probe)).await;
-    let reshapes: Vec<_> = probes.iter_mut().map(|it| it.as_mut().ok()?.turn_to(side)).collect();
+    reshape::share_shape(&mut probes);
     let is_restored = |index: usize| probes[index].as_ref().is_ok_and(Probe::is_restored);
     let verdict = verdict::judge(&claims(&disks, &probes), is_restored)?;
-    let reshaping = reshapes[verdict.reference].as_ref();
-    let layout = layout_of(&verdict, &disks, &probes, options.zone_order)?
-        .cut_to(reshaping.map_or(u64::MAX, |it| it.size_bytes()));
+    let unsupported = |reason| OpenError::Unsupported {
+        path: disks[verdict.reference].name().to_owned(),
+        reason,
+    };
+    let layout = layout_of(&verdict, &disks, &probes, options.zone_order)?;
     let vouched = inheritance.as_ref().map_or([0; _], |old| old.vouched);
     let mut seating = Seating::new(&verdict, &layout, &disks, &probes, vouched, &options)?;
     let mut risks = seating.rescue(&layout, &options);
     let has_rescued = seating.has_rescued(options.access);
-    let (mut stored, mut recovery) = read_stored(&seating, &layout, has_rescued, &runtime).await;
+    let superblocks = seating.seated().into_iter().map(|one| &one.probe.superblock);
+    let course = reshape::course_of(seating.reference, superblocks).map_err(unsupported)?;
+    let (mut stored, mut recovery) =
+        read_stored(&seating, &layout, course.as_ref(), has_rescued, &runtime).await;
+    if has_rescued && options.access == Access::ReadWrite {
+        // The stale member may lack writes whose bits are long gone, so none that returns can catch up.
+        stored.bitmap.iter_mut().for_each(|bitmap| bitmap.bits = bitmap.bits.clone().filled());
+    }
     let foreign_bitmap = stored.bitmap.as_ref().and_then(load_bitmap::read_only_reason);
     let read_only_reason = seating.reference.read_only_reason(&verdict.shape).or(foreign_bitmap);
     if let Some(reason) = read_only_reason.filter(|_| options.access == Access::ReadWrite) {
-        let path = disks[verdict.reference].name().to_owned();
-        let reason = format!("{reason}; use --read-only to read it, or --overlay to try writes");
-        return Err(OpenError::Unsupported { path, reason });
+        return Err(unsupported(format!(
+            "{reason}; use --read-only to read it, or --overlay to try writes"
+        )));
     }
     let journal_area = stored.area.filter(|_| stored.is_sealed);
     let has_write_behind =
@@ -141,8 +135,14 @@ async fn assemble_side(
     let factory = MemberFactory::new(&layout, &stored, &options, &scheduler, &runtime);
     let (mut roster, labels) = seating.roster(&factory);
     stored.labels = labels;
+    if let (Some(course), Some(reshape)) = (&course, stored.superblock.reshape) {
+        let narrow = if reshape.new_side() == Side::Wide { &course.old } else { &course.new };
+        roster.narrow_layout = Some(Arc::new(narrow.clone()));
+        reshape::weigh_partial_members(&mut stored, &roster);
+    }
     recovery.needs_levelling |= distrust_unproven(&mut stored, &roster, &seating, &trust);
-    risks.extend(crash_risks(&roster, &trust));
+    risks.extend(crash_risks(&roster, &trust).or_else(|| crash_risks(&roster.narrowed()?, &trust)));
+    let backup_window = course.as_ref().and_then(|course| reshape::backup_window(course, &seating));
     if options.assembly == Assembly::Forced && !risks.is_empty() || options.is_salvage() {
         trust = trust.forced();
     }
@@ -154,28 +154,31 @@ async fn assemble_side(
     if let Some(old) = &inheritance {
         stamp.run = old.run;
         roster.inherit(&old.outsiders, &old.dropped);
-    } else if let Some(area) = &journal_area {
+    }
+    let is_resumed = inheritance.as_ref().is_some_and(|old| old.cache.is_some());
+    if let Some(area) = journal_area.as_ref().filter(|_| !is_resumed) {
         let inherited = inherited_log(&options, area, &found)?;
         stamp.run = if inherited.is_some() { found.run } else { stamp.run };
         recovery.write_log =
             inherited.map_or(WriteLog::New(log_name(area, &stamp)), WriteLog::Inherited);
     }
     let (cache, losses) = inheritance.map(|old| (old.cache, old.losses)).unwrap_or_default();
-    let is_resumed = cache.is_some();
+
     let new_cache = || Arc::new(WriteCache::new(options.write_cache_bytes, roster.rotates()));
     let log = journal_area
-        .filter(|_| layout.variant().is_none())
+        .filter(|_| layout.variant().is_none() && course.is_none())
         .and_then(|area| log_space(&seated, &area, &options));
     let journal =
         journal_area.map(|area| Journal::new(&area, cache.unwrap_or_else(new_cache), log));
     let first_lap = stored.superblock.log_lap;
 
     let is_redundant = layout.geometry().level != Level::Raid0;
+    let is_raid0_in_reshape = stored.superblock.is_raid0_in_reshape();
     let mut description = Description {
         name: stored.superblock.name(),
         uuid: stored.superblock.array_uuid,
         consistency: match () {
-            () if !is_redundant => Consistency::None,
+            () if !is_redundant || is_raid0_in_reshape => Consistency::None,
             () if stored.is_sealed => Consistency::Journal,
             () if stored.bitmap.is_some() => Consistency::Bitmap,
             () => Consistency::Resync,
@@ -183,23 +186,35 @@ async fn assemble_side(
         created_unix_seconds: stored.superblock.created % (1 << SECONDS_BITS),
         format: stored.area.map(|area| area.plan.version),
         risks,
+        is_raid0_in_reshape,
         survey: Survey::default(),
         run: stamp.run,
         found_stamp: found.number,
         found_run: found.run,
     };
     let intent = Intent::new(stored.bitmap.as_ref().map(|bitmap| &bitmap.bits));
+    let slots = course.as_ref().map(|course| Slots::new(&stored, &roster, course));
+    let is_forced = options.assembly == Assembly::Forced;
     let (members, key) = Members::new(runtime, options, scheduler, roster);
-    let metadata = is_redundant.then(|| Metadata::new(stored, Stamps::new(stamp), &members, key));
-    let volume = Volume::new(Stripes::new(members, trust), metadata, intent, journal, losses);
-    let (stripes, has_foreign_bitmap) = (&volume.stripes, foreign_bitmap.is_some());
+    let members = Arc::new(members);
+    let seam =
+        course.zip(slots).zip(stored.superblock.reshape).map(|((course, slots), reshape)| {
+            let narrow = Stripes::new(members.clone(), Side::Narrow, trust.duplicate());
+            let mut seam =
+                Seam::new(course, narrow, reshape.new_side(), reshape.position_sector, slots);
+            seam.withheld = backup_window.clone().filter(|_| !is_forced);
+            Box::new(seam)
+        });
+    let metadata = Metadata::new(stored, Stamps::new(stamp), &members, key);
+    let stripes = Stripes::new(members, Side::Wide, trust);
+    let mut volume = Volume::new(stripes, Some(metadata), intent, journal, losses);
+    volume.seam = seam;
     let subject = Subject {
         seating: &seating,
-        stripes,
-        reshaping,
-        side,
+        volume: &volume,
+        backup_window,
         read_only_reason,
-        has_foreign_bitmap,
+        has_foreign_bitmap: foreign_bitmap.is_some(),
     };
     description.survey = Box::pin(Survey::take(subject, &mut description.risks)).await;
     if let Some(first_lap) = first_lap {
@@ -239,6 +254,7 @@ fn new_run(latest: &Stamp, runtime: &Runtime) -> u64 {
 async fn read_stored(
     seating: &Seating<'_>,
     layout: &Layout,
+    course: Option<&Course>,
     has_rescued: bool,
     runtime: &Runtime,
 ) -> (Stored, Recovery) {
@@ -250,12 +266,20 @@ async fn read_stored(
     let freshest = superblocks().filter(|one| one.events == superblock.events);
     superblock.resync_sector =
         freshest.map(|one| one.resync_sector).min().unwrap_or(superblock.resync_sector);
-    let is_redundant = layout.geometry().level != Level::Raid0;
-    if has_rescued || !is_redundant {
+    let is_redundant = layout.geometry().level != Level::Raid0 && !superblock.is_raid0_in_reshape();
+    // In a reshape nothing says which layout the resync's place is in.
+    let is_dirty_in_reshape = course.is_some() && superblock.resync_sector != CLEAN;
+    if has_rescued || !is_redundant || is_dirty_in_reshape {
         superblock.resync_sector = if is_redundant { 0 } else { CLEAN };
     }
     let with_bitmaps: Vec<_> = seated.iter().map(|one| (one.disk, &one.probe.superblock)).collect();
-    let bitmap = load_bitmap(&with_bitmaps, bitmap_covered_bytes(layout)).await;
+    let layouts = course.iter().flat_map(|course| [&course.old, &course.new]).chain([layout]);
+    let covered_bytes = layouts.map(bitmap_covered_bytes).max().unwrap_or(0);
+    let mut bitmap = load_bitmap(&with_bitmaps, covered_bytes).await;
+    if is_dirty_in_reshape && !reshape::is_ours(seating) {
+        // Linux marks what it moves in neither layout's addresses alone.
+        bitmap.iter_mut().for_each(|bitmap| bitmap.bits = bitmap.bits.clone().filled());
+    }
     superblock.set(feature::BITMAP, bitmap.is_some());
 
     let mut area = seal::merged_area(seated.iter().map(|one| one.probe));
@@ -264,6 +288,10 @@ async fn read_stored(
     });
     let seals: Vec<_> = seated.iter().map(|one| seal_of(one.probe, area)).collect();
     let is_journal_valid = has_journal && !has_rescued && seal::is_untouched(&seals);
+    // Checksums that have not kept up with a reshape are made anew once it has ended.
+    let is_synced = area.is_some_and(|area| area.synced_stripes == ALL_STRIPES);
+    let is_journal_valid = is_journal_valid && (course.is_none() || is_synced);
+    let has_journal = has_journal && (course.is_none() || is_journal_valid);
     if !is_journal_valid {
         let (seals, now) = (has_journal.then_some(&seals[..]), timestamp(runtime.wall_time()));
         area = area.map(|area| seal::voided(area, &superblock, seals, now));
@@ -275,6 +303,7 @@ async fn read_stored(
             || has_journal && !is_journal_valid,
         has_rescued,
         is_journal_valid,
+        is_in_slots: superblock.reshape.is_some_and(|it| it.is_in_slots),
         write_log: WriteLog::Unneeded,
         logged: None,
     };
@@ -349,7 +378,7 @@ fn claims<'a>(disks: &'a [Candidate], probes: &'a [Result<Probe, String>]) -> Ve
 fn all_have_room(seated: &[&Found<'_>], area: &Area, layout: &Layout) -> bool {
     let has_room = |one: &&Found<'_>| {
         has_room_for_area(
-            &one.probe.superblock,
+            &one.probe.superblock.on_lower_side(),
             one.disk.size_bytes(),
             area.plan,
             layout.member_bytes(),
@@ -410,7 +439,7 @@ pub(crate) fn bare(
         seat.holder = disk.map(member).map(Arc::new);
     }
     let (members, _) = Members::new(runtime, options, scheduler, roster);
-    let stripes = Stripes::new(members, Trust::new(None, ALL_STRIPES, None));
+    let stripes = Stripes::new(Arc::new(members), Side::Wide, Trust::new(None, ALL_STRIPES, None));
     let description = Description {
         name: String::new(),
         uuid: Uuid::nil(),
@@ -418,6 +447,7 @@ pub(crate) fn bare(
         created_unix_seconds: 0,
         format: None,
         risks: Vec::new(),
+        is_raid0_in_reshape: false,
         survey: Survey::default(),
         run: 0,
         found_stamp: 0,

@@ -42,6 +42,8 @@ pub(crate) struct Probe {
     /// `None` if the list cannot be read, so that no block can be trusted.
     pub bad_blocks: Option<BadBlocks>,
     pub stamp: Stamped,
+    /// The superblock as it is stored, if assembly has given it the array's new shape.
+    pub unshaped: Option<Superblock>,
 }
 
 pub(crate) enum Stamped {
@@ -52,10 +54,14 @@ pub(crate) enum Stamped {
 }
 
 impl Probe {
+    pub(crate) fn is_sealed(&self, epoch: u64) -> bool {
+        self.unshaped.as_ref().unwrap_or(&self.superblock).is_sealed(epoch)
+    }
+
     /// Whether its superblock has been put back from the copy, and not updated since.
     pub(crate) fn is_restored(&self) -> bool {
         let is_sealed_so =
-            |own: &area::Header| self.superblock.is_sealed(area::restored_epoch(own.area.epoch));
+            |own: &area::Header| self.is_sealed(area::restored_epoch(own.area.epoch));
         self.header.as_ref().is_some_and(is_sealed_so)
     }
 }
@@ -150,7 +156,7 @@ impl Candidate {
         });
         let bad_blocks = self.bad_blocks(&superblock).await;
         let stamp = self.stamp(&superblock, header.as_ref()).await;
-        Ok(Probe { superblock, header, newer_area_version, bad_blocks, stamp })
+        Ok(Probe { superblock, header, newer_area_version, bad_blocks, stamp, unshaped: None })
     }
 
     async fn stamp(&self, superblock: &Superblock, header: Option<&area::Header>) -> Stamped {

@@ -26,6 +26,8 @@ pub(super) struct Recovery {
     pub has_rescued: bool,
     /// Whether the journal's records are ours, and the last word on their blocks.
     pub is_journal_valid: bool,
+    /// Whether the last window of a reshape must be taken from the slots.
+    pub is_in_slots: bool,
     pub write_log: WriteLog,
     /// What the commit log holds, unless the superblocks say that it is empty.
     pub logged: Option<Vec<Change>>,
@@ -99,7 +101,8 @@ impl Assembled {
                 editor.level().await?;
             }
             // Recovery writes, so whoever is absent becomes stale now and not at the first write.
-            let is_writing = is_dirty || volume.stripes.trust.needs_resync();
+            let is_writing =
+                is_dirty || self.recovery.is_in_slots || volume.stripes.trust.needs_resync();
             // A clean array gets its stamps with the update that marks it dirty.
             let lacks_stamp = is_dirty
                 && roster.working().any(|m| m.stamp() == 0 && editor.stored().label(m).has_area);
@@ -110,6 +113,9 @@ impl Assembled {
                 editor.apply(Edit::LogLap(None)).await?;
             }
             editor.void_partial_parity_logs().await?;
+        }
+        if let Some(seam) = volume.seam.as_ref().filter(|_| self.recovery.is_in_slots) {
+            Box::pin(volume.replay_slots(seam)).await?;
         }
         let last_run = match is_dirty && is_journal_valid {
             false => LastRun::Clean,
@@ -151,7 +157,7 @@ impl Assembled {
                 journal.cache.start(keeping(memory.and_then(Ring::create)), Vec::new());
             }
             WriteLog::Inherited(ring) => {
-                let changes = ring.changes(volume.members().roster().layout.size_bytes());
+                let changes = ring.changes(volume.size_bytes());
                 if ring.has_loss() || changes.is_none() {
                     volume.losses.record(IoError::WritesLost);
                 }

@@ -3,6 +3,7 @@
 use super::seating::{Found, Seating};
 use super::verdict::Standing;
 use crate::Role;
+use crate::format::superblock::Superblock;
 use crate::layout::{Layout, Level, Variant};
 use crate::member::Member;
 use crate::options::{Access, Assembly, OpenOptions};
@@ -61,10 +62,12 @@ impl Seating<'_> {
 
     fn could_serve(&self, one: &Found<'_>) -> bool {
         let (member, array) = (&one.probe.superblock, self.reference);
+        let place = |it: &Superblock| it.reshape.map(|it| (it.position_sector, it.is_in_slots));
         one.is_complete()
             && member.shape() == array.shape()
             && member.used_sectors == array.used_sectors
-            && member.reshape.is_some() == array.reshape.is_some()
+            // One that left at another position has the wrong layout in between.
+            && place(member) == place(array)
     }
 
     fn risk(&self, index: usize, cause: Cause) -> Risk {

@@ -1,156 +1,165 @@
-//! Reading an array that Linux left in the middle of a reshape.
-//!
-//! It is assembled twice, once in each layout, and each assembly serves its side of the position.
+//! Assembling an array in which a reshape is under way, or has only just begun or ended.
 
 use std::ops::Range;
 
-use super::Assembled;
-use super::probe::Probe;
+use super::probe::{Probe, Probes};
 use super::seating::Seating;
-use crate::consistency::Volume;
-use crate::error::IoError;
-use crate::format::superblock::{Reshape, Side, Superblock};
-use crate::layout::Layout;
-use crate::options::Assembly;
-use crate::ranges::{intersection, overlap};
-use crate::status::Health;
-use crate::stripe::Stripes;
-use crate::{Payload, SECTOR_BYTES};
+use crate::SECTOR_BYTES;
+use crate::format::superblock::{RESHAPE_EPOCH, Side, Superblock, feature};
+use crate::layout::{Course, Layout};
+use crate::member::{ALL_STRIPES, Roster};
+use crate::metadata::Stored;
+use crate::ranges::intersection;
 
 /// Where rows are rewritten in place, mdadm doubles its unit of backup until it reaches this, or
 /// this share of a member.
 const BACKUP_UNIT_BYTES: u64 = 16 << 20;
 const BACKUP_UNITS_IN_A_MEMBER: u64 = 32;
 
-/// A reshape as one member's superblock has it.
-pub(super) struct Reshaping {
-    reshape: Reshape,
-    old: Layout,
-    new: Layout,
-}
-
-/// What reads must know besides the wide layout.
-pub(crate) struct NarrowSide {
-    volume: Volume,
-    bytes: Range<u64>,
-    /// Reads that touch this fail.
-    withheld: Option<Range<u64>>,
-}
-
-impl Probe {
-    /// Makes it describe one layout of its reshape. `None` unless it has two that are possible.
-    pub(super) fn turn_to(&mut self, side: Side) -> Option<Reshaping> {
-        let (reshape, stored) = (self.superblock.reshape?, self.superblock.clone());
-        self.superblock.turn_to(side);
-        // Our checksums and journal know nothing of where the data has gone.
-        self.header = None;
-        let layout = |side| {
-            let mut superblock = stored.clone();
-            superblock.turn_to(side);
-            let member_bytes = superblock.used_sectors.checked_mul(SECTOR_BYTES)?;
-            Layout::of(superblock.shape().ok()?, member_bytes).ok()
-        };
-        let (wide, narrow) = (layout(Side::Wide)?, layout(Side::Narrow)?);
-        let (old, new) = if reshape.is_new(Side::Wide) { (narrow, wide) } else { (wide, narrow) };
-        Some(Reshaping { reshape, old, new })
-    }
-}
-
-impl Reshaping {
-    pub(crate) fn size_bytes(&self) -> u64 {
-        self.old.size_bytes().min(self.new.size_bytes())
-    }
-
-    pub(crate) fn bytes_on(&self, side: Side) -> Range<u64> {
-        self.reshape.bytes_on(side, self.size_bytes())
-    }
-
-    /// The bytes that count as not yet moved, but whose old place may have been overwritten.
-    /// Linux leaves it to mdadm to keep a copy of those.
-    pub(crate) fn backup_window(&self, seating: &Seating<'_>) -> Option<Range<u64>> {
-        let (old, new) = (self.old.geometry(), self.new.geometry());
-        let chunk_bytes = old.chunk_bytes.max(new.chunk_bytes);
-        let is_backwards = self.reshape.is_backwards();
-        let is_clear = |member: &Superblock| {
-            let shift = member.reshape.map_or(0, |it| i64::from(it.shift_sectors));
-            (if is_backwards { shift } else { -shift }) * SECTOR_BYTES as i64 >= chunk_bytes as i64
-        };
-        if seating.seated().iter().all(|one| is_clear(&one.probe.superblock)) {
-            return None;
+/// Gives the new shape to members that a crash has kept from the update that changed it. They
+/// stay one event behind, so the first update levels them.
+pub(super) fn share_shape(probes: &mut Probes) {
+    let speaks = |probe: &&Probe| probe.superblock.own_role().is_some() && !probe.is_restored();
+    let leaders: Vec<_> =
+        probes.iter().flatten().filter(speaks).map(|it| it.superblock.clone()).collect();
+    for probe in probes.iter_mut().flatten() {
+        let own = &probe.superblock;
+        let freshest =
+            leaders.iter().filter(|it| it.array_uuid == own.array_uuid).max_by_key(|it| it.events);
+        if let Some(next) = freshest.and_then(|array| with_shape_of(own, array)) {
+            probe.unshaped = Some(std::mem::replace(&mut probe.superblock, next));
         }
-        let (old_units, new_units) = (old.data_units() as u64, new.data_units() as u64);
-        let position = self.reshape.position_sector.saturating_mul(SECTOR_BYTES);
-        // Whole stripes of both layouts. Beyond the first such, unequal layouts have drawn apart.
-        let mut unit_bytes = chunk_bytes * old_units;
-        while !unit_bytes.is_multiple_of(chunk_bytes * new_units) {
-            unit_bytes += chunk_bytes * old_units;
+        // A header is written before its superblock, so it may be of the other side of that update.
+        if let Some(header) = &mut probe.header {
+            header.area = header.area.following(&header.superblock, &probe.superblock);
         }
-        let window = if old_units == new_units {
-            let enough_bytes = self.old.member_bytes() / BACKUP_UNITS_IN_A_MEMBER;
-            while unit_bytes < BACKUP_UNIT_BYTES.min(enough_bytes) {
-                unit_bytes *= 2;
+    }
+}
+
+fn with_shape_of(member: &Superblock, array: &Superblock) -> Option<Superblock> {
+    let role = array.role_of(member.number)?;
+    let is_spare = member.own_role().is_none();
+    let has_moved_nothing =
+        array.reshape.is_some_and(|it| !it.is_backwards() && it.position_sector == 0);
+    let has_missed_it = array.events.checked_sub(member.events) == Some(1)
+        && !member.has_shape_of(array)
+        && !member.is_retired
+        && (!is_spare || has_moved_nothing);
+    let mut next =
+        has_missed_it.then(|| Superblock { roles: array.roles.clone(), ..member.clone() })?;
+    next.take_shape_of(array);
+    if is_spare && role.0 < array.on(Side::Narrow).raid_disks as usize {
+        next.set(feature::PARTLY_REBUILT, true);
+        next.rebuilt_sectors = 0;
+    }
+    Some(next)
+}
+
+/// The layout of one side of the reshape that `array` records.
+pub(crate) fn layout_on(array: &Superblock, side: Side) -> Result<Layout, String> {
+    let member_bytes = array.used_sectors.saturating_mul(SECTOR_BYTES);
+    Layout::of(array.on(side).shape()?, member_bytes).map_err(|error| error.to_string())
+}
+
+/// The course of the reshape that `array` records, if any, on members with these superblocks.
+pub(crate) fn course_of<'s>(
+    array: &Superblock,
+    members: impl Iterator<Item = &'s Superblock>,
+) -> Result<Option<Course>, String> {
+    let Some(reshape) = array.reshape else { return Ok(None) };
+    let (wide, narrow) = (layout_on(array, Side::Wide)?, layout_on(array, Side::Narrow)?);
+    let is_backwards = reshape.is_backwards();
+    let is_on_both_sides = |member: &&Superblock| {
+        member.own_role().is_some_and(|role| role.0 < narrow.geometry().members)
+    };
+    let shifts = members
+        .filter(is_on_both_sides)
+        .map(|it| it.reshape.map_or(0, |own| i64::from(own.shift_sectors)));
+    let headroom_sectors =
+        shifts.map(|shift| if is_backwards { shift } else { -shift }).min().unwrap_or(0);
+    let (old, new) = if reshape.new_side() == Side::Wide { (narrow, wide) } else { (wide, narrow) };
+    Ok(Some(Course {
+        old,
+        new,
+        is_backwards,
+        headroom_bytes: headroom_sectors * SECTOR_BYTES as i64,
+    }))
+}
+
+/// Works out what each partly filled member holds of the two layouts.
+///
+/// Its own mark counts in the new layout of a reshape that runs forwards. If that has kept up with
+/// the position, the reshape goes on filling it.
+pub(super) fn weigh_partial_members(stored: &mut Stored, roster: &Roster) {
+    for (role, member) in roster.seated().filter(|(_, member)| !member.is_complete()) {
+        let label = stored.label_mut(member);
+        member.twin.iter().for_each(|twin| twin.set_filled_stripes(0));
+        match label.superblock.reshape.filter(|reshape| !reshape.is_backwards()) {
+            Some(own) => {
+                let moved_stripes = own
+                    .position_sector
+                    .saturating_mul(SECTOR_BYTES)
+                    .div_ceil(roster.layout.stripe_bytes());
+                label.is_following =
+                    member.filled_stripes() >= moved_stripes.min(roster.layout.stripes());
+                if label.is_following {
+                    member.set_filled_stripes(ALL_STRIPES);
+                }
             }
-            // The backup file holds two units.
-            let reach = 2 * unit_bytes;
-            match is_backwards {
-                true => position.saturating_sub(reach)..position,
-                false => position..position.saturating_add(reach),
-            }
-        } else if is_backwards {
-            0..if position <= unit_bytes { position } else { 0 }
-        } else {
-            position..unit_bytes
-        };
-        Some(intersection(&window, &(0..self.size_bytes()))).filter(|window| !window.is_empty())
-    }
-}
-
-impl Assembled {
-    /// Adds the assembly in the narrow layout to this one in the wide.
-    pub(super) fn join(&mut self, narrow: Self) {
-        let (description, other) = (&mut self.description, narrow.description);
-        for risk in other.risks {
-            let kind = std::mem::discriminant(&risk);
-            if description.risks.iter().all(|ours| std::mem::discriminant(ours) != kind) {
-                description.risks.push(risk);
-            }
-        }
-        let survey = &mut description.survey;
-        survey.doubts.extend(other.survey.doubts);
-        survey.doubts.sort_by_key(|doubt| doubt.offset_bytes);
-        let is_forced = self.volume.members().options.assembly == Assembly::Forced;
-        let withheld = survey.backup_window().filter(|_| !is_forced);
-        let bytes = other.survey.bytes;
-        survey.narrow_side = Some(Box::new(NarrowSide { volume: narrow.volume, bytes, withheld }));
-    }
-}
-
-impl NarrowSide {
-    pub(crate) fn has_failed(&self) -> bool {
-        !self.bytes.is_empty() && self.volume.members().roster().health() == Health::Failed
-    }
-
-    /// Reads each part of `bytes` in the layout that it lies in.
-    pub(crate) async fn read(&self, wide: &Stripes, bytes: Range<u64>) -> Result<Payload, IoError> {
-        if let Some(window) = self.withheld.as_ref().filter(|window| overlap(window, &bytes)) {
-            tracing::error!(
-                "bytes {window:?} may be only in the backup file of mdadm's reshape; \
-                 --force serves what the members have there"
-            );
-            return Err(IoError::Unrecoverable);
-        }
-        let sides = [
-            (wide, 0..self.bytes.start),
-            (&self.volume.stripes, self.bytes.clone()),
-            (wide, self.bytes.end..u64::MAX),
-        ];
-        let mut data = Payload::default();
-        for (stripes, side) in sides {
-            let part = intersection(&bytes, &side);
-            if !part.is_empty() {
-                data.extend(stripes.read(part).await?);
+            None => {
+                member.set_filled_stripes(0);
+                label.set_filled(&roster.layout, role, 0);
             }
         }
-        Ok(data)
+        label.superblock.set(feature::REBUILD_FROM_BITMAP, false);
     }
+}
+
+/// Whether Linux has made no update since our last.
+pub(super) fn is_ours(seating: &Seating<'_>) -> bool {
+    let seated = seating.seated();
+    let epochs = || {
+        seated
+            .iter()
+            .flat_map(|one| &one.probe.header)
+            .map(|it| it.area.epoch)
+            .chain([RESHAPE_EPOCH])
+    };
+    let mut freshest =
+        seated.iter().filter(|one| one.probe.superblock.events == seating.reference.events);
+    freshest.any(|one| epochs().any(|epoch| one.probe.is_sealed(epoch)))
+}
+
+/// The bytes that count as not yet moved, but whose old place Linux may have overwritten. It leaves
+/// it to mdadm to keep a copy of those.
+pub(super) fn backup_window(course: &Course, seating: &Seating<'_>) -> Option<Range<u64>> {
+    let (old, new) = (course.old.geometry(), course.new.geometry());
+    let chunk_bytes = old.chunk_bytes.max(new.chunk_bytes);
+    if is_ours(seating) || course.headroom_bytes >= chunk_bytes as i64 {
+        return None;
+    }
+    let (old_units, new_units) = (old.data_units() as u64, new.data_units() as u64);
+    let position = seating.reference.reshape?.position_sector.saturating_mul(SECTOR_BYTES);
+    // Whole stripes of both layouts. Beyond the first such, unequal layouts have drawn apart.
+    let mut unit_bytes = chunk_bytes * old_units;
+    while !unit_bytes.is_multiple_of(chunk_bytes * new_units) {
+        unit_bytes += chunk_bytes * old_units;
+    }
+    let window = if old_units == new_units {
+        let enough_bytes = course.old.member_bytes() / BACKUP_UNITS_IN_A_MEMBER;
+        while unit_bytes < BACKUP_UNIT_BYTES.min(enough_bytes) {
+            unit_bytes *= 2;
+        }
+        // The backup file holds two units.
+        let reach = 2 * unit_bytes;
+        match course.is_backwards {
+            true => position.saturating_sub(reach)..position,
+            false => position..position.saturating_add(reach),
+        }
+    } else if course.is_backwards {
+        0..if position <= unit_bytes { position } else { 0 }
+    } else {
+        position..unit_bytes
+    };
+    Some(intersection(&window, &(0..course.size_bytes()))).filter(|window| !window.is_empty())
 }

@@ -76,7 +76,7 @@ impl Succession {
             cache: old.journal.as_ref().map(|journal| journal.cache.clone()),
             losses: old.losses.clone(),
             run: description.run,
-            vouched: old.metadata.as_ref().map_or([0; _], |metadata| metadata.stamps.vouched()),
+            vouched: old.any_metadata().map_or([0; _], |metadata| metadata.stamps.vouched()),
             outsiders: roster.outsiders.clone(),
             dropped,
         };
@@ -108,14 +108,15 @@ impl Succession {
 
 /// Whether the disks have the metadata that `old` stored, and nobody else has run them since.
 fn follows(new: &Assembled, old: &Volume, before: &Description) -> bool {
-    let (now, roster) = (&new.description, old.members().roster());
+    let now = &new.description;
     let epoch = |volume: &Volume| {
         volume.journal.as_ref().and(volume.metadata.as_ref()?.summary().area).map(|area| area.epoch)
     };
-    let events = |volume: &Volume| volume.metadata.as_ref().map_or(0, |m| m.summary().events);
+    let events = |volume: &Volume| volume.any_metadata().map_or(0, |m| m.summary().events);
     now.uuid == before.uuid
-        && epoch(&new.volume) == epoch(old)
+        // A journal that Linux has voided in mid-reshape starts again at the end.
+&& (epoch(&new.volume) == epoch(old) || old.seam.is_some() && old.journal.is_none())
         && events(&new.volume) + 1 >= events(old)
-        && new.volume.members().roster().layout.size_bytes() >= roster.layout.size_bytes()
+        && new.volume.size_bytes() >= old.size_bytes()
         && (now.found_stamp <= before.found_stamp || now.found_run == before.run)
 }

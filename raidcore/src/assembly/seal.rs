@@ -20,8 +20,8 @@ pub(crate) fn seal_of(probe: &Probe, area: Option<Area>) -> Seal {
     let own = probe.header.as_ref().map_or(area, |header| header.area);
     match () {
         () if (own.epoch, own.plan) != (area.epoch, area.plan) => Seal::Broken,
-        () if probe.superblock.is_sealed(area.epoch) => Seal::Intact,
-        () if probe.superblock.is_sealed(area::restored_epoch(area.epoch)) => Seal::Restored,
+        () if probe.is_sealed(area.epoch) => Seal::Intact,
+        () if probe.is_sealed(area::restored_epoch(area.epoch)) => Seal::Restored,
         () => Seal::Broken,
     }
 }

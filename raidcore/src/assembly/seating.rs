@@ -11,7 +11,7 @@ use super::verdict::{Standing, Verdict};
 use crate::error::OpenError;
 use crate::format::space::check_fit;
 use crate::format::stamp::Vouched;
-use crate::format::superblock::{CLEAN, Superblock, feature};
+use crate::format::superblock::{CLEAN, Side, Superblock, feature};
 use crate::layout::Layout;
 use crate::member::{ALL_STRIPES, Member, Roster};
 use crate::metadata::{Label, free_number};
@@ -116,7 +116,18 @@ impl<'a> Seating<'a> {
                 .role()
                 .map_or(0, |role| layout.bytes_below(role, u64::MAX))
                 .max(layout.member_bytes());
-            let fit = check_fit(&probe.superblock, disk.size_bytes(), member_bytes);
+            let narrow = probe.superblock.on(Side::Narrow);
+            let fit =
+                check_fit(&probe.superblock, disk.size_bytes(), member_bytes).and_then(|()| {
+                    let is_in_narrow =
+                        probe.superblock.reshape.is_some() && narrow.own_role().is_some();
+                    let narrow_bytes = narrow.used_sectors.saturating_mul(SECTOR_BYTES);
+                    if is_in_narrow {
+                        check_fit(&narrow, disk.size_bytes(), narrow_bytes)
+                    } else {
+                        Ok(())
+                    }
+                });
             let unreadable_list = || "its bad block list cannot be read".to_owned();
             match fit.map(|()| probe.bad_blocks.is_some()) {
                 Ok(true) => seating.found.push(found),
@@ -163,7 +174,7 @@ impl<'a> Seating<'a> {
             one.probe.header.iter().any(|h| {
                 h.area.plan.journal_bytes > 0
                     && !h.area.has_suspect_parity
-                    && one.probe.superblock.is_sealed(h.area.epoch)
+                    && one.probe.is_sealed(h.area.epoch)
             })
         };
         let seated = self.seated();
@@ -239,6 +250,9 @@ impl<'a> Seating<'a> {
                     reason,
                 ));
                 continue;
+            }
+            if one.role().is_none() {
+                label.superblock.reshape = None;
             }
             let number = label.superblock.number;
             let is_spare_in_use = one.role().is_none() && self.reference.role_of(number).is_some();

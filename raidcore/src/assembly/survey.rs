@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
-use super::reshape::{NarrowSide, Reshaping};
 use super::seating::Seating;
 use super::{md_journal, salvage};
-use crate::format::superblock::{CLEAN, Side, feature};
+use crate::consistency::Volume;
+use crate::format::superblock::{CLEAN, feature};
 use crate::member::Roster;
 use crate::options::Access;
 use crate::ranges::intersection;
@@ -28,18 +28,16 @@ pub(crate) struct Survey {
     pub doubts: Vec<Doubt>,
     /// What each member's bad block list has on disk, where ours in memory may differ.
     pub bad_block_bytes: BTreeMap<String, u64>,
-    pub narrow_side: Option<Box<NarrowSide>>,
-    pub(super) is_reshaping: bool,
-    /// The part of the array that this assembly serves.
-    pub(super) bytes: Range<u64>,
+    /// The part of the array that is being looked at.
+    bytes: Range<u64>,
 }
 
 /// An assembly, as far as a survey looks at it.
 pub(super) struct Subject<'a> {
     pub seating: &'a Seating<'a>,
-    pub stripes: &'a Stripes,
-    pub reshaping: Option<&'a Reshaping>,
-    pub side: Side,
+    pub volume: &'a Volume,
+    /// What Linux may have left in mdadm's backup file alone.
+    pub backup_window: Option<Range<u64>>,
     pub read_only_reason: Option<&'static str>,
     pub has_foreign_bitmap: bool,
 }
@@ -48,17 +46,22 @@ impl Survey {
     /// Adds to `risks` those of md's features. In a salvage, it also edits the members' bad block
     /// lists in memory, so that the best of what is left is read.
     pub(super) async fn take(subject: Subject<'_>, risks: &mut Vec<Risk>) -> Self {
-        let Subject { seating, stripes, reshaping, side, .. } = subject;
+        let Subject { seating, volume, .. } = subject;
+        let stripes = &volume.stripes;
         let (options, roster) = (&stripes.members.options, stripes.members.roster());
         let mut survey = Self {
             metadata_version: Some(seating.reference.version_name()),
             roles: seating.reference.raid_disks as usize,
             read_only_reason: subject.read_only_reason,
-            is_reshaping: seating.reference.reshape.is_some(),
-            bytes: reshaping.map_or(0..roster.layout.size_bytes(), |it| it.bytes_on(side)),
+            bytes: 0..volume.size_bytes(),
             ..Self::default()
         };
         if options.access == Access::ReadWrite {
+            let risk = |bytes: Range<u64>| Risk::ReshapeBackup {
+                offset_bytes: bytes.start,
+                length_bytes: bytes.end - bytes.start,
+            };
+            risks.extend(subject.backup_window.map(risk));
             return survey;
         }
         let listed =
@@ -70,22 +73,32 @@ impl Survey {
         if subject.has_foreign_bitmap {
             risks.iter_mut().for_each(blame_bitmap);
         }
+        survey.doubt(DoubtKind::ReshapeBackup, subject.backup_window.clone());
+        for stripes in volume.sides() {
+            survey.bytes =
+                volume.seam.as_ref().map_or(survey.bytes, |seam| seam.bytes_on(stripes.side));
+            survey.look_at_members(&subject, stripes, risks);
+        }
+        survey.doubts.sort_by_key(|doubt| doubt.offset_bytes);
+        survey
+    }
+
+    fn look_at_members(&mut self, subject: &Subject<'_>, stripes: &Stripes, risks: &[Risk]) {
+        let (seating, options, roster) =
+            (subject.seating, &stripes.members.options, stripes.roster());
         // Forced assembly calls an array dirty only to have it resynced.
         let is_unsynced = seating.reference.resync_sector != CLEAN || subject.has_foreign_bitmap;
         let may_reconstruct = options.is_salvage() || roster.health() != Health::Healthy;
         if is_unsynced && may_reconstruct && roster.layout.geometry().level.has_parity() {
-            survey.doubt(DoubtKind::UnsyncedParity, suspect_bytes(&roster, &stripes.trust));
+            self.doubt(DoubtKind::UnsyncedParity, suspect_bytes(&roster, &stripes.trust));
         } else if risks.contains(&Risk::WriteBehind) {
-            survey.doubt(DoubtKind::StaleMember, suspect_bytes(&roster, &stripes.trust));
+            self.doubt(DoubtKind::StaleMember, suspect_bytes(&roster, &stripes.trust));
         }
-        survey.doubt(DoubtKind::MissingMembers, salvage::beyond_the_members(&roster));
-        survey.doubt(DoubtKind::StaleMember, salvage::confine_stale_members(seating, &roster));
+        self.doubt(DoubtKind::MissingMembers, salvage::beyond_the_members(&roster));
+        self.doubt(DoubtKind::StaleMember, salvage::confine_stale_members(seating, &roster));
         // Under our journal a block is listed only once it is known to be lost.
         let unlists = options.is_salvage() && !stripes.trust.has_checksums();
-        survey.doubt(DoubtKind::BadBlocks, salvage::weigh_bad_blocks(seating, &roster, unlists));
-        survey.doubt(DoubtKind::ReshapeBackup, reshaping.and_then(|it| it.backup_window(seating)));
-        survey.doubts.sort_by_key(|doubt| doubt.offset_bytes);
-        survey
+        self.doubt(DoubtKind::BadBlocks, salvage::weigh_bad_blocks(seating, &roster, unlists));
     }
 
     async fn look_at_journal(&mut self, seating: &Seating<'_>, stripes: &Stripes) -> Option<Risk> {
@@ -116,11 +129,6 @@ impl Survey {
                 }
             }
         }
-    }
-
-    pub(super) fn backup_window(&self) -> Option<Range<u64>> {
-        let doubt = self.doubts.iter().find(|doubt| doubt.kind == DoubtKind::ReshapeBackup)?;
-        Some(doubt.offset_bytes..doubt.offset_bytes + doubt.length_bytes)
     }
 }
 

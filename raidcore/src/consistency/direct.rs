@@ -12,7 +12,7 @@ use crate::error::IoError;
 use crate::member::{Fit, Member, Roster, TableUpdate};
 use crate::overlay::{Change, Fill, patch};
 use crate::ranges::widen;
-use crate::stripe::{Mode, batches};
+use crate::stripe::{Mode, Stripes, batches};
 
 /// Long runs of zeros go out this much per member at a time.
 const ZERO_BATCH_BYTES: u64 = 8 << 20;
@@ -41,12 +41,23 @@ impl Volume {
             }
             streams => streams.iter().for_each(|streams| streams.note_other(&change.range())),
         }
-        let spans = self.spans_under(&change.range());
-        let _locked = self.stripes.locks.lock(Mode::Exclusive, spans).await;
+        self.write_on(&self.stripes, change, durability, start).await
+    }
+
+    #[inline]
+    pub(super) async fn write_on(
+        &self,
+        stripes: &Stripes,
+        change: Change,
+        durability: Durability,
+        start: Start,
+    ) -> Result<(), IoError> {
+        let _locked =
+            stripes.locks.lock(Mode::Exclusive, stripes.spans_under(&change.range())).await;
         if start == Start::OnNextPoll {
             self.members().runtime.yield_now().await;
         }
-        let roster = self.members().roster();
+        let roster = stripes.roster();
         if let Fill::Data(_) = change.fill {
             return self.write_batch(&roster, &[change], durability).await;
         }
@@ -76,7 +87,7 @@ impl Volume {
             let _locked = self
                 .stripes
                 .locks
-                .lock(Mode::Exclusive, self.spans_under(&(rest.offset..end)))
+                .lock(Mode::Exclusive, self.stripes.spans_under(&(rest.offset..end)))
                 .await;
             let (mut changes, mut followers) = (vec![rest], Vec::new());
             if let Some(mut lead) = lead {
@@ -100,7 +111,8 @@ impl Volume {
         let (Some(first), Some(last)) = (changes.first(), changes.last()) else { return Ok(()) };
         let bytes = widen(&(first.offset..last.range().end), self.stripes.granule_bytes());
         self.streams.iter().for_each(|streams| streams.note_other(&bytes));
-        let _locked = self.stripes.locks.lock(Mode::Exclusive, self.spans_under(&bytes)).await;
+        let _locked =
+            self.stripes.locks.lock(Mode::Exclusive, self.stripes.spans_under(&bytes)).await;
         let roster = self.members().roster();
         let len = bytes.end - bytes.start;
         let has_gaps = changes.iter().map(Change::len).sum::<u64>() < len;

@@ -13,6 +13,7 @@ mod intent;
 pub(crate) mod journal;
 mod losses;
 mod regions;
+mod seam;
 mod streams;
 
 use std::ops::Range;
@@ -24,22 +25,29 @@ pub(crate) use intent::Intent;
 use journal::Journal;
 pub(crate) use losses::{Client, Losses};
 pub(crate) use regions::Idle;
+pub(crate) use seam::{Seam, Slots};
 use streams::Streams;
 
+use crate::Payload;
 use crate::disk::Durability;
 use crate::error::IoError;
+use crate::layout::Level;
 use crate::member::{Effort, Members, Roster};
 use crate::metadata::{Editor, Metadata};
 use crate::overlay::Change;
-use crate::ranges::widen;
+
 use crate::status::Health;
-use crate::stripe::{Span, Stripes, Update};
+use crate::stripe::{Stripes, Update};
 
 /// The stripes of an array, with whatever keeps them consistent.
 pub(crate) struct Volume {
     pub stripes: Stripes,
     /// `None` where nothing is ever recorded: in RAID 0 and in a bare array.
     pub metadata: Option<Metadata>,
+    /// That of a RAID 0, for the start of a reshape.
+    pub dormant_metadata: Option<Metadata>,
+    /// In a reshape, `stripes` are those of the wide layout.
+    pub seam: Option<Box<Seam>>,
     pub intent: Intent,
     pub journal: Option<Journal>,
     pub losses: Arc<Losses>,
@@ -67,8 +75,13 @@ impl Volume {
         journal: Option<Journal>,
         losses: Arc<Losses>,
     ) -> Self {
-        let roster = stripes.members.roster();
+        let roster = stripes.roster();
+        let (metadata, dormant_metadata) = match roster.layout.geometry().level {
+            Level::Raid0 => (None, metadata),
+            _ => (metadata, None),
+        };
         let joins_ends = metadata.is_some()
+            && roster.narrow_layout.is_none()
             && journal.is_none()
             && roster.layout.geometry().level.has_parity()
             && roster.rotates();
@@ -76,6 +89,8 @@ impl Volume {
             streams: joins_ends.then(Streams::default),
             stripes,
             metadata,
+            dormant_metadata,
+            seam: None,
             intent,
             journal,
             losses,
@@ -86,6 +101,11 @@ impl Volume {
 
     pub(crate) fn members(&self) -> &Members {
         &self.stripes.members
+    }
+
+    /// Its metadata, even that of a RAID 0.
+    pub(crate) fn any_metadata(&self) -> Option<&Metadata> {
+        self.metadata.as_ref().or(self.dormant_metadata.as_ref())
     }
 
     /// Locks the metadata, if there is any.
@@ -100,21 +120,28 @@ impl Volume {
         durability: Durability,
         start: Start,
     ) -> Result<(), IoError> {
-        match &self.journal {
+        match (&self.journal, &self.seam) {
             _ if change.len() == 0 => Ok(()),
-            None => self.write_through(change, durability, start).await,
-            Some(journal) => self.write_cached(journal, change, durability).await,
+            (None, None) => self.write_through(change, durability, start).await,
+            (None, Some(seam)) => {
+                Box::pin(self.write_across(seam, change, durability, start)).await
+            }
+            (Some(journal), _) => self.write_cached(journal, change, durability).await,
+        }
+    }
+
+    /// Reads what is in place.
+    #[inline]
+    pub(crate) async fn read(&self, bytes: Range<u64>) -> Result<Payload, IoError> {
+        match &self.seam {
+            None => self.stripes.read(bytes).await,
+            Some(seam) => Box::pin(self.read_across(seam, bytes)).await,
         }
     }
 
     /// What has been accepted for `bytes` but is not in place yet.
     pub(crate) fn cached(&self, bytes: &Range<u64>) -> Vec<Change> {
         self.journal.as_ref().map_or_else(Vec::new, |journal| journal.cache.within(bytes))
-    }
-
-    fn spans_under(&self, bytes: &Range<u64>) -> impl Iterator<Item = Span> + use<> {
-        let bytes = widen(bytes, self.stripes.granule_bytes());
-        Span::under(&self.members().roster().layout, bytes)
     }
 
     /// Plans locked changes, reserves their room, and records what has to be on disk before them.
@@ -124,7 +151,8 @@ impl Volume {
         roster: &'r Roster,
         changes: &[Change],
     ) -> Result<Update<'r>, Unplanned> {
-        let update = self.stripes.plan(roster, changes).await.map_err(Unplanned::Stopped)?;
+        let update =
+            self.stripes_of(roster).plan(roster, changes).await.map_err(Unplanned::Stopped)?;
         // A write that half fits is held in memory. That is too little where the journal has
         // promised it, or where a missing member's data rests on its parity.
         let is_exposed =

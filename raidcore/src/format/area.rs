@@ -9,11 +9,13 @@ use super::checksums::PageFormat;
 use super::scrub::ScrubRecord;
 use super::superblock::Superblock;
 use super::{BLOCK_BYTES, newcomers, take};
+use crate::SECTOR_BYTES;
 use crate::status::{Newcomer, ScrubReport};
 
 const MAGIC: [u8; 8] = *b"raiddhdr";
 pub(crate) const VERSION: u32 = 2;
 const CHECKED_FROM: usize = 12;
+const LOWERED_AT: usize = 152;
 const SUPERBLOCK_AT: usize = 512;
 
 /// Bits of the header's flags. Format 1 ignores all but the first, so its arrays use them too.
@@ -36,7 +38,10 @@ pub(crate) const STAMP_OFFSET: u64 = JOURNAL_OFFSET - BLOCK_BYTES;
 pub(crate) const LEAST_JOURNAL_BYTES: u64 = 16 << 10;
 const JOURNAL_BYTES: std::ops::RangeInclusive<u64> = LEAST_JOURNAL_BYTES..=256 << 20;
 const MOST_LOG_BYTES: u64 = 1 << 32;
-const DATA_ALIGNMENT_BYTES: u64 = 1 << 20;
+pub(crate) const DATA_ALIGNMENT_BYTES: u64 = 1 << 20;
+/// When a reshape moves the data down, the checksum table moves down by this share of that, into
+/// the end of the commit log's room. That keeps new pages clear of the old ones that still count.
+const DATA_BYTES_PER_TABLE_DROP: u64 = 128;
 /// A smaller member keeps no room for a log or a reshape beyond the 2 MiB before our area.
 const LEAST_ROOMY_BYTES: u64 = 1 << 30;
 
@@ -73,20 +78,20 @@ impl Plan {
         if self.log_bytes == 0 {
             2 << 20..BAD_LOG_OFFSETS[0]
         } else {
-            start..start + self.log_bytes
+            start..start + self.log_bytes - self.log_bytes / DATA_BYTES_PER_TABLE_DROP
         }
     }
 
-    /// The checksum table may use all up to the data.
-    pub(crate) fn checksums(self, data_offset: u64) -> Range<u64> {
-        JOURNAL_OFFSET + self.journal_bytes + self.log_bytes..data_offset
+    /// Where the checksum table starts until a reshape moves it.
+    fn table_offset(self) -> u64 {
+        JOURNAL_OFFSET + self.journal_bytes + self.log_bytes
     }
 
     /// Where the area ends on a member with `data_bytes`.
     pub(crate) fn end_offset(self, data_bytes: u64) -> u64 {
         let checked_bytes = if self.journal_bytes == 0 { 0 } else { data_bytes };
         let pages = checked_bytes.div_ceil(self.page_format().covered_bytes());
-        self.checksums(0).start + pages * BLOCK_BYTES
+        self.table_offset() + pages * BLOCK_BYTES
     }
 
     /// The first place for `data_bytes` of data.
@@ -105,13 +110,6 @@ impl Plan {
         self.roomy_data_offset(disk_bytes)
             .min(free_bytes / DATA_ALIGNMENT_BYTES * DATA_ALIGNMENT_BYTES)
             .max(self.least_data_offset(data_bytes))
-    }
-
-    fn is_sane(self) -> bool {
-        self.version > 0
-            && (self.journal_bytes == 0 || is_storable_journal(self.journal_bytes))
-            && self.log_bytes <= MOST_LOG_BYTES
-            && self.log_bytes.is_multiple_of(BLOCK_BYTES)
     }
 }
 
@@ -138,6 +136,37 @@ pub(crate) struct Area {
     pub has_suspect_parity: bool,
     pub unsynced: Unsynced,
     pub last_scrub: Option<ScrubReport>,
+    /// How far reshapes have moved the data down in all, counting one that is under way.
+    pub lowered_bytes: u64,
+}
+
+impl Area {
+    /// The checksum table may use all up to the data.
+    pub(crate) fn checksums(&self, data_offset: u64) -> Range<u64> {
+        self.plan.table_offset() - self.lowered_bytes / DATA_BYTES_PER_TABLE_DROP..data_offset
+    }
+
+    fn is_sane(&self) -> bool {
+        let Plan { version, journal_bytes, log_bytes } = self.plan;
+        version > 0
+            && (journal_bytes == 0 || is_storable_journal(journal_bytes))
+            && log_bytes <= MOST_LOG_BYTES
+            && self.lowered_bytes <= log_bytes
+            && (log_bytes | self.lowered_bytes).is_multiple_of(DATA_ALIGNMENT_BYTES)
+    }
+
+    /// How much further the table can follow the data down.
+    pub(crate) fn lowerable_bytes(&self) -> u64 {
+        self.plan.log_bytes - self.lowered_bytes
+    }
+
+    /// This area once a data area has moved from where `before` has it to where `after` has.
+    pub(crate) fn following(self, before: &Superblock, after: &Superblock) -> Self {
+        let sectors = i128::from(before.data_sector) - i128::from(after.data_sector);
+        let bytes = i128::from(self.lowered_bytes) + sectors * i128::from(SECTOR_BYTES);
+        let bytes = bytes.clamp(0, self.plan.log_bytes.into()) as u64;
+        Self { lowered_bytes: bytes / DATA_ALIGNMENT_BYTES * DATA_ALIGNMENT_BYTES, ..self }
+    }
 }
 
 /// What is kept for the operator. No data depends on it.
@@ -174,7 +203,7 @@ pub(crate) enum DecodeError {
 
 impl Header {
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let Area { plan, epoch, synced_stripes, has_suspect_parity, unsynced, last_scrub } =
+        let Area { plan, epoch, synced_stripes, has_suspect_parity, unsynced, last_scrub, .. } =
             self.area;
         let scrub = last_scrub.unwrap_or_default();
         let mut block = Vec::with_capacity(BLOCK_BYTES as usize);
@@ -200,6 +229,8 @@ impl Header {
             flags.iter().map(|&(bit, is_set)| u64::from(bit) * u64::from(is_set)).sum(),
         );
         block.put_u64_le(plan.log_bytes);
+        block.resize(LOWERED_AT, 0);
+        block.put_u64_le(self.area.lowered_bytes);
         block.resize(SUPERBLOCK_AT, 0);
         block.put_slice(&self.superblock.encode());
         let free_from = block.len();
@@ -239,10 +270,11 @@ impl Header {
                 _ => Unsynced::Unknown,
             },
             last_scrub: (finished_unix_seconds != 0).then_some(scrub),
+            lowered_bytes: (&block[LOWERED_AT..]).get_u64_le(),
         };
         let is_stamped = flags & flag::STAMPED != 0;
         match Superblock::decode(&block[SUPERBLOCK_AT..]) {
-            Ok(superblock) if is_intact && generation < u64::MAX / 2 && area.plan.is_sane() => {
+            Ok(superblock) if is_intact && generation < u64::MAX / 2 && area.is_sane() => {
                 let newcomers = newcomers::decode(block, SUPERBLOCK_AT + superblock.encode().len());
                 let notes = Notes { scrub: ScrubRecord::decode(block), newcomers };
                 Ok(Self { generation, area, is_stamped, notes, superblock })

@@ -12,6 +12,7 @@ mod newcomers;
 pub(crate) mod record;
 pub(crate) mod scrub;
 pub(crate) mod signature;
+pub(crate) mod slot;
 pub(crate) mod space;
 pub(crate) mod stamp;
 pub(crate) mod superblock;

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::BLOCK_BYTES;
 use super::area::{self, Plan};
 use super::superblock::{SPACE_BYTES, Superblock, V1_2_SECTOR, feature};
 use crate::SECTOR_BYTES;
@@ -90,4 +91,38 @@ pub(crate) fn has_room_for_log(superblock: &Superblock, disk_bytes: u64, plan: P
     let bitmap = superblock.offset_of(superblock.bitmap_offset).unwrap_or(0);
     bitmap + bitmap_room_bytes(superblock, disk_bytes) <= log.start
         && room_bytes(superblock, disk_bytes, log.start) >= log.end - log.start
+}
+
+/// What nothing uses before the data of a member that has no area of ours.
+pub(crate) fn gap_before_data(superblock: &Superblock, bitmap_bytes: u64) -> Range<u64> {
+    /// Linux lets no data come nearer to the start of a superblock.
+    const CLEARANCE_BYTES: u64 = 36 << 10;
+    let data = data_offset(superblock);
+    let bitmap =
+        superblock.offset_of(superblock.bitmap_offset).filter(|_| superblock.has(feature::BITMAP));
+    let own = superblock.own_sector * SECTOR_BYTES;
+    let taken = [
+        Some(own..own + CLEARANCE_BYTES),
+        bitmap.map(|at| at..at.saturating_add(bitmap_bytes)),
+        bad_log(superblock),
+    ];
+    let ends =
+        taken.into_iter().flatten().filter(|part| part.start < data).map(|part| part.end.min(data));
+    ends.max().unwrap_or(0).next_multiple_of(BLOCK_BYTES).min(data)..data
+}
+
+/// The room on a member for a reshape's slot: the commit log's or the journal's, if it has our area.
+pub(crate) fn slot_room(
+    superblock: &Superblock,
+    disk_bytes: u64,
+    plan: Option<Plan>,
+    bitmap_bytes: u64,
+) -> Range<u64> {
+    let superblock = superblock.on_lower_side();
+    let Some(plan) = plan else { return gap_before_data(&superblock, bitmap_bytes) };
+    // Not its first block, where a client's data could pass for a record.
+    let journal = area::JOURNAL_OFFSET + BLOCK_BYTES
+        ..area::JOURNAL_OFFSET + plan.journal_bytes.max(BLOCK_BYTES);
+    let log = Some(plan.log()).filter(|_| has_room_for_log(&superblock, disk_bytes, plan));
+    log.filter(|log| log.end - log.start >= journal.end - journal.start).unwrap_or(journal)
 }

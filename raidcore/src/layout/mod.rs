@@ -5,6 +5,7 @@
 //! data unit and its copies; RAID 0's is one data unit alone.
 
 mod copies;
+mod course;
 mod geometry;
 mod level;
 mod parity;
@@ -17,6 +18,7 @@ use std::ops::Range;
 
 use copies::Copies;
 pub(crate) use copies::NEAR_2;
+pub(crate) use course::Course;
 pub use geometry::Geometry;
 pub use level::{Level, Placement};
 use parity::{ParityOrder, ParityStripe};
@@ -173,6 +175,15 @@ impl Layout {
     /// Whether it makes a difference in which order a RAID 0 fills its later zones.
     pub(crate) fn depends_on_zone_order(&self) -> bool {
         self.zones.as_ref().is_some_and(Zones::depends_on_order)
+    }
+
+    /// Whether `role` ever holds anything but parity.
+    pub(crate) fn holds_data(&self, role: Role) -> bool {
+        let Geometry { level, members, .. } = *self.geometry();
+        let has_data = |stripe| {
+            self.unit_on(stripe, role).is_some_and(|unit| unit < self.geometry().data_units())
+        };
+        !level.has_parity() || (0..members as u64).any(has_data)
     }
 
     /// The capacity that clients see.

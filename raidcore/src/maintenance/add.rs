@@ -10,9 +10,10 @@ use crate::assembly::verdict::has_run_apart;
 use crate::assembly::{Seal, seal_of};
 use crate::error::{ManageError, MemberError};
 use crate::format::space::check_fit;
+use crate::format::stamp::Vouched;
 use crate::format::superblock::{Superblock, feature};
 use crate::member::{ALL_STRIPES, Failure, Member, Roster};
-use crate::metadata::{Edit, Filling, Stored, free_number};
+use crate::metadata::{Edit, Filling, Metadata, Stored, free_number};
 use crate::options::Existing;
 use crate::options::safeguard::Rule;
 use crate::{Disk, Role};
@@ -25,7 +26,16 @@ impl Maintenance {
         disk: Arc<dyn Disk>,
         existing: Existing,
     ) -> Result<(), ManageError> {
-        let (metadata, members) = (self.manageable()?, self.members());
+        self.add_with(self.manageable()?, disk, existing).await
+    }
+
+    pub(super) async fn add_with(
+        &self,
+        metadata: &Metadata,
+        disk: Arc<dyn Disk>,
+        existing: Existing,
+    ) -> Result<(), ManageError> {
+        let members = self.members();
         self.volume.settle_losses().await?;
         let disk = Candidate::new(disk, &members.runtime, members.options.write_deadline);
         let array_uuid = metadata.lock(members).await.stored().superblock.array_uuid;
@@ -57,8 +67,7 @@ impl Maintenance {
             &members.scheduler,
             &members.runtime,
         );
-        let is_fresh = Rule::Freshness.is_kept(&members.options);
-        let vouched = |role: Role| if is_fresh { metadata.stamps.vouched()[role.0] } else { 0 };
+        let vouched = Rule::Freshness.is_kept(&members.options).then(|| metadata.stamps.vouched());
         let role =
             former.as_ref().and_then(|probe| catch_up_role(&disk, probe, stored, vouched, &roster));
         let former = former.filter(|_| role.is_some());
@@ -143,7 +152,7 @@ fn catch_up_role(
     disk: &Candidate,
     probe: &Probe,
     stored: &Stored,
-    vouched: impl Fn(Role) -> u64,
+    vouched: Option<Vouched>,
     roster: &Roster,
 ) -> Option<Role> {
     let former = &probe.superblock;
@@ -158,7 +167,9 @@ fn catch_up_role(
     };
     let can_catch_up = was_complete
         && former.events >= stored.bitmap.as_ref()?.header.events_cleared
-        && probe.has_reached(vouched(role))
+        && vouched
+            .is_none_or(|all| probe.has_reached(all[role.0]) && !probe.is_ahead_of(role, &all))
+        && former.reshape.or(stored.superblock.reshape).is_none()
         && !probe.is_restored()
         && former.shape() == Ok(roster.layout.shape())
         && (former.used_sectors, former.bitmap_offset)

@@ -31,7 +31,7 @@ fn room_bytes(member: &Member) -> u64 {
 }
 
 /// A blank bitmap for `layout`, if the array has one.
-fn grown_bitmap(
+pub(super) fn grown_bitmap(
     stored: &Stored,
     roster: &Roster,
     layout: &Layout,
@@ -56,6 +56,7 @@ impl Maintenance {
     /// Returns the new size.
     pub(crate) async fn grow(&self) -> Result<u64, ManageError> {
         let metadata = self.manageable()?;
+        self.check_one_layout()?;
         if self.has_repairs_due() || self.scrubs.is_sweeping.load(SeqCst) {
             return Err(NOT_READY);
         }
@@ -71,10 +72,20 @@ impl Maintenance {
         let layout = layout.ok().filter(|layout| layout.size_bytes() > before.layout.size_bytes());
         let layout = layout.ok_or_else(|| ManageError::NoRoom(smallest.name().to_owned()))?;
 
-        let zeroed = self.zero_new_room(&before, &layout).await;
+        self.grow_to(metadata, &before, layout).await
+    }
+
+    /// The caller has the turn to sweep.
+    pub(super) async fn grow_to(
+        &self,
+        metadata: &Metadata,
+        before: &Roster,
+        layout: Layout,
+    ) -> Result<u64, ManageError> {
+        let zeroed = self.zero_new_room(before, &layout).await;
         *self.progress.lock() = None;
         zeroed?;
-        self.publish(metadata, &before, layout).await
+        self.publish(metadata, before, layout).await
     }
 
     /// Refuses unless the members of `before`, and no others, are all complete and in sync.
@@ -111,6 +122,7 @@ impl Maintenance {
             let done_bytes = step.end - new_room.start;
             *self.progress.lock() = Some(Progress {
                 task: Task::Resync,
+                is_reshape: false,
                 done_bytes,
                 total_bytes: new_room.end - new_room.start,
                 bytes_per_second: done_bytes as f64

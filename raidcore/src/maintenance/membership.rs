@@ -88,6 +88,7 @@ impl Maintenance {
 
     pub(crate) async fn replace(&self, name: &str, spare_name: &str) -> Result<(), ManageError> {
         let mut editor = self.manageable()?.lock(self.members()).await;
+        self.check_one_layout()?;
         let current = self.members().roster();
         let unknown = |name: &str| ManageError::UnknownMember(name.to_owned());
         let is_replaceable = |seat: &Seat| {
@@ -115,6 +116,8 @@ impl Maintenance {
 
     /// An empty role, and a spare that can take it.
     pub(super) fn next_seating(&self) -> Option<(Role, Arc<Member>)> {
+        // A rebuild would have two layouts to fill, so it waits for a reshape to end.
+        self.check_one_layout().ok()?;
         let roster = self.members().roster();
         let role = roster
             .seats

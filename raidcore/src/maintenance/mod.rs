@@ -1,10 +1,11 @@
-//! Work beside the clients': resync, rebuild, scrub, and changes of membership and size.
+//! Work beside the clients': resync, rebuild, scrub, and changes of membership, size and shape.
 
 mod add;
 mod findings;
 mod grow;
 mod membership;
 mod rebuild;
+mod reshape;
 mod resync;
 mod scrub;
 mod scrub_control;
@@ -19,6 +20,7 @@ use std::time::Duration;
 
 use event_listener::Event;
 use parking_lot::Mutex;
+pub(crate) use reshape::Turn;
 pub(crate) use scrub_control::Halt;
 use scrub_control::Scrubs;
 
@@ -40,6 +42,8 @@ pub(crate) struct Maintenance {
     pub volume: Volume,
     pub progress: Mutex<Option<Progress>>,
     scrubs: Scrubs,
+    /// What last stopped a reshape, until it moves again.
+    reshape_error: Mutex<Option<IoError>>,
     sync_rate: Mutex<Option<NonZero<u64>>>,
     /// Held by whichever sweep runs.
     turn: FairMutex<()>,
@@ -58,6 +62,7 @@ impl Maintenance {
             sync_rate: Mutex::new(volume.members().options.sync_bytes_per_second),
             volume,
             progress: Mutex::new(None),
+            reshape_error: Mutex::new(None),
             turn: FairMutex::new(()),
             wiped: Mutex::default(),
             is_stopping: AtomicBool::new(false),
@@ -142,7 +147,7 @@ impl Maintenance {
         }
     }
 
-    /// Resyncs and rebuilds whenever there is need, until the array stops.
+    /// Resyncs, rebuilds and reshapes whenever there is need, until the array stops.
     pub(crate) async fn run_repairs(self: Arc<Self>) {
         let members = self.members();
         loop {
@@ -155,6 +160,8 @@ impl Maintenance {
                 self.rebuild(role, &member).await
             } else if self.can_resync() {
                 self.resync().await
+            } else if self.can_reshape() && !self.has_reshape_to_end() {
+                self.move_data().await
             } else {
                 drop(turn);
                 self.work_ended.notify(usize::MAX);
@@ -184,10 +191,13 @@ impl Maintenance {
     fn has_repairs_due(&self) -> bool {
         self.check_writable().is_ok()
             && self.volume.metadata.is_some()
-            && (self.can_resync() || self.next_rebuild().is_some() || self.next_seating().is_some())
+            && (self.can_resync()
+                || self.can_reshape()
+                || self.next_rebuild().is_some()
+                || self.next_seating().is_some())
     }
 
-    /// Completes when no resync or rebuild is running or can start.
+    /// Completes when no resync, rebuild or reshape is running or can start.
     pub(crate) async fn settled(&self) {
         self.settled_or(|| false).await;
     }

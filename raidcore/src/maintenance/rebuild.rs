@@ -29,7 +29,10 @@ impl Maintenance {
     /// The member to fill next: one that restores redundancy before one that only replaces.
     pub(super) fn next_rebuild(&self) -> Option<(Role, Arc<Member>)> {
         let (roster, trust) = (self.members().roster(), &self.volume.stripes.trust);
-        if roster.health() == Health::Failed || trust.suspect().is_some() {
+        if roster.health() == Health::Failed
+            || trust.suspect().is_some()
+            || self.volume.seam.is_some()
+        {
             return None;
         }
         let seats = || roster.seats.iter().enumerate();
@@ -49,7 +52,7 @@ impl Maintenance {
         drop(editor);
         let job = Rebuild { maintenance: self, metadata, role, target, is_catching_up };
         tracing::info!(member = ?target.name(), %role, from_bitmap = is_catching_up, "rebuilding");
-        if self.sweep(&job, target.filled_stripes()).await? {
+        if self.sweep(&job, &self.volume.stripes, target.filled_stripes()).await? {
             job.finish().await?;
         }
         Ok(())

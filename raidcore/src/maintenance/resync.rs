@@ -20,9 +20,13 @@ struct Resync<'a> {
 
 impl Maintenance {
     pub(super) async fn resync(&self) -> Result<(), IoError> {
-        let job = Resync { maintenance: self, stripes: &self.volume.stripes };
+        // The wide layout comes last, so its trust speaks for both.
+        let Some(stripes) = self.volume.sides().find(|stripes| stripes.trust.needs_resync()) else {
+            return Ok(());
+        };
+        let job = Resync { maintenance: self, stripes };
         tracing::info!("resyncing");
-        if self.sweep(&job, job.stripes.trust.synced_stripes()).await? {
+        if self.sweep(&job, stripes, job.stripes.trust.synced_stripes()).await? {
             job.checkpoint(ALL_STRIPES).await?;
             job.advance(ALL_STRIPES);
             self.members().changed.notify(usize::MAX);

@@ -32,7 +32,7 @@ impl Maintenance {
     ) -> Result<Option<(ScrubReport, ScrubRecord)>, IoError> {
         let (mode, counts, record) = (place.mode, place.counts.into(), record.into());
         let job = Scrub { maintenance: self, mode, counts, record };
-        let is_finished = self.sweep(&job, place.stripe).await?;
+        let is_finished = self.sweep(&job, &self.volume.stripes, place.stripe).await?;
         job.secure_repairs().await?;
         Ok(is_finished.then(|| (job.counts.into_inner(), job.record.into_inner())))
     }

@@ -111,6 +111,7 @@ impl Maintenance {
     }
 
     fn check_scrubbable(&self, mode: ScrubMode) -> Result<(), ManageError> {
+        self.check_one_layout()?;
         if mode != ScrubMode::Check {
             self.check_writable()?;
         }

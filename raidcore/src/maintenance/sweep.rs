@@ -12,7 +12,7 @@ use crate::layout::Layout;
 use crate::member::Roster;
 use crate::ranges::cut;
 use crate::status::{Health, Progress, Task};
-use crate::stripe::{Band, Bands, Locked, Mode, Proof, Span, Units};
+use crate::stripe::{Band, Bands, Locked, Mode, Proof, Span, Stripes, Units};
 
 /// What one window reads from one member, and from all of them, at the most.
 const WINDOW_MEMBER_BYTES: u64 = 2 << 20;
@@ -57,16 +57,21 @@ pub(super) fn member_bytes_below(layout: &Layout, stripes: u64) -> u64 {
 
 impl Maintenance {
     /// Runs `job` from `stripe` on. Returns whether it reached the end.
-    pub(super) async fn sweep<J: Job>(&self, job: &J, stripe: u64) -> Result<bool, IoError> {
-        let outcome = self.walk(job, stripe).await;
+    pub(super) async fn sweep<J: Job>(
+        &self,
+        job: &J,
+        side: &Stripes,
+        stripe: u64,
+    ) -> Result<bool, IoError> {
+        let outcome = self.walk(job, side, stripe).await;
         *self.progress.lock() = None;
         outcome
     }
 
-    async fn walk<J: Job>(&self, job: &J, first: u64) -> Result<bool, IoError> {
+    async fn walk<J: Job>(&self, job: &J, side: &Stripes, first: u64) -> Result<bool, IoError> {
         let runtime = &self.members().runtime;
-        let layout = self.members().roster().layout.clone();
-        let (end, started) = (layout.stripes(), runtime.now());
+        let (layout, in_use) = (side.roster().layout.clone(), self.volume.stripes_in_use(side));
+        let (first, end, started) = (first.max(in_use.start), in_use.end, runtime.now());
         let quarter = end.div_ceil(4);
         let (mut stripe, mut saved) = (first, (first, started));
         while stripe < end {
@@ -82,6 +87,7 @@ impl Maintenance {
             let elapsed_seconds = (runtime.now() - started).as_secs_f64();
             *self.progress.lock() = Some(Progress {
                 task: J::TASK,
+                is_reshape: false,
                 done_bytes: bytes(stripe),
                 total_bytes: layout.member_bytes(),
                 bytes_per_second: if elapsed_seconds > 0.0 {
@@ -90,29 +96,34 @@ impl Maintenance {
                     0.0
                 },
             });
-            stripe = self.step(job, stripe..end.min(stripe + quarter)).await?;
+            stripe = self.step(job, side, stripe..end.min(stripe + quarter)).await?;
             runtime.yield_now().await;
         }
         Ok(true)
     }
 
     /// Deals with the start of `stripes`, and returns how far it came.
-    async fn step<J: Job>(&self, job: &J, stripes: Range<u64>) -> Result<u64, IoError> {
+    async fn step<J: Job>(
+        &self,
+        job: &J,
+        side: &Stripes,
+        stripes: Range<u64>,
+    ) -> Result<u64, IoError> {
         // A first look without the lock keeps the locked range to what will be skipped.
-        let (need, end) = self.survey(job, &stripes, None).await;
+        let (need, end) = self.survey(job, side, &stripes, None).await;
         if need == Some(Content::Data) {
-            return self.burst(job, stripes.start..end).await;
+            return self.burst(job, side, stripes.start..end).await;
         }
         let stripes = stripes.start..end;
-        let locked = self.volume.stripes.locks.lock(J::MODE, [Span::whole(stripes.clone())]).await;
-        let end = match self.survey(job, &stripes, Some(Proof::Reading)).await {
+        let locked = side.locks.lock(J::MODE, [Span::whole(stripes.clone())]).await;
+        let end = match self.survey(job, side, &stripes, Some(Proof::Reading)).await {
             (None, end) => end,
             (Some(Content::Hole), end) => {
-                job.pass_holes(&self.members().roster(), stripes.start..end).await?
+                job.pass_holes(&side.roster(), stripes.start..end).await?
             }
             (Some(Content::Data), end) => {
                 drop(locked);
-                return self.burst(job, stripes.start..end).await;
+                return self.burst(job, side, stripes.start..end).await;
             }
         };
         job.advance(end);
@@ -123,24 +134,30 @@ impl Maintenance {
     async fn survey(
         &self,
         job: &impl Job,
+        side: &Stripes,
         stripes: &Range<u64>,
         proof: Option<Proof>,
     ) -> (Option<Content>, u64) {
-        let roster = self.members().roster();
+        let roster = side.roster();
         let (content, end) = match (job.first_due(&roster, stripes).await, proof) {
             (None, _) => return (None, stripes.end),
             (Some(due), _) if due.start > stripes.start => return (None, due.start),
-            (Some(due), None) => self.volume.stripes.hinted_allocation(&roster, &due).await,
-            (Some(due), Some(proof)) => self.volume.stripes.allocation(&roster, &due, proof).await,
+            (Some(due), None) => side.hinted_allocation(&roster, &due).await,
+            (Some(due), Some(proof)) => side.allocation(&roster, &due, proof).await,
         };
         (Some(content), end)
     }
 
     /// Processes windows from the start of `stripes` while no client wants the disks. When one
     /// does, it then rests for as long as it has worked, and anyway as long as the cap demands.
-    async fn burst<J: Job>(&self, job: &J, stripes: Range<u64>) -> Result<u64, IoError> {
+    async fn burst<J: Job>(
+        &self,
+        job: &J,
+        side: &Stripes,
+        stripes: Range<u64>,
+    ) -> Result<u64, IoError> {
         let runtime = &self.members().runtime;
-        let layout = self.members().roster().layout.clone();
+        let layout = side.roster().layout.clone();
         let window_stripes = (window_member_bytes(&layout) / layout.geometry().chunk_bytes).max(1);
         let slice = self.begin_slice();
         let most_stripes = slice.member_bytes() / member_bytes_below(&layout, 1).max(1);
@@ -151,8 +168,8 @@ impl Maintenance {
             let is_wanted = || !slice.is_over() && job.is_wanted();
             index == 0 || is_wanted() && (index == 1 || !self.has_clients.load(Relaxed))
         };
-        let windows =
-            windows.map_while(|(index, window)| may_begin(index).then(|| self.window(job, window)));
+        let windows = windows
+            .map_while(|(index, window)| may_begin(index).then(|| self.window(job, side, window)));
         let (mut reached, mut last_ended, mut worked) =
             (stripes.start, runtime.now(), Duration::ZERO);
         double_buffered(windows, |(end, _locked)| {
@@ -166,21 +183,27 @@ impl Maintenance {
             (reached, last_ended) = (end, now);
         })
         .await?;
-        if self.has_clients.swap(false, Relaxed) && !worked.is_zero() && !self.is_stopping() {
-            runtime.sleep(worked.min(CHECKPOINT_PERIOD)).await;
-        }
+        self.give_way(worked).await;
         slice.rest(member_bytes_below(&layout, reached - stripes.start), || job.is_wanted()).await;
         Ok(reached)
     }
 
+    /// Rests for as long as a task has `worked`, if clients have been active.
+    pub(super) async fn give_way(&self, worked: Duration) {
+        if self.has_clients.swap(false, Relaxed) && !worked.is_zero() && !self.is_stopping() {
+            self.members().runtime.sleep(worked.min(CHECKPOINT_PERIOD)).await;
+        }
+    }
+
     /// The lock goes with the result, so that the job advances under it.
-    async fn window<J: Job>(
+    async fn window<'s, J: Job>(
         &self,
         job: &J,
+        side: &'s Stripes,
         stripes: Range<u64>,
-    ) -> Result<(u64, Locked<'_>), IoError> {
-        let locked = self.volume.stripes.locks.lock(J::MODE, [Span::whole(stripes.clone())]).await;
-        let roster = self.members().roster();
+    ) -> Result<(u64, Locked<'s>), IoError> {
+        let locked = side.locks.lock(J::MODE, [Span::whole(stripes.clone())]).await;
+        let roster = side.roster();
         let layout = &roster.layout;
         // More than one part only where a single chunk is larger than a window.
         for rows in cut(0..layout.unit_bytes(stripes.start), window_member_bytes(layout)) {

@@ -33,6 +33,8 @@ pub(crate) enum Failure {
     TooManyBadBlocks,
     #[error("it has gone back to an earlier state")]
     RolledBack,
+    #[error("its share of the reshape's last window is damaged")]
+    DamagedSlot,
     #[error("it was failed on request")]
     Requested,
     #[error("it has been replaced")]
@@ -53,6 +55,7 @@ impl Failure {
             Self::Disconnected => Cause::Disconnected,
             Self::TooManyBadBlocks => Cause::TooManyBadBlocks,
             Self::RolledBack => Cause::RolledBack,
+            Self::DamagedSlot => Cause::Unreadable,
             Self::Requested => Cause::Requested,
             Self::Replaced => Cause::Replaced,
         }

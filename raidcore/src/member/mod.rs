@@ -38,6 +38,7 @@ pub(crate) use zeroing::FAST_ZERO_BYTES;
 
 use crate::Runtime;
 use crate::fair_mutex::FairMutex;
+use crate::format::superblock::Side;
 use crate::options::OpenOptions;
 use crate::sched::Scheduler;
 use crate::status::Health;
@@ -59,6 +60,8 @@ pub(crate) struct Members {
     /// Fires when a member fails, the roster changes or the array closes.
     pub changed: Event,
     roster: ArcSwap<Roster>,
+    /// Follows from `roster`, and is the same outside a reshape.
+    narrow_roster: ArcSwap<Roster>,
     is_suspended: AtomicBool,
     /// False only while no seated member has failed. It spares each write a look at them all.
     may_have_loss: AtomicBool,
@@ -75,6 +78,10 @@ pub(crate) struct Members {
     held_turn: FairMutex<()>,
 }
 
+fn narrowed(roster: &Arc<Roster>) -> Arc<Roster> {
+    roster.narrowed().map_or_else(|| roster.clone(), Arc::new)
+}
+
 impl Members {
     pub(crate) fn new(
         runtime: Runtime,
@@ -82,12 +89,14 @@ impl Members {
         scheduler: Arc<Scheduler>,
         roster: Roster,
     ) -> (Self, RosterKey) {
+        let roster = Arc::new(roster);
         let members = Self {
             runtime,
             options,
             scheduler,
             changed: Event::new(),
-            roster: ArcSwap::from_pointee(roster),
+            narrow_roster: ArcSwap::new(narrowed(&roster)),
+            roster: ArcSwap::new(roster),
             is_suspended: AtomicBool::new(false),
             may_have_loss: AtomicBool::new(false),
             failing: Mutex::new(()),
@@ -105,11 +114,22 @@ impl Members {
         self.roster.load()
     }
 
+    /// The same for one layout of a reshape.
+    pub(crate) fn roster_on(&self, side: Side) -> Guard<Arc<Roster>> {
+        if side == Side::Wide { self.roster() } else { self.narrow_roster.load() }
+    }
+
+    fn store_roster(&self, roster: Roster) {
+        let roster = Arc::new(roster);
+        self.narrow_roster.store(narrowed(&roster));
+        self.roster.store(roster);
+    }
+
     pub(crate) fn set_roster(&self, _: &mut RosterKey, roster: Roster) {
         assert_eq!(roster.seats.len(), roster.layout.geometry().members);
         let _failing = self.failing.lock();
         if !self.is_suspended() {
-            self.roster.store(Arc::new(roster));
+            self.store_roster(roster);
             self.may_have_loss.store(self.roster().has_unrecorded_loss(), SeqCst);
             self.take_stock();
         }
@@ -144,8 +164,17 @@ impl Members {
             if !self.is_suspended.swap(true, SeqCst) {
                 tracing::error!("too many members have failed; suspended until they are back");
             }
-            self.roster.store(Arc::new(roster.without_failed()));
+            self.store_roster(roster.without_failed());
         }
+        self.changed.notify(usize::MAX);
+    }
+
+    /// Suspends members that work, since their metadata now says more than this value can follow.
+    pub(crate) fn suspend(&self) {
+        let _failing = self.failing.lock();
+        self.may_have_loss.store(true, SeqCst);
+        self.is_suspended.store(true, SeqCst);
+        self.store_roster(self.roster().without_failed());
         self.changed.notify(usize::MAX);
     }
 

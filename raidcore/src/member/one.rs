@@ -1,6 +1,6 @@
 //! One disk of an array.
 
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -22,15 +22,27 @@ use crate::sched::Scheduler;
 use crate::status::{MemberState, MemberStatus};
 use crate::{Disk, Role, Runtime, SECTOR_BYTES};
 
+/// A disk, and where one layout lies on it.
 pub(crate) struct Member {
-    /// Its index in md's table of roles.
-    pub number: u16,
-    pub uuid: Uuid,
+    device: Arc<Device>,
     pub data_offset: u64,
     /// The most data that it has room for.
     pub capacity_bytes: u64,
+    pub checksums: Option<Arc<ChecksumTable>>,
+    /// In a reshape: the same disk in the narrow layout, if it has a role there.
+    pub twin: Option<Arc<Member>>,
+    /// It holds the stripes below this. Advanced only under their lock.
+    filled_stripes: AtomicU64,
+    bad_blocks: RwLock<BadBlocks>,
+    has_bad_blocks: AtomicBool,
+}
+
+/// What a member shares with its twin.
+pub(crate) struct Device {
+    /// Its index in md's table of roles.
+    pub number: u16,
+    pub uuid: Uuid,
     pub is_write_mostly: bool,
-    pub checksums: Option<ChecksumTable>,
     pub meter: Arc<Meter>,
     /// The disk as it was given, with no scheduler or meter in front.
     pub raw_disk: Arc<dyn Disk>,
@@ -42,12 +54,16 @@ pub(crate) struct Member {
     /// their stripes stay consistent.
     pub(super) held: Mutex<Overlay>,
     pub(super) has_held: AtomicBool,
-    /// It holds the stripes below this. Advanced only under their lock.
-    filled_stripes: AtomicU64,
     /// The highest stamp that it is known to have stored.
     stamp: AtomicU64,
-    bad_blocks: RwLock<BadBlocks>,
-    has_bad_blocks: AtomicBool,
+}
+
+impl Deref for Member {
+    type Target = Device;
+
+    fn deref(&self) -> &Device {
+        &self.device
+    }
 }
 
 impl Member {
@@ -55,18 +71,15 @@ impl Member {
     pub(crate) fn new(
         disk: Arc<dyn Disk>,
         superblock: &Superblock,
-        checksums: Option<ChecksumTable>,
+        checksums: Option<Arc<ChecksumTable>>,
         scheduler: &Scheduler,
         runtime: &Runtime,
     ) -> Self {
         let meter = Arc::new(Meter::new(runtime.clone()));
-        Self {
+        let device = Device {
             number: superblock.number as u16,
             uuid: superblock.device_uuid,
-            data_offset: superblock.data_sector * SECTOR_BYTES,
-            capacity_bytes: capacity_bytes(superblock, disk.info().size_bytes),
             is_write_mostly: superblock.is_write_mostly(),
-            checksums,
             disk: scheduler.attach(Arc::new(Metered::new(disk.clone(), meter.clone()))),
             meter,
             superblock_offset: superblock.own_sector * SECTOR_BYTES,
@@ -75,11 +88,40 @@ impl Member {
             raw_disk: disk,
             held: Mutex::default(),
             has_held: AtomicBool::new(false),
-            filled_stripes: AtomicU64::new(ALL_STRIPES),
             stamp: AtomicU64::new(0),
+        };
+        Self::on(Arc::new(device), superblock, checksums)
+    }
+
+    fn on(
+        device: Arc<Device>,
+        superblock: &Superblock,
+        checksums: Option<Arc<ChecksumTable>>,
+    ) -> Self {
+        Self {
+            data_offset: superblock.data_sector * SECTOR_BYTES,
+            capacity_bytes: capacity_bytes(superblock, device.raw_disk.info().size_bytes),
+            device,
+            checksums,
+            twin: None,
+            filled_stripes: AtomicU64::new(ALL_STRIPES),
             bad_blocks: RwLock::default(),
             has_bad_blocks: AtomicBool::new(false),
         }
+    }
+
+    /// Adds a complete twin, laid out as `superblock` says.
+    pub(crate) fn with_twin(
+        self,
+        superblock: &Superblock,
+        checksums: Option<Arc<ChecksumTable>>,
+    ) -> Self {
+        Self { twin: Some(Arc::new(Self::on(self.device.clone(), superblock, checksums))), ..self }
+    }
+
+    /// Itself, and any twin.
+    pub(crate) fn on_both_sides(self: &Arc<Self>) -> impl Iterator<Item = &Arc<Self>> {
+        [self].into_iter().chain(&self.twin)
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -97,7 +139,7 @@ impl Member {
 
     /// The most data that it has room for, with its checksums.
     pub(crate) fn usable_bytes(&self) -> u64 {
-        let checked_bytes = self.checksums.as_ref().map_or(u64::MAX, ChecksumTable::covered_bytes);
+        let checked_bytes = self.checksums.as_ref().map_or(u64::MAX, |table| table.covered_bytes());
         self.capacity_bytes.min(checked_bytes)
     }
 

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use super::Member;
 use crate::Role;
 use crate::disk::Medium;
+use crate::format::superblock::Side;
 use crate::layout::{Layout, Level};
 use crate::status::{Health, MemberState, MemberStatus};
 
@@ -26,6 +27,9 @@ impl Seat {
 #[derive(Clone)]
 pub(crate) struct Roster {
     pub layout: Arc<Layout>,
+    pub side: Side,
+    /// In the wide roster of a reshape: the other layout, which the members' twins hold.
+    pub narrow_layout: Option<Arc<Layout>>,
     /// One for each role. A failed member keeps its seat until the metadata has dropped it.
     pub seats: Vec<Seat>,
     pub spares: Vec<Arc<Member>>,
@@ -40,10 +44,22 @@ impl Roster {
         Self {
             seats: vec![Seat::default(); layout.geometry().members],
             layout: Arc::new(layout),
+            side: Side::Wide,
+            narrow_layout: None,
             spares: Vec::new(),
             outsiders: Vec::new(),
             dropped: Vec::new(),
         }
+    }
+
+    /// The twins in their seats, in a reshape.
+    pub(crate) fn narrowed(&self) -> Option<Self> {
+        let mut narrow = Self::vacant(Layout::clone(self.narrow_layout.as_ref()?));
+        let twin = |member: &Option<Arc<Member>>| member.as_ref()?.twin.clone();
+        for (narrow, wide) in narrow.seats.iter_mut().zip(&self.seats) {
+            *narrow = Seat { holder: twin(&wide.holder), replacement: twin(&wide.replacement) };
+        }
+        Some(Self { side: Side::Narrow, ..narrow })
     }
 
     /// Every member with a role, failed or not.
@@ -95,13 +111,22 @@ impl Roster {
 
     /// Whether all data could be read with only the members that `is_kept` accepts.
     pub(crate) fn survives(&self, is_kept: impl Fn(&Arc<Member>) -> bool) -> bool {
-        self.layout.survives(|role| {
-            self.seats[role.0].members().any(|member| member.is_complete() && is_kept(member))
-        })
+        let kept = |role: Role| self.seats[role.0].members().filter(|member| is_kept(member));
+        let has_twin =
+            |role| kept(role).flat_map(|member| &member.twin).any(|twin| twin.is_complete());
+        self.layout.survives(|role| kept(role).any(|member| member.is_complete()))
+            && self.narrow_layout.as_ref().is_none_or(|narrow| narrow.survives(has_twin))
     }
 
     pub(crate) fn health(&self) -> Health {
-        if self.seats.iter().all(|seat| seat.members().any(|member| member.is_complete())) {
+        // A member that a reshape has added for parity alone was never part of the old layout.
+        let is_in_order = |(role, seat): (usize, &Seat)| {
+            seat.members().any(|member| member.is_complete())
+                || self.side == Side::Narrow && !self.layout.holds_data(Role(role))
+        };
+        if self.seats.iter().enumerate().all(is_in_order)
+            && (self.narrow_layout.is_none() || self.survives(|_| true))
+        {
             Health::Healthy
         } else if self.survives(|_| true) {
             Health::Degraded
@@ -142,7 +167,7 @@ impl Roster {
             for place in [&mut seat.holder, &mut seat.replacement] {
                 if let Some(member) = place.take_if(|member| !member.is_working()) {
                     next.outsiders.push(member.status(Some(Role(role)), MemberState::Faulty));
-                    next.dropped.push(Arc::downgrade(&member));
+                    next.dropped.extend(member.on_both_sides().map(Arc::downgrade));
                 }
             }
             if seat.holder.is_none() {

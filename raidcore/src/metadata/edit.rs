@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Stored;
+use super::{Advance, Relabel, Stored};
 use crate::error::IoError;
 use crate::format::area::Unsynced;
 use crate::format::bad_blocks::BadBlocks;
@@ -56,6 +56,10 @@ pub(crate) enum Edit<'a> {
     OfferCapacity,
     /// The array extends over room that has been zeroed.
     Grow { layout: Layout, bitmap: Option<Bitmap> },
+    /// A reshape begins or ends, or a mirror gets another number of copies.
+    Relabel(Box<Relabel>),
+    /// The data up to a reshape's new position is durable.
+    Advance(Advance<'a>),
 }
 
 /// What things will be once an edit is stored.
@@ -103,6 +107,8 @@ impl Draft {
                 stored.labels.values_mut().for_each(|label| label.has_current_bitmap = false);
                 roster.layout = Arc::new(layout);
             }
+            Edit::Relabel(relabel) => draft.relabel(*relabel),
+            Edit::Advance(advance) => draft.advance(members, advance)?,
         }
         Ok(draft)
     }
@@ -114,9 +120,7 @@ impl Draft {
         let seat = &mut self.roster.seats[role.0];
         let place = if seat.holder.is_none() { &mut seat.holder } else { &mut seat.replacement };
         assert!(place.replace(spare.clone()).is_none(), "role {role} is being replaced already");
-        let newcomers = &mut self.stored.notes.newcomers;
-        newcomers.retain(|other| other.role != role && other.path != spare.name());
-        newcomers.insert(0, Newcomer { role, path: spare.name().to_owned() });
+        self.stored.note_newcomer(role, spare);
         // The array may have grown since the spare's superblock was written.
         if Rule::StoreFirst.is_kept(&members.options) {
             self.stored.offer_capacity(spare);
@@ -142,7 +146,7 @@ impl Draft {
         }
     }
 
-    fn edit_lists(
+    pub(super) fn edit_lists(
         &mut self,
         members: &Members,
         places: &Places<'_>,
@@ -160,7 +164,7 @@ impl Draft {
             if is_checked || self.stored.label(member).can_store_bad_blocks() {
                 continue;
             } else if overflow == Overflow::Refuse
-                || !self.roster.survives(|other| !Arc::ptr_eq(other, member))
+                || !self.roster.survives(|other| other.number != member.number)
             {
                 return Err(IoError::Unrecoverable);
             }
@@ -196,6 +200,12 @@ impl Draft {
 }
 
 impl Stored {
+    pub(super) fn note_newcomer(&mut self, role: Role, member: &Member) {
+        let newcomers = &mut self.notes.newcomers;
+        newcomers.retain(|other| other.role != role && other.path != member.name());
+        newcomers.insert(0, Newcomer { role, path: member.name().to_owned() });
+    }
+
     /// Linux refuses a member that offers less room than the array uses.
     pub(super) fn offer_capacity(&mut self, member: &Member) {
         self.label_mut(member).superblock.data_sectors = member.capacity_bytes / SECTOR_BYTES;

@@ -8,7 +8,7 @@ use super::Stored;
 use crate::format::area;
 use crate::format::bad_blocks::BadBlocks;
 use crate::format::bitmap::Bitmap;
-use crate::format::superblock::{Superblock, feature};
+use crate::format::superblock::{RESHAPE_EPOCH, Superblock, feature};
 use crate::layout::Layout;
 use crate::member::ALL_STRIPES;
 use crate::overlay::Change;
@@ -25,6 +25,8 @@ pub(crate) struct Label {
     pub is_blank: bool,
     /// Whether its superblock must be written before the others name it.
     pub is_newcomer: bool,
+    /// Whether a reshape is filling it, so that it has all of the new layout and none of the old.
+    pub is_following: bool,
     /// Whether its copy of the bitmap is known to equal ours.
     pub has_current_bitmap: bool,
     pub unwritten_bad_blocks: Option<BadBlocks>,
@@ -77,10 +79,12 @@ impl Label {
             let zeros = vec![0; area::LEAST_JOURNAL_BYTES as usize];
             supports.extend((area.plan.journal_bytes > 0).then(|| at(area::JOURNAL_OFFSET, zeros)));
         }
+        match stored.area.filter(|_| self.has_area && stored.is_sealed) {
+            Some(area) => self.superblock.seal(area.epoch),
+            None if self.superblock.reshape.is_some() => self.superblock.seal(RESHAPE_EPOCH),
+            None => {}
+        }
         if let Some(area) = stored.area.filter(|_| self.has_area) {
-            if stored.is_sealed {
-                self.superblock.seal(area.epoch);
-            }
             let first = self.header_generation.map_or(0, |generation| generation + 1);
             for generation in first..=first.max(1) {
                 let (notes, superblock) = (stored.notes.clone(), self.superblock.clone());

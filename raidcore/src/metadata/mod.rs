@@ -8,6 +8,7 @@
 mod bitmap;
 mod edit;
 mod label;
+mod reshape;
 mod restore;
 mod spares;
 mod stamps;
@@ -18,6 +19,7 @@ use std::collections::BTreeMap;
 pub(crate) use edit::{Edit, Filling, Overflow};
 pub(crate) use label::Label;
 use parking_lot::Mutex;
+pub(crate) use reshape::{Advance, Relabel};
 pub(crate) use restore::restoration;
 pub(crate) use spares::free_number;
 pub(crate) use stamps::{Stamps, confirm};

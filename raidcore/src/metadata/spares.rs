@@ -58,8 +58,8 @@ impl Editor<'_> {
     pub(crate) async fn store_spare(&mut self, spare: &Arc<Member>) -> Result<(), IoError> {
         let (mut next, number) = (self.stored().clone(), usize::from(spare.number));
         next.offer_capacity(spare);
-        // Nothing would tell it when the log is empty again, and Linux would go on refusing it.
-        next.superblock.log_lap = None;
+        // Nothing would tell it when the log is empty again, or the reshape over.
+        (next.superblock.log_lap, next.superblock.reshape) = (None, None);
         let roles = &mut next.superblock.roles;
         roles.resize(roles.len().max(number + 1), SPARE);
         roles[number] = SPARE;

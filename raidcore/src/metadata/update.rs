@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::edit::Draft;
-use super::{Edit, Editor, Stored};
+use super::{Edit, Editor, Label, Stored};
+use crate::Role;
 use crate::error::IoError;
 use crate::format::superblock::{FAULTY, SPARE, feature, timestamp};
 use crate::member::{Member, RawWrites, Roster};
@@ -61,9 +62,14 @@ impl Editor<'_> {
     }
 
     fn check_survival(&self, stored: &Stored, listed: &Roster) -> Result<(), IoError> {
-        let survives = listed.layout.survives(|role| {
-            listed.seats[role.0].members().any(|m| m.is_working() && stored.label(m).is_complete())
-        });
+        let labels = |role: Role| {
+            listed.seats[role.0].members().filter(|m| m.is_working()).map(|m| stored.label(m))
+        };
+        let is_held = |role| labels(role).any(Label::is_complete);
+        let survives = listed
+            .layout
+            .survives(|role| is_held(role) || labels(role).any(|label| label.is_following))
+            && listed.narrow_layout.as_ref().is_none_or(|narrow| narrow.survives(is_held));
         if survives && !self.members.is_suspended() { Ok(()) } else { Err(IoError::Failed) }
     }
 
@@ -116,8 +122,11 @@ impl Editor<'_> {
         }
 
         for (_, member) in listed.seated() {
-            let list = next.label_mut(member).unwritten_bad_blocks.take();
-            list.into_iter().for_each(|list| member.edit_bad_blocks(|old| *old = list));
+            if let Some(list) = next.label_mut(member).unwritten_bad_blocks.take() {
+                member
+                    .on_both_sides()
+                    .for_each(|member| member.edit_bad_blocks(|old| old.clone_from(&list)));
+            }
         }
         (self.state.stored, self.state.is_unfinished) = (next.clone(), false);
         *self.metadata.summary.lock() = next.summary();

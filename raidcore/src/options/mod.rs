@@ -1,5 +1,6 @@
 //! What the caller chooses when creating or opening an array.
 
+mod reshape;
 pub(crate) mod safeguard;
 
 use std::fmt;
@@ -8,6 +9,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use reshape::Reshape;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -192,6 +194,9 @@ pub struct OpenOptions {
     pub write_log: Option<Arc<dyn LogStore>>,
     /// The most that a resync, rebuild or scrub does on each member.
     pub sync_bytes_per_second: Option<NonZero<u64>>,
+    /// For simulations: the most of each member that a reshape moves at a time.
+    #[doc(hidden)]
+    pub reshape_window_bytes: u64,
     /// The flush to leave out.
     #[cfg(feature = "sabotage")]
     pub omit_barrier: Option<Barrier>,
@@ -215,6 +220,7 @@ impl Default for OpenOptions {
             commit: Commit::default(),
             write_log: None,
             sync_bytes_per_second: None,
+            reshape_window_bytes: u64::MAX,
             #[cfg(feature = "sabotage")]
             omit_barrier: None,
             #[cfg(feature = "sabotage")]

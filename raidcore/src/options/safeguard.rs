@@ -88,12 +88,18 @@ pub enum Rule {
     WriteLog,
     /// The commit log is on more members than can be lost.
     CommitLog,
+    /// A window that a reshape writes over its own source is kept aside first.
+    Slots,
+    /// A reshape's data is durable before the superblocks count it.
+    MovedFirst,
+    /// A reshape wipes the journal's records before it gives their places to other data.
+    SpentRecords,
 }
 
 impl Rule {
     /// Every rule.
     #[cfg(feature = "sabotage")]
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 12] = [
         Self::Judge,
         Self::Reserve,
         Self::Freshness,
@@ -103,6 +109,9 @@ impl Rule {
         Self::StoreFirst,
         Self::WriteLog,
         Self::CommitLog,
+        Self::Slots,
+        Self::MovedFirst,
+        Self::SpentRecords,
     ];
 
     #[cfg(feature = "sabotage")]

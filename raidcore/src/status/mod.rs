@@ -1,12 +1,14 @@
 //! An array's condition and counters, as plain values.
 
 mod doubt;
+mod progress;
+mod reshape;
 mod risk;
 mod scrub;
 
-use std::time::Duration;
-
 pub use doubt::{Doubt, DoubtKind};
+pub use progress::{Progress, Task};
+pub use reshape::{Hindrance, Outline, ReshapePlan, Reshaping, Staging};
 pub use risk::Risk;
 pub use scrub::{Damage, DamageList, DamagedPart, Remedy, ScrubReport, UnfinishedScrub};
 use serde::{Deserialize, Serialize};
@@ -179,32 +181,6 @@ pub struct MemberCounters {
     pub command_seconds: f64,
 }
 
-/// Kinds of background work.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Task {
-    /// Making redundancy, and any checksums, match the data.
-    Resync,
-    /// Filling a new member or a replacement.
-    Rebuild,
-    /// Comparing data with its redundancy.
-    Scrub,
-}
-
-/// How far background work has come.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Progress {
-    /// What is being done.
-    pub task: Task,
-    /// Bytes of each member that are behind it.
-    pub done_bytes: u64,
-    /// Bytes of each member in all.
-    pub total_bytes: u64,
-    /// The mean rate since it started or resumed.
-    pub bytes_per_second: f64,
-}
-
 /// The array's own counters, since it was opened.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -280,6 +256,10 @@ pub struct Status {
     pub cached_write_bytes: u64,
     /// Background work under way.
     pub progress: Option<Progress>,
+    /// The reshape that is under way. The level, chunk and roles above are then those of the layout
+    /// with more members.
+    #[serde(default)]
+    pub reshape: Option<Reshaping>,
     /// The last scrub that ran to its end.
     pub last_scrub: Option<ScrubReport>,
     /// The scrub that is running, paused or interrupted, as of its latest checkpoint.
@@ -321,13 +301,5 @@ impl Status {
     pub fn survives(&self, is_present: impl Fn(Role) -> bool) -> bool {
         let geometry = Geometry::new(self.level, self.raid_disks, self.chunk_bytes);
         Shape { geometry, variant: self.variant }.survives(is_present)
-    }
-}
-
-impl Progress {
-    /// The time left at the rate so far.
-    pub fn remaining(&self) -> Option<Duration> {
-        let left_bytes = self.total_bytes.saturating_sub(self.done_bytes);
-        Duration::try_from_secs_f64(left_bytes as f64 / self.bytes_per_second).ok()
     }
 }

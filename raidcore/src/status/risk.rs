@@ -86,6 +86,16 @@ pub enum Risk {
         "part of the commit log cannot be read: writes that were flushed shortly before the crash may read as old bytes"
     )]
     DamagedLog,
+    /// Linux was reshaping in place, and a window may be only in mdadm's backup file.
+    #[error(
+        "Linux was reshaping it with a backup file, which may hold the only copy of the {length_bytes} bytes at {offset_bytes}: `mdadm --assemble --backup-file` puts them back"
+    )]
+    ReshapeBackup {
+        /// Where that window starts in the array.
+        offset_bytes: u64,
+        /// Its length.
+        length_bytes: u64,
+    },
 }
 
 impl Risk {

@@ -3,11 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::band::{Bands, bands_of};
 use super::trust::Sums;
-use super::{Band, Code, Mode, Purpose, Span, Stripes, Units};
+use super::{Band, Basis, Code, Mode, Purpose, Span, Stripes, Units};
 use crate::error::IoError;
 use crate::layout::{Layout, Piece};
 use crate::member::{Member, Read, Roster};
@@ -46,7 +47,7 @@ impl Stripes {
     }
 
     fn refuse_lagging(&self, bytes: &Range<u64>) -> Result<(), IoError> {
-        let roster = self.members.roster();
+        let roster = self.roster();
         let is_suspect = |stripe| self.trust.is_suspect(&roster.layout, stripe);
         let is_refused = roster.health() == Health::Degraded
             && self.trust.is_left_lagging(&roster, |_| true)
@@ -57,7 +58,7 @@ impl Stripes {
     /// Needs no lock: a racing write can at worst make a checksum fail, and then we take one.
     #[inline]
     async fn read_directly(&self, bytes: &Range<u64>) -> Option<Payload> {
-        let roster = self.members.roster();
+        let roster = self.roster();
         let mut reads: SmallVec<[Read<'_>; 2]> = SmallVec::new();
         let mut first_copy = None;
         for piece in roster.layout.pieces(ArrayOffset(bytes.start), bytes.end - bytes.start) {
@@ -92,9 +93,9 @@ impl Stripes {
     }
 
     async fn read_through_redundancy(&self, bytes: &Range<u64>) -> Result<Payload, IoError> {
-        let spans = Span::under(&self.members.roster().layout, bytes.clone());
+        let spans = Span::under(&self.roster().layout, bytes.clone());
         let _locked = self.locks.lock(Mode::Shared, spans).await;
-        self.read_locked(&self.members.roster(), bytes).await
+        self.read_locked(&self.roster(), bytes).await
     }
 
     /// Reads whole granules of the array, whose rows the caller has locked.
@@ -103,22 +104,31 @@ impl Stripes {
         roster: &Roster,
         bytes: &Range<u64>,
     ) -> Result<Payload, IoError> {
+        let parts = self.read_parts(roster, bytes, Purpose::Read).await?;
+        parts.into_iter().map(|(_, content)| content.map_err(|_| IoError::Unrecoverable)).collect()
+    }
+
+    /// The same in parts, each with its range, and its content or what has become of that.
+    pub(crate) async fn read_parts(
+        &self,
+        roster: &Roster,
+        bytes: &Range<u64>,
+        purpose: Purpose,
+    ) -> Result<Vec<(Range<u64>, Result<Bytes, Basis>)>, IoError> {
         let pieces: Vec<_> =
             roster.layout.pieces(ArrayOffset(bytes.start), bytes.end - bytes.start).collect();
         let by_stripe = pieces.chunk_by(|a, b| a.stripe == b.stripe);
         let bands = by_stripe.flat_map(|pieces| bands_of(pieces.iter())).collect();
         let mut parts = Vec::with_capacity(pieces.len());
-        for band in self.fetch(roster, bands, Purpose::Read).await? {
+        for band in self.fetch(roster, bands, purpose).await? {
             for unit in band.wanted.iter() {
-                let content = band.columns.get(unit).ok_or(IoError::Unrecoverable)?;
-                parts.push((
-                    roster.layout.array_offset(band.stripe, unit, band.rows.start),
-                    content.clone(),
-                ));
+                let start = roster.layout.array_offset(band.stripe, unit, band.rows.start).0;
+                let content = band.columns.get(unit).cloned().ok_or_else(|| Basis::of(&band));
+                parts.push((start..start + (band.rows.end - band.rows.start), content));
             }
         }
-        parts.sort_unstable_by_key(|(offset, _)| *offset);
-        Ok(parts.into_iter().map(|(_, content)| content).collect())
+        parts.sort_unstable_by_key(|(range, _)| range.start);
+        Ok(parts)
     }
 
     /// Fills in the wanted units of `bands`, whose rows the caller has locked.

@@ -16,10 +16,13 @@ mod trust;
 mod units;
 mod update;
 
+use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 pub(crate) use algebra::Code;
 pub(crate) use allocation::Proof;
+use arc_swap::Guard;
 pub(crate) use band::{Band, Bands};
 pub(crate) use batch::batches;
 use budget::Budget;
@@ -32,10 +35,13 @@ pub(crate) use update::{Basis, Update};
 
 use crate::SECTOR_BYTES;
 use crate::format::BLOCK_BYTES;
-use crate::member::Members;
+use crate::format::superblock::Side;
+use crate::member::{Members, Roster};
+use crate::ranges::widen;
 
 pub(crate) struct Stripes {
-    pub members: Members,
+    pub members: Arc<Members>,
+    pub side: Side,
     pub locks: StripeLocks,
     pub trust: Trust,
     pub counters: Counters,
@@ -45,10 +51,28 @@ pub(crate) struct Stripes {
 }
 
 impl Stripes {
-    pub(crate) fn new(members: Members, trust: Trust) -> Self {
-        let locks = StripeLocks::new(members.roster().layout.stripe_bytes());
+    pub(crate) fn new(members: Arc<Members>, side: Side, trust: Trust) -> Self {
+        let locks = StripeLocks::new(members.roster_on(side).layout.stripe_bytes());
         let (planning, reconstructing) = Default::default();
-        Self { members, locks, trust, counters: Counters::default(), planning, reconstructing }
+        Self {
+            members,
+            side,
+            locks,
+            trust,
+            counters: Counters::default(),
+            planning,
+            reconstructing,
+        }
+    }
+
+    /// Whoever writes must lock its stripes first: only then can a rebuild not pass them by.
+    pub(crate) fn roster(&self) -> Guard<Arc<Roster>> {
+        self.members.roster_on(self.side)
+    }
+
+    /// The rows to lock for a change to a range of the array.
+    pub(crate) fn spans_under(&self, bytes: &Range<u64>) -> impl Iterator<Item = Span> + use<> {
+        Span::under(&self.roster().layout, widen(bytes, self.granule_bytes()))
     }
 
     /// Members are read and written in multiples of this.

@@ -47,6 +47,15 @@ impl Trust {
         }
     }
 
+    /// The same trust, for the other layout of a reshape.
+    pub(crate) fn duplicate(&self) -> Self {
+        Self {
+            synced_stripes: self.synced_stripes().into(),
+            suspect: self.suspect.clone(),
+            ..*self
+        }
+    }
+
     pub(crate) fn forced(self) -> Self {
         Self { is_forced: true, ..self }
     }

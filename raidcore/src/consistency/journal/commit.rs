@@ -21,7 +21,7 @@ use crate::metadata::{Stamps, confirm};
 use crate::options::Assembly;
 use crate::options::safeguard::Barrier;
 use crate::overlay::{Change, Fill};
-use crate::stripe::{Basis, Mode, batches};
+use crate::stripe::{Basis, Mode, Stripes, batches};
 use crate::{ArrayOffset, Payload};
 
 /// Where flushes are free, large batches gain nothing. One of this much for each member stays in
@@ -98,7 +98,8 @@ impl Volume {
     /// Commits the batches of a group, which are disjoint. One is read and computed while the one
     /// before is written.
     async fn commit_group(&self, journal: &Journal, group: &mut Group) -> Result<(), IoError> {
-        let batches = self.cut_into_batches(journal, std::mem::take(&mut group.changes));
+        let batches =
+            self.cut_into_batches(journal, &self.stripes, std::mem::take(&mut group.changes));
         let share = 1.0 / batches.len() as f64;
         let mut left: Vec<_> = batches.into_iter().rev().map(|batch| (batch, share)).collect();
         let commit = |(batch, share): (Vec<Change>, f64)| async move {
@@ -127,8 +128,13 @@ impl Volume {
         self.checkpoint(journal, group.checkpoint).await
     }
 
-    fn cut_into_batches(&self, journal: &Journal, changes: Vec<Change>) -> Vec<Vec<Change>> {
-        let roster = self.members().roster();
+    fn cut_into_batches(
+        &self,
+        journal: &Journal,
+        stripes: &Stripes,
+        changes: Vec<Change>,
+    ) -> Vec<Vec<Change>> {
+        let roster = stripes.roster();
         let capacity_bytes = record::capacity_bytes(journal.journal_bytes);
         let capacity_bytes = match () {
             () if roster.is_in_memory() => capacity_bytes.min(MEMORY_BATCH_BYTES),
@@ -172,17 +178,41 @@ impl Volume {
         Ok(())
     }
 
+    /// In a reshape, each layout's share is committed by itself.
     async fn commit_batch(
         &self,
         journal: &Journal,
         changes: &[Change],
     ) -> Result<Committed, Uncommitted> {
+        let Some(seam) = &self.seam else {
+            return self.commit_on(journal, &self.stripes, changes).await;
+        };
+        let ranges: Vec<_> = changes.iter().map(Change::range).collect();
+        let _locked = seam.lock(Mode::Exclusive, ranges).await;
+        let mut all = Committed { refused: Vec::new(), stamp: None };
+        for (stripes, share) in self.share_out(seam, changes)? {
+            for batch in self.cut_into_batches(journal, stripes, share) {
+                let Committed { refused, stamp } =
+                    Box::pin(self.commit_on(journal, stripes, &batch)).await?;
+                all.refused.extend(refused);
+                all.stamp = stamp.max(all.stamp);
+            }
+        }
+        Ok(all)
+    }
+
+    async fn commit_on(
+        &self,
+        journal: &Journal,
+        stripes: &Stripes,
+        changes: &[Change],
+    ) -> Result<Committed, Uncommitted> {
         let members = self.members();
         self.retry_held_writes().await?;
         let spans: Vec<_> =
-            changes.iter().flat_map(|change| self.spans_under(&change.range())).collect();
-        let locked = self.stripes.locks.lock(Mode::Exclusive, spans).await;
-        let roster = members.roster();
+            changes.iter().flat_map(|change| stripes.spans_under(&change.range())).collect();
+        let locked = stripes.locks.lock(Mode::Exclusive, spans).await;
+        let roster = stripes.roster();
         self.settle_losses().await?;
         let mut update = self.plan(&roster, changes).await.map_err(Uncommitted::Unplanned)?;
         // After the reads, since the bitmap lies beside the journal.
@@ -193,11 +223,19 @@ impl Volume {
         journal.is_filling.store(2 * fresh_bytes > changes.iter().map(Change::len).sum(), Relaxed);
 
         let mut turn = self.take_turn(journal).await?;
+        // The journal's room may hold a slot.
+        self.seam.as_ref().map_or(Ok(()), |seam| seam.check_settled(&(0..u64::MAX)))?;
         // No record may name a member that has failed: no replay must find it still counted, and
         // another disk may have its number by now.
         update.writes.0.retain(|write| write.member.is_working());
         self.settle_losses().await?;
-        let records = records(&roster, &update.writes, &fresh, journal.epoch, turn.next_sequence);
+        let records = records(
+            &roster,
+            &update.writes,
+            &fresh,
+            journal.epoch_on(stripes.side),
+            turn.next_sequence,
+        );
         if records.iter().any(|(_, record)| record.len() as u64 > journal.journal_bytes) {
             return Err(Uncommitted::TooLong);
         }

@@ -112,6 +112,7 @@ impl Volume {
             .filter_map(|run| layout.whole_stripes_in(&run));
         let is_blank = |stripes: &Range<u64>| {
             journal.has_fresh_records
+                && self.seam.is_none()
                 && self.stripes.trust.checks_sums(stripes.end - 1)
                 && roster.health() == Health::Healthy
                 && roster.seated().all(|(role, member)| {

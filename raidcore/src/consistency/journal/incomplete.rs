@@ -52,7 +52,7 @@ impl Volume {
     ) -> Result<Vec<Row>, IoError> {
         let (mut patience, mut pauses) = (self.members().patience(), self.members().proof_pauses());
         loop {
-            let found = self.stripes.inspect(roster, stripe, rows).await;
+            let found = self.stripes_of(roster).inspect(roster, stripe, rows).await;
             if found.iter().any(|row| !row.silent.is_empty()) {
                 patience.pause().await?;
             } else if found.iter().any(|row| !row.unreadable.is_empty())
@@ -92,7 +92,7 @@ impl Volume {
                         && one.member.holds(stripe)
                         && stripe < roster.layout.stripes()
                         && ![UNKNOWN, DISPUTED].contains(&sums.old)
-                        && self.stripes.trust.checks_sums(stripe);
+                        && self.stripes_of(roster).trust.checks_sums(stripe);
                     if !is_telling {
                         continue;
                     }
@@ -219,7 +219,7 @@ impl Volume {
             }
         }
         bands.retain(|&(stripe, ..)| {
-            stripe < layout.stripes() && self.stripes.trust.checks_sums(stripe)
+            stripe < layout.stripes() && self.stripes_of(roster).trust.checks_sums(stripe)
         });
         let doubt = |(stripe, first_row, end_row)| {
             let code = Code::new(layout, stripe);
@@ -255,7 +255,7 @@ impl Volume {
                     cures.push(row.with(self.untorn(roster, &row).await?));
                 }
             }
-            self.stripes.rewrite(roster, cures, TableUpdate::Now).await?;
+            self.stripes_of(roster).rewrite(roster, cures, TableUpdate::Now).await?;
         }
         Ok(())
     }

@@ -31,6 +31,7 @@ use crate::Payload;
 use crate::disk::{DiskError, Durability, Provision};
 use crate::error::IoError;
 use crate::fair_mutex::{FairGuard, FairMutex};
+use crate::format::superblock::Side;
 use crate::format::{BLOCK_BYTES, area};
 use crate::member::{Member, RawWrites};
 use crate::options::Access;
@@ -77,6 +78,11 @@ impl Journal {
             epoch: area.epoch,
             turn: FairMutex::default(),
         }
+    }
+
+    /// What records are marked with, which tells the layout that their offsets are of.
+    fn epoch_on(&self, side: Side) -> u64 {
+        self.epoch.wrapping_add((side == Side::Narrow).into())
     }
 }
 
@@ -136,6 +142,16 @@ impl Volume {
             turn.has_spent_records = false;
         }
         Ok(turn)
+    }
+
+    /// With no request under way: makes every write durable in place, and leaves nothing to replay.
+    pub(crate) async fn empty_journal(&self) -> Result<(), IoError> {
+        self.flush_in_place().await?;
+        let Some(paused) = self.pause_journal().await? else { return Ok(()) };
+        if self.metadata.as_ref().is_some_and(|metadata| metadata.summary().log_lap.is_some()) {
+            return Err(IoError::Stalled);
+        }
+        self.wipe_records(&paused, &self.members().roster().working().collect::<Vec<_>>()).await
     }
 
     /// Makes repairs durable, and destroys the records, which may hold what has been repaired.

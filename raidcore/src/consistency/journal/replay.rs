@@ -13,6 +13,7 @@ use crate::disk::Durability;
 use crate::error::IoError;
 use crate::format::checksums::checksums;
 use crate::format::record::{Entry, Kind, Record, digest};
+use crate::format::superblock::Side;
 use crate::format::{BLOCK_BYTES, area};
 use crate::member::{Failure, Member, Roster, TableUpdate, Unread, Writes};
 use crate::options::safeguard::{Barrier, Rule};
@@ -57,9 +58,8 @@ impl Volume {
     pub(crate) async fn recover_journal(&self, last_run: LastRun) -> Result<(), IoError> {
         let Some(journal) = &self.journal else { return Ok(()) };
         let mut turn = journal.turn.lock().await;
-        let roster = self.stripes.members.roster();
-        let reads =
-            roster.seated().map(|(role, member)| self.read_header(journal, &roster, role, member));
+        let roster = self.members().roster();
+        let reads = roster.seated().map(|(role, member)| self.read_header(journal, role, member));
         let mut found = join_all(reads).await.into_iter().collect::<Result<Vec<_>, _>>()?;
         let latest =
             found.iter().flat_map(|one| &one.record).max_by_key(|record| record.sequence).cloned();
@@ -76,13 +76,20 @@ impl Volume {
                 self.replay_earlier(journal, &mut found, latest.sequence).await?;
             }
             found.retain(|one| latest.members.contains(&one.member.number));
+            let side = if latest.epoch == journal.epoch { Side::Wide } else { Side::Narrow };
+            let own_roster = self.members().roster_on(side);
+            found.retain_mut(|one| {
+                let same =
+                    own_roster.seated().find(|(_, member)| member.number == one.member.number);
+                same.inspect(|&(_, member)| one.member = member).is_some()
+            });
             let reads = found.iter_mut().map(|one| self.read_blocks(journal, one, latest.sequence));
             join_all(reads).await.into_iter().collect::<Result<(), _>>()?;
             self.settle_losses().await?;
             found.retain(|one| one.member.is_working());
             let is_whole = found.iter().all(|one| one.blocks.is_some());
             let has_fresh = found.iter().any(Found::has_fresh_entries);
-            let outcome = self.replay(&roster, found, latest.sequence).await;
+            let outcome = self.replay(&own_roster, found, latest.sequence).await;
             let is_held = matches!(outcome, Ok(()) | Err(IoError::NoSpace))
                 && self.members().has_held_writes();
             if is_whole && is_held && self.members().options.access == Access::ReadWrite {
@@ -197,7 +204,7 @@ impl Volume {
     }
 
     /// Reads a range of a disk. `None` if it is proven unreadable, or its member has been dropped.
-    pub(super) async fn read_evidence(
+    pub(in crate::consistency) async fn read_evidence(
         &self,
         member: &Arc<Member>,
         range: Range<u64>,
@@ -216,7 +223,6 @@ impl Volume {
     async fn read_header<'r>(
         &self,
         journal: &Journal,
-        roster: &Roster,
         role: Role,
         member: &'r Arc<Member>,
     ) -> Result<Found<'r>, IoError> {
@@ -228,9 +234,13 @@ impl Volume {
                 .await?
                 .filter(|h| !h.is_empty());
         }
-        let record =
-            header.and_then(|header| Record::decode(&header, roster.layout.member_bytes()));
-        let record = record.filter(|record| record.epoch == journal.epoch);
+        let decode = |(member, side): (&'r Arc<Member>, Side)| {
+            let member_bytes = self.members().roster_on(side).layout.member_bytes();
+            let record = Record::decode(header.as_ref()?, member_bytes)?;
+            (record.epoch == journal.epoch_on(side)).then_some((member, Some(record)))
+        };
+        let mut sides = member.on_both_sides().zip([Side::Wide, Side::Narrow]);
+        let (member, record) = sides.find_map(decode).unwrap_or((member, None));
         Ok(Found { role, member, record, header_bytes, blocks: None })
     }
 

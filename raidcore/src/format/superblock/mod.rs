@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::{Buf, BufMut};
-pub(crate) use reshape::{Reshape, Side};
+pub(crate) use reshape::{PARITY_LAST, RESHAPE_EPOCH, Reshape, Side};
 pub(crate) use shape::is_storable_chunk;
 use uuid::Uuid;
 
@@ -58,6 +58,10 @@ pub(crate) mod feature {
     pub(crate) const KNOWN: u32 = 0x1fff;
     /// Ours. Linux refuses a member with a bit that it does not know.
     pub(super) const COMMIT_LOG: u32 = 1 << 31;
+    /// Ours too.
+    pub(super) const IN_SLOTS: u32 = 1 << 30;
+    /// The bits that other fields stand for in memory.
+    pub(super) const IMPLIED: u32 = RESHAPE | RESHAPE_BACKWARDS | NEW_OFFSET | COMMIT_LOG;
     /// The bits that describe one member and not the array.
     pub(crate) const OWN: u32 = PARTLY_REBUILT | BAD_BLOCKS | REPLACEMENT | REBUILD_FROM_BITMAP;
 }
@@ -93,7 +97,6 @@ pub(crate) struct Superblock {
     pub raid_disks: u32,
     /// Sectors from the superblock. With a partial parity log, that log's offset and size.
     pub bitmap_offset: i32,
-    /// Never written.
     pub reshape: Option<Reshape>,
     pub data_sector: u64,
     pub data_sectors: u64,
@@ -152,7 +155,7 @@ impl Superblock {
         }
         let (features, padding) = (rest.get_u32_le(), rest.get_u32_le());
         let mut superblock = Self {
-            features: features & !feature::COMMIT_LOG,
+            features: features & !feature::IMPLIED,
             array_uuid: Uuid::from_bytes(take(&mut rest)),
             name: take(&mut rest),
             created: rest.get_u64_le(),
@@ -198,19 +201,27 @@ impl Superblock {
             *entry = std::mem::take(&mut superblock.rebuilt_sectors) as u16;
             superblock.is_retired = true;
         }
+        superblock.features &= !superblock.reshape.map_or(0, |reshape| reshape.features());
+        superblock.convert_reshape(1);
         Ok(superblock)
     }
 
     /// Whole sectors.
     pub(crate) fn encode(&self) -> Vec<u8> {
+        let mut stored = self.clone();
         if let Some(role) = self.own_role().filter(|_| self.is_retired) {
-            let mut stored = Self { rebuilt_sectors: RETIRED | role.0 as u64, ..self.clone() };
+            stored.rebuilt_sectors = RETIRED | role.0 as u64;
             stored.roles[self.number as usize] = FAULTY;
-            return stored.encode();
         }
+        stored.features |= self.log_lap.map_or(0, |_| feature::COMMIT_LOG);
+        stored.features |= self.reshape.map_or(0, |reshape| reshape.features());
+        stored.convert_reshape(-1);
+        stored.encode_fields()
+    }
+
+    fn encode_fields(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(SECTOR_BYTES as usize);
-        let ours = self.log_lap.map_or(0, |_| feature::COMMIT_LOG);
-        for word in [MAGIC, 1, self.features | ours, 0] {
+        for word in [MAGIC, 1, self.features, 0] {
             bytes.put_u32_le(word);
         }
         bytes.put_slice(self.array_uuid.as_bytes());
@@ -222,7 +233,7 @@ impl Superblock {
         bytes.put_u32_le(self.chunk_sectors);
         bytes.put_u32_le(self.raid_disks);
         bytes.put_i32_le(self.bitmap_offset);
-        bytes.put_bytes(0, 28);
+        self.reshape.unwrap_or_default().encode(&mut bytes);
         for word in [self.data_sector, self.data_sectors, self.own_sector, self.rebuilt_sectors] {
             bytes.put_u64_le(word);
         }
@@ -315,17 +326,18 @@ impl Superblock {
 
     /// This member's superblock, with what `array` says of the whole array.
     pub(crate) fn updated_from(&self, array: &Self) -> Self {
+        let mut own = self.clone();
+        own.take_shape_of(array);
         Self {
             features: array.features & !feature::OWN | self.features & feature::OWN,
             name: array.name,
-            used_sectors: array.used_sectors,
             updated: array.updated,
             events: array.events,
             resync_sector: array.resync_sector,
             log_lap: array.log_lap,
             roles: array.roles.clone(),
             is_retired: false,
-            ..self.clone()
+            ..own
         }
     }
 

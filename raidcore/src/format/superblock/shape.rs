@@ -1,6 +1,6 @@
 //! What kind of array a superblock describes, and how far we can serve it.
 
-use super::{Superblock, Version, feature};
+use super::{Side, Superblock, Version, feature};
 use crate::SECTOR_BYTES;
 use crate::format::BLOCK_BYTES;
 use crate::layout::{Geometry, Level, MAX_MEMBERS, NEAR_2, Shape, Variant};
@@ -61,7 +61,9 @@ impl Superblock {
         } else if self.events > i64::MAX as u64 {
             "its event count is impossible; restore the member from a backup"
         } else if self.reshape.is_some_and(|reshape| {
-            reshape.new_level != self.level || !matches!(self.level, 4 | 5 | 6 | 10)
+            reshape.new_level != self.level
+                || !matches!(self.level, 4 | 5 | 6 | 10)
+                || self.on(Side::Narrow).shape().is_err()
         }) {
             "it records a reshape that md cannot carry out; restore the member from a backup"
         } else {
@@ -75,15 +77,15 @@ impl Superblock {
         let has_far_role = |&entry: &u16| {
             (shape.geometry.members..self.raid_disks as usize).contains(&entry.into())
         };
-        Some(if self.reshape.is_some() {
-            "it is in the middle of a reshape, which only Linux md can finish"
-        } else if self.has(feature::JOURNAL_DEVICE) {
+        let is_narrow_side_scattered =
+            self.on(Side::Narrow).shape().is_ok_and(|it| it.is_scattered());
+        Some(if self.has(feature::JOURNAL_DEVICE) {
             "it has an md journal device, which only Linux md can replay and keep"
         } else if self.has(feature::CLUSTERED) {
             "it is a clustered array, which only Linux md can write to"
         } else if self.version != Version::V1 && shape.geometry.level != Level::Raid0 {
             "it has 0.90 metadata, which only Linux md can update"
-        } else if shape.is_scattered() {
+        } else if shape.is_scattered() || is_narrow_side_scattered {
             "it has far or offset copies, which only Linux md can write"
         } else if self.roles.iter().any(has_far_role) {
             "it has a member beyond role 63, which only Linux md can write to"

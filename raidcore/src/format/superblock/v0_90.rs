@@ -92,8 +92,8 @@ impl Words<'_> {
             new_level: self.get(at::NEW_LEVEL) as i32,
             position_sector: self.get_u64(at::RESHAPE_POSITION),
             added_disks: self.get(at::ADDED_DISKS) as i32,
-            new_layout: self.get(at::NEW_LAYOUT),
-            new_chunk_sectors: self.get_sectors(at::NEW_CHUNK_BYTES),
+            narrow_layout: self.get(at::NEW_LAYOUT),
+            narrow_chunk_sectors: self.get_sectors(at::NEW_CHUNK_BYTES),
             ..Reshape::default()
         })
     }
@@ -156,5 +156,6 @@ pub(crate) fn decode(bytes: &[u8], own_sector: u64) -> Result<Superblock, Decode
     superblock.name[..name.len()].copy_from_slice(name.as_bytes());
     superblock.set(feature::BITMAP, state & HAS_BITMAP != 0);
     superblock.set(feature::PARTLY_REBUILT, own_state & IS_IN_SYNC == 0);
+    superblock.convert_reshape(1);
     Ok(superblock)
 }

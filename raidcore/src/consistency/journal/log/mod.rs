@@ -116,7 +116,8 @@ impl Volume {
     /// Reserves the room that `changes` and their redundancy will need in place.
     async fn reserve_places(&self, changes: &[Change]) -> Result<(), IoError> {
         let members = self.members();
-        let spans: Vec<_> = changes.iter().flat_map(|c| self.spans_under(&c.range())).collect();
+        let spans: Vec<_> =
+            changes.iter().flat_map(|c| self.stripes.spans_under(&c.range())).collect();
         let _locked = self.stripes.locks.lock(Mode::Exclusive, spans).await;
         let (roster, mut writes) = (members.roster(), Writes::default());
         for change in changes {

@@ -1,0 +1,401 @@
+//! Moving the data from the old layout to the new, a window at a time.
+//!
+//! A window is locked, copied and flushed, and then the superblocks take the position beyond it.
+//! No place is overwritten that the stored position still needs, except from the slots.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::source::{Load, Source};
+use crate::ArrayOffset;
+use crate::consistency::{Seam, Volume};
+use crate::disk::{Durability, Provision};
+use crate::error::IoError;
+use crate::format::superblock::Side;
+use crate::layout::Level;
+use crate::maintenance::{Maintenance, RETRY_PERIOD};
+use crate::member::{Effort, Member, Roster, TableUpdate, Writes};
+use crate::metadata::{Advance, Edit};
+use crate::options::Access;
+use crate::options::safeguard::{Barrier, Rule};
+use crate::overlay::Change;
+use crate::ranges::{cut, joined};
+use crate::status::{Health, Hindrance, Outline, Progress, Reshaping, Task};
+use crate::stripe::{Code, Locked, Mode, Stripes, batches};
+
+/// Clients wait while their bytes are in a window, so one should take about this long.
+const WINDOW_TIME: Duration = Duration::from_secs(1);
+const FIRST_WINDOW_MEMBER_BYTES: u64 = 1 << 20;
+const MOST_WINDOW_MEMBER_BYTES: u64 = 128 << 20;
+/// What is read from one member between two seeks, and from all of them, at the most.
+const SLICE_MEMBER_BYTES: u64 = 32 << 20;
+const SLICE_BYTES: u64 = 128 << 20;
+
+/// How a window is kept from destroying what a crash would need.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Way {
+    /// Its new place is clear.
+    Straight,
+    /// It seems to hold only zeros, which harm nothing where they land on their own source.
+    Blank,
+    ThroughSlots,
+}
+
+/// How much of each member a window takes, going by how long the last ones took.
+struct Stride {
+    data_bytes: u64,
+    blank_bytes: u64,
+}
+
+fn adjusted(bytes: u64, took: Duration) -> u64 {
+    match took {
+        took if took < WINDOW_TIME / 2 => bytes.saturating_mul(2),
+        took if took > WINDOW_TIME * 3 / 2 => bytes.div_ceil(2),
+        _ => bytes,
+    }
+}
+
+/// What a window changes in the bad block lists.
+#[derive(Default)]
+struct Relisting<'r> {
+    rewritten: Vec<(&'r Arc<Member>, Range<u64>)>,
+    lost: Vec<(&'r Arc<Member>, Range<u64>)>,
+}
+
+struct Mover<'a> {
+    maintenance: &'a Maintenance,
+    volume: &'a Volume,
+    seam: &'a Seam,
+    source: Source<'a>,
+    new: &'a Stripes,
+    stride: Stride,
+}
+
+impl Maintenance {
+    fn mover(&self) -> Option<Mover<'_>> {
+        let (volume, seam) = (&self.volume, self.volume.seam.as_deref()?);
+        let old =
+            volume.stripes_on(if seam.new_side == Side::Wide { Side::Narrow } else { Side::Wide });
+        let stride = Stride {
+            data_bytes: FIRST_WINDOW_MEMBER_BYTES,
+            blank_bytes: FIRST_WINDOW_MEMBER_BYTES,
+        };
+        let new = volume.stripes_on(seam.new_side);
+        Some(Mover { maintenance: self, volume, seam, source: Source { seam, old }, new, stride })
+    }
+
+    /// Whether a reshape is under way that nothing keeps from going on, or from ending.
+    pub(in crate::maintenance) fn can_reshape(&self) -> bool {
+        self.mover().is_some_and(|mover| mover.obstacle().is_none())
+    }
+
+    pub(crate) fn has_reshape_to_end(&self) -> bool {
+        self.can_reshape() && self.volume.seam.as_ref().is_some_and(|seam| seam.has_moved_all())
+    }
+
+    /// Moves data until all has been, or the array stops.
+    pub(in crate::maintenance) async fn move_data(&self) -> Result<(), IoError> {
+        let Some(mut mover) = self.mover() else { return Ok(()) };
+        let outcome = mover.run().await;
+        *self.progress.lock() = None;
+        *self.reshape_error.lock() = outcome.err();
+        self.members().changed.notify(usize::MAX);
+        outcome
+    }
+
+    /// Before a stop: moves the first few windows of a growth, after which Linux can go on with it.
+    pub(crate) async fn pass_first_windows(&self) -> Result<(), IoError> {
+        let Some(mut mover) = self.mover().filter(|mover| mover.seam.course.draws_apart()) else {
+            return Ok(());
+        };
+        while mover.obstacle().is_none()
+            && mover.window(0).is_some_and(|(_, way)| way == Way::ThroughSlots)
+        {
+            mover.step(u64::MAX).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn reshaping(&self, is_raid0: bool) -> Option<Reshaping> {
+        let mover = self.mover()?;
+        let (course, old) = (&mover.seam.course, mover.source.old.roster());
+        let (mut from, mut to) = (Outline::of(&course.old), Outline::of(&course.new));
+        if is_raid0 {
+            (from, to) = (from.without_last_role(Level::Raid0), to.without_last_role(Level::Raid0));
+        } else if from.level == Level::Raid6
+            && !old.layout.holds_data(crate::Role(from.raid_disks - 1))
+        {
+            let has_q = old.seats[from.raid_disks - 1].members().any(|member| member.is_complete());
+            from = if has_q { from } else { from.without_last_role(Level::Raid5) };
+        }
+        let trouble = self.reshape_error.lock().and_then(|error| match error {
+            IoError::NoSpace => Some(Hindrance::NoSpace),
+            IoError::Unrecoverable | IoError::Stalled => Some(Hindrance::Unreadable),
+            _ => None,
+        });
+        let moved = course.moved(mover.seam.position());
+        let (moved_bytes, total_bytes) = (moved.end - moved.start, course.length_bytes());
+        Some(Reshaping {
+            from,
+            to,
+            moved_bytes,
+            total_bytes,
+            hindrance: mover.obstacle().or(trouble),
+        })
+    }
+}
+
+impl<'a> Mover<'a> {
+    fn obstacle(&self) -> Option<Hindrance> {
+        match () {
+            () if self.volume.members().options.access == Access::ReadOnly => {
+                Some(Hindrance::ReadOnly)
+            }
+            () if self.volume.stripes.trust.needs_resync() => Some(Hindrance::Resync),
+            () if self.seam.course.unmoved(self.seam.position()).is_empty() => None,
+            () => self.window(0).is_none().then_some(Hindrance::NoSlots),
+        }
+    }
+
+    async fn run(&mut self) -> Result<(), IoError> {
+        let (maintenance, course) = (self.maintenance, &self.seam.course);
+        let runtime = &maintenance.members().runtime;
+        let done_bytes = |seam: &Seam| {
+            let moved = course.moved(seam.position());
+            course.share_bytes(moved.end - moved.start)
+        };
+        let (started, first_bytes) = (runtime.now(), done_bytes(self.seam));
+        while !self.seam.has_moved_all() && !maintenance.is_stopping() && self.obstacle().is_none()
+        {
+            if maintenance.members().roster().health() == Health::Failed {
+                return Err(IoError::Failed);
+            }
+            let (done_bytes, elapsed) = (done_bytes(self.seam), runtime.now() - started);
+            *maintenance.progress.lock() = Some(Progress {
+                task: Task::Resync,
+                is_reshape: true,
+                done_bytes,
+                total_bytes: course.share_bytes(course.length_bytes()),
+                bytes_per_second: (done_bytes - first_bytes) as f64
+                    / elapsed.as_secs_f64().max(1e-3),
+            });
+            let (slice, began) = (maintenance.begin_slice(), runtime.now());
+            let member_bytes = self.step(slice.member_bytes()).await?;
+            *maintenance.reshape_error.lock() = None;
+            if !self.seam.has_moved_all() {
+                maintenance.give_way(runtime.now() - began).await;
+                slice.rest(member_bytes, || true).await;
+            }
+            runtime.yield_now().await;
+        }
+        Ok(())
+    }
+
+    /// The next window for data, of about `member_bytes`. `None` if there is no safe one.
+    fn window(&self, member_bytes: u64) -> Option<(Range<u64>, Way)> {
+        let (course, position) = (&self.seam.course, self.seam.position());
+        let windows =
+            |member_bytes: u64| course.windows(position, course.bytes_filling(member_bytes));
+        let member_bytes = member_bytes.min(self.volume.members().options.reshape_window_bytes);
+        let straight = windows(member_bytes).find(|window| course.is_clear(window, position));
+        straight.map(|window| (window, Way::Straight)).or_else(|| {
+            let slot_bytes = self.seam.slot_bytes(&self.new.roster());
+            let most_bytes = slot_bytes
+                .min(member_bytes)
+                .min(self.slice_member_bytes())
+                .max(course.least_room_bytes());
+            let fits = |window: &Range<u64>| {
+                course.member_bytes_of(window) <= slot_bytes && course.is_self_contained(window)
+            };
+            Some((windows(most_bytes).find(fits)?, Way::ThroughSlots))
+        })
+    }
+
+    fn slice_member_bytes(&self) -> u64 {
+        SLICE_MEMBER_BYTES.min(SLICE_BYTES / self.seam.course.new.geometry().members as u64)
+    }
+
+    /// The longest window within the stride that seems blank, if one is at least `least_bytes`.
+    async fn blank_window(&mut self, least_bytes: u64) -> Option<Range<u64>> {
+        let (course, position) = (&self.seam.course, self.seam.position());
+        loop {
+            let most_bytes =
+                course.bytes_filling(self.stride.blank_bytes.max(course.least_room_bytes()));
+            let window =
+                course.windows(position, most_bytes).find(|it| course.is_self_contained(it))?;
+            if self.source.seems_blank(&window).await {
+                return Some(window).filter(|window| window.end - window.start >= least_bytes);
+            } else if most_bytes <= least_bytes
+                || self.stride.blank_bytes <= course.least_room_bytes()
+            {
+                return None;
+            }
+            self.stride.blank_bytes /= 2;
+        }
+    }
+
+    /// Moves one window, of at most `member_bytes` if it has data. Returns what counts against a cap.
+    async fn step(&mut self, member_bytes: u64) -> Result<u64, IoError> {
+        let (members, course) = (self.volume.members(), &self.seam.course);
+        let mut editor = self.volume.edit_metadata().await.expect("a reshape has metadata");
+        if editor.has_unlisted_loss() {
+            editor.apply(Edit::DropLost).await?;
+        }
+        drop(editor);
+        let (window, way) =
+            self.window(self.stride.data_bytes.min(member_bytes)).ok_or(IoError::Stalled)?;
+        let (began, zeroes_fast) = (members.runtime.now(), self.new.roster().zeroes_fast());
+        if !zeroes_fast {
+            self.stride.blank_bytes = self.stride.blank_bytes.min(member_bytes);
+        }
+        self.stride.blank_bytes =
+            self.stride.blank_bytes.max(self.stride.data_bytes.min(member_bytes));
+        if let Some(blank) = self.blank_window(window.end - window.start).await
+            && self.move_window(&blank, Way::Blank).await?
+        {
+            self.stride.blank_bytes =
+                adjusted(self.stride.blank_bytes, members.runtime.now() - began)
+                    .min(course.new.member_bytes());
+            return Ok(if zeroes_fast { 0 } else { course.member_bytes_of(&blank) });
+        }
+        self.move_window(&window, way).await?;
+        self.stride.data_bytes = adjusted(self.stride.data_bytes, members.runtime.now() - began)
+            .min(MOST_WINDOW_MEMBER_BYTES);
+        Ok(course.member_bytes_of(&window))
+    }
+
+    /// Returns false, with nothing done, if a window that seemed blank is not.
+    async fn move_window(&self, window: &Range<u64>, way: Way) -> Result<bool, IoError> {
+        let (course, members) = (&self.seam.course, self.volume.members());
+        let locked = self.seam.lock(Mode::Exclusive, [window.clone()]).await;
+        let (roster, mut relisting) = (self.new.roster(), Relisting::default());
+        let mut staged = None;
+        match way {
+            Way::Blank if self.source.holes(window).await != [window.clone()] => return Ok(false),
+            Way::Blank => {
+                let zeros = vec![Change::zeros(window.clone(), Provision::Release)];
+
+                for changes in
+                    batches(&roster.layout, zeros, self.slice_member_bytes(), roster.zeroes_fast())
+                {
+                    let writes = self
+                        .plan(&roster, Load { changes, lost: Vec::new() }, &mut relisting)
+                        .await?;
+                    members.write(&writes, Durability::Cached, TableUpdate::Later).await?;
+                }
+            }
+            Way::Straight => {
+                let steps =
+                    (course.bytes_filling(self.slice_member_bytes()) / course.step_bytes()).max(1);
+                let base = window.start / course.step_bytes() * course.step_bytes();
+                for slice in
+                    cut(window.start - base..window.end - base, steps * course.step_bytes())
+                {
+                    let load = self.source.load(&(base + slice.start..base + slice.end)).await?;
+                    let writes = self.plan(&roster, load, &mut relisting).await?;
+                    members.write(&writes, Durability::Cached, TableUpdate::Later).await?;
+                }
+            }
+            Way::ThroughSlots => {
+                staged =
+                    Some(self.plan(&roster, self.source.load(window).await?, &mut relisting).await?)
+            }
+        }
+        self.publish(window, locked, &roster, staged, relisting).await.map(|()| true)
+    }
+
+    /// The writes that put `load` in the new layout, with their room reserved.
+    async fn plan<'r>(
+        &self,
+        roster: &'r Roster,
+        load: Load,
+        relisting: &mut Relisting<'r>,
+    ) -> Result<Writes<'r>, IoError> {
+        let writes = self.new.plan(roster, &load.changes).await?.writes;
+        self.volume.members().reserve(&writes, || Effort::Allocate).await?;
+        let written = writes.0.iter().map(|write| (write.member, write.change.range()));
+        relisting.rewritten.extend(written.filter(|(member, range)| member.lists_as_bad(range)));
+        let pieces = joined(load.lost)
+            .into_iter()
+            .flat_map(|lost| roster.layout.pieces(ArrayOffset(lost.start), lost.end - lost.start));
+        for piece in pieces {
+            // Its redundancy would yield the zeros that stand in for it.
+            for unit in Code::new(&roster.layout, piece.stripe).checks.iter().chain([piece.unit]) {
+                let (role, range) = roster.place(piece.stripe, unit, &piece.rows);
+                relisting.lost.extend(
+                    roster.writers(role, piece.stripe).map(|member| (member, range.clone())),
+                );
+            }
+        }
+        Ok(writes)
+    }
+
+    /// Wipes the journal's records, whose places are about to be given up, and holds back the next.
+    async fn spend_records(
+        &self,
+    ) -> Result<Option<crate::consistency::journal::Paused<'a>>, IoError> {
+        let (members, paused) = (self.volume.members(), self.volume.pause_journal().await?);
+        if let Some(paused) =
+            paused.as_ref().filter(|_| Rule::SpentRecords.is_kept(&members.options))
+        {
+            self.volume
+                .wipe_records(paused, &members.roster().working().collect::<Vec<_>>())
+                .await?;
+        }
+        Ok(paused)
+    }
+
+    /// Makes a window durable, and stores the position beyond it. `staged` writes go by the slots.
+    async fn publish(
+        &self,
+        window: &Range<u64>,
+        locked: Locked<'_>,
+        roster: &Roster,
+        staged: Option<Writes<'_>>,
+        relisting: Relisting<'_>,
+    ) -> Result<(), IoError> {
+        let (volume, members) = (self.volume, self.volume.members());
+        let position = self.seam.course.beyond(window);
+        // The slots may lie in the journal's room.
+        let mut paused = None;
+        match &staged {
+            Some(writes) => {
+                paused = self.spend_records().await?;
+                volume.fill_slots(self.seam, roster, writes, position).await?;
+            }
+            None => members.write_checksums(&roster.working().collect::<Vec<_>>()).await?,
+        }
+        if Rule::MovedFirst.is_kept(&members.options) {
+            volume.flush_members(Barrier::InPlace).await?;
+        }
+        if staged.is_none() {
+            drop(self.spend_records().await?);
+        }
+        let Relisting { rewritten, lost } = &relisting;
+        let advance = Advance { position, is_in_slots: staged.is_some(), rewritten, lost };
+        let mut guards = Some((locked, paused));
+        loop {
+            let mut outcome = volume
+                .edit_metadata()
+                .await
+                .expect("a reshape has metadata")
+                .apply(Edit::Advance(advance))
+                .await;
+            if outcome == Err(IoError::Unrecoverable) && guards.is_some() {
+                // A bad block list has no room, and nothing has been stored.
+                return outcome;
+            } else if let (Ok(()), Some(writes)) = (outcome, &staged) {
+                outcome = volume.empty_slots(writes, position).await;
+            }
+            self.seam.end_window(window, outcome);
+            drop(guards.take());
+            if outcome.is_ok() || members.is_suspended() || self.maintenance.is_stopping() {
+                return outcome;
+            }
+            *self.maintenance.reshape_error.lock() = outcome.err();
+            members.runtime.timeout(RETRY_PERIOD, members.changed.listen()).await;
+            let _ = volume.retry_held_writes().await;
+        }
+    }
+}

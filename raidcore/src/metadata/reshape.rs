@@ -1,0 +1,99 @@
+//! The edits that begin a reshape, move it on and end it.
+
+use std::sync::Arc;
+
+use super::Overflow;
+use super::edit::Draft;
+use crate::error::IoError;
+use crate::format::bad_blocks::BadBlocks;
+use crate::format::bitmap::Bitmap;
+use crate::format::superblock::{FAULTY, Superblock};
+use crate::layout::Layout;
+use crate::member::{ALL_STRIPES, Member, Members, Places, Seat};
+use crate::{Role, SECTOR_BYTES};
+
+/// Another shape for the array. The members must be assembled afresh once it is stored.
+pub(crate) struct Relabel {
+    /// Only its shape counts.
+    pub superblock: Superblock,
+    pub layout: Layout,
+    /// By role. Spares among them leave the spares.
+    pub holders: Vec<Option<Arc<Member>>>,
+    /// A spare that takes a role below this has yet to be filled. One at or above it has nothing to lack.
+    pub former_roles: usize,
+    pub bitmap: Option<Bitmap>,
+}
+
+/// A reshape has come to `position`.
+#[derive(Clone, Copy)]
+pub(crate) struct Advance<'a> {
+    pub position: u64,
+    pub is_in_slots: bool,
+    /// Listed places that the last window has covered.
+    pub rewritten: &'a Places<'a>,
+    /// Where that window has put blocks that were lost.
+    pub lost: &'a Places<'a>,
+}
+
+impl Draft {
+    pub(super) fn relabel(&mut self, relabel: Relabel) {
+        let Relabel { superblock, layout, holders, former_roles, bitmap } = relabel;
+        let (stored, roster) = (&mut self.stored, &mut self.roster);
+        let before = stored.superblock.clone();
+        stored.superblock.take_shape_of(&superblock);
+        stored.area = stored.area.map(|area| area.following(&before, &stored.superblock));
+        let is_role = |entry: &&mut u16| u32::from(**entry) < before.raid_disks;
+        stored.superblock.roles.iter_mut().filter(is_role).for_each(|entry| *entry = FAULTY);
+        stored.bitmap = bitmap;
+        stored.notes.newcomers.retain(|newcomer| newcomer.role.0 < holders.len());
+        for (role, member) in
+            holders.iter().enumerate().filter_map(|(role, it)| Some((Role(role), it.as_ref()?)))
+        {
+            let is_spare =
+                roster.spares.extract_if(.., |spare| Arc::ptr_eq(spare, member)).count() > 0;
+            if is_spare {
+                stored.note_newcomer(role, member);
+            }
+            let label = stored.label_mut(member);
+            label.has_current_bitmap = false;
+            if is_spare && role.0 < former_roles {
+                label.set_filled(&layout, role, 0);
+                (label.is_newcomer, label.is_following) = (true, superblock.reshape.is_some());
+            } else if std::mem::take(&mut label.is_following) {
+                label.set_filled(&layout, role, ALL_STRIPES);
+            }
+        }
+        roster.seats =
+            holders.into_iter().map(|holder| Seat { holder, replacement: None }).collect();
+        (roster.layout, roster.narrow_layout) = (Arc::new(layout), None);
+        self.forbid_catching_up();
+    }
+
+    pub(super) fn advance(
+        &mut self,
+        members: &Members,
+        advance: Advance<'_>,
+    ) -> Result<(), IoError> {
+        let reshape = self.stored.superblock.reshape.as_mut().expect("a reshape is under way");
+        (reshape.position_sector, reshape.is_in_slots) =
+            (advance.position / SECTOR_BYTES, advance.is_in_slots);
+        let layout = &self.roster.layout;
+        for (role, member) in self.roster.seated() {
+            let label = self.stored.label_mut(member);
+            if label.is_following {
+                label.set_filled(layout, role, advance.position / layout.stripe_bytes());
+            }
+        }
+        self.forbid_catching_up();
+        self.edit_lists(members, advance.rewritten, Overflow::Refuse, |list, range| {
+            list.remove(&range)
+        })?;
+        self.edit_lists(members, advance.lost, Overflow::Refuse, BadBlocks::insert)
+    }
+
+    /// The bitmap does not mark what a reshape writes.
+    fn forbid_catching_up(&mut self) {
+        let events = self.stored.superblock.events + 1;
+        self.stored.bitmap.iter_mut().for_each(|bitmap| bitmap.header.events_cleared = events);
+    }
+}

@@ -30,6 +30,7 @@ fn the_journal_loses_nothing() {
         report.with_rotten_metadata,
         report.with_false_hints,
         report.with_grow,
+        report.with_reshape,
         report.killed_keeping_writes,
         report.with_outage,
         report.healed,
@@ -44,6 +45,14 @@ fn the_journal_loses_nothing() {
 fn the_bitmap_keeps_its_promise_and_the_write_hole_is_found() {
     let report = simulate(Consistency::Bitmap, 10_000, |_| ());
     assert!(report.failure.is_none() && report.write_holes > 0, "{report:#?}");
+}
+
+#[test]
+fn a_reshape_loses_nothing() {
+    for (consistency, cases) in [(Consistency::Journal, 10_000), (Consistency::Bitmap, 5000)] {
+        let report = simulate(consistency, cases, |config| config.hazard = Some(Hazard::Reshape));
+        assert!(report.failure.is_none() && report.with_reshape > cases / 2, "{report:#?}");
+    }
 }
 
 #[test]
@@ -79,6 +88,7 @@ fn switching_off_any_one_rule_is_caught() {
         Rule::StoreFirst => &[Hazard::Grow],
         Rule::WriteLog => &[Hazard::Kill],
         Rule::CommitLog => &[Hazard::None],
+        Rule::Slots | Rule::MovedFirst | Rule::SpentRecords => &[Hazard::Reshape],
         _ => Hazard::ALL,
     };
     for rule in Rule::ALL {
@@ -122,7 +132,7 @@ fn scenarios_that_once_broke_a_promise_keep_it() {
             assert_eq!(simulate(Consistency::Journal, 1, repeat).failure, None);
         }
     }
-    for seed in [5898, 6767, 7266, 7372, 10994, 20033, 20087, 20249, 20511, 20954] {
+    for seed in [5898, 6767, 7266, 7372, 10994, 20033, 20087, 20249, 20511, 20954, 101_012] {
         assert_eq!(simulate(Consistency::Journal, 1, |config| config.seed = seed).failure, None);
     }
 }

@@ -172,7 +172,8 @@ fn lay_out(disks: &[Candidate], options: &CreateOptions) -> Result<(Layout, Plan
         }),
         _ => 0,
     };
-    let plan = Plan::new(options.format_version, journal_bytes, smallest.size_bytes());
+    let mut plan = Plan::new(options.format_version, journal_bytes, smallest.size_bytes());
+    plan.log_bytes = options.room_mib.map_or(plan.log_bytes, |mib| u64::from(mib) << 20);
     let overhead_bytes =
         plan.roomy_data_offset(smallest.size_bytes()) + slack_bytes(&*smallest.disk);
     let member_bytes = smallest.size_bytes().saturating_sub(overhead_bytes);

@@ -22,7 +22,8 @@ impl Probe {
 
     /// Whether its stamp is known to be below `vouched`.
     pub(super) fn is_behind(&self, vouched: u64) -> bool {
-        !matches!(self.stamp, Stamped::Unknown) && self.stamp_number() < vouched
+        !matches!(self.stamp, Stamped::Unknown | Stamped::Unreadable)
+            && self.stamp_number() < vouched
     }
 
     /// Whether it has seen its own role come further than the array has. Then the array may have

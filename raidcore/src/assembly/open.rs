@@ -148,6 +148,8 @@ pub(super) async fn assemble_with(
     }
 
     let seated = seating.seated();
+    let is_area_unread = !seated.is_empty() && seated.iter().all(|one| one.probe.has_unread_area);
+    risks.extend(is_area_unread.then_some(Risk::UnreadableArea));
     let found =
         freshness::latest(seated.iter().map(|one| one.probe), &stored.superblock, seating.vouched);
     let mut stamp = Stamp { run: new_run(&found, &runtime), ..found.clone() };

@@ -42,6 +42,8 @@ pub(crate) struct Probe {
     /// `None` if the list cannot be read, so that no block can be trusted.
     pub bad_blocks: Option<BadBlocks>,
     pub stamp: Stamped,
+    /// Whether it is sealed, and a read that failed has kept its header or its stamp from us.
+    pub has_unread_area: bool,
     /// The superblock as it is stored, if assembly has given it the array's new shape.
     pub unshaped: Option<Superblock>,
 }
@@ -51,6 +53,7 @@ pub(crate) enum Stamped {
     Never,
     /// Its stamp is damaged, or it has no place for one.
     Unknown,
+    Unreadable,
 }
 
 impl Probe {
@@ -156,7 +159,18 @@ impl Candidate {
         });
         let bad_blocks = self.bad_blocks(&superblock).await;
         let stamp = self.stamp(&superblock, header.as_ref()).await;
-        Ok(Probe { superblock, header, newer_area_version, bad_blocks, stamp, unshaped: None })
+        let lacks_header = header.is_none() && headers.len() < area::HEADER_OFFSETS.len();
+        let has_unread_area =
+            superblock.has_seal() && (lacks_header || matches!(stamp, Stamped::Unreadable));
+        Ok(Probe {
+            superblock,
+            header,
+            newer_area_version,
+            bad_blocks,
+            stamp,
+            has_unread_area,
+            unshaped: None,
+        })
     }
 
     async fn stamp(&self, superblock: &Superblock, header: Option<&area::Header>) -> Stamped {
@@ -164,8 +178,10 @@ impl Candidate {
         // Anywhere else, a client could write what looks like one.
         let is_ours = superblock.own_sector == superblock::V1_2_SECTOR
             && superblock.data_sector >= place.end / SECTOR_BYTES;
-        let Some(Ok(block)) = OptionFuture::from(is_ours.then(|| self.read(place))).await else {
-            return Stamped::Unknown;
+        let block = match OptionFuture::from(is_ours.then(|| self.read(place))).await {
+            Some(Ok(block)) => block,
+            Some(Err(_)) => return Stamped::Unreadable,
+            None => return Stamped::Unknown,
         };
         match Stamp::decode(&block).filter(|stamp| stamp.array_uuid == superblock.array_uuid) {
             Some(stamp) => Stamped::With(Box::new(stamp)),

@@ -101,7 +101,7 @@ impl Plan {
 
     /// Where data starts on a disk that keeps room to grow over all of it, and to reshape.
     pub(crate) fn roomy_data_offset(self, disk_bytes: u64) -> u64 {
-        self.least_data_offset(disk_bytes) + self.spare_bytes(disk_bytes)
+        self.least_data_offset(disk_bytes) + self.spare_bytes(disk_bytes).max(self.log_bytes)
     }
 
     /// The same for a disk that is to hold `data_bytes`, and keeps what room it can.

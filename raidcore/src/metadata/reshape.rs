@@ -58,7 +58,7 @@ impl Draft {
             label.has_current_bitmap = false;
             if is_spare && role.0 < former_roles {
                 label.set_filled(&layout, role, 0);
-                (label.is_newcomer, label.is_following) = (true, superblock.reshape.is_some());
+                label.is_following = superblock.reshape.is_some();
             } else if std::mem::take(&mut label.is_following) {
                 label.set_filled(&layout, role, ALL_STRIPES);
             }

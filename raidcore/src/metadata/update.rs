@@ -88,14 +88,19 @@ impl Editor<'_> {
 
         // What a superblock refers to goes first. Then members that have only just been given a
         // role: the others' tables must not name one whose own superblock does not say how little
-        // it holds.
-        let [mut supports, mut newcomers, mut others] = [(); 3].map(|()| RawWrites::new());
+        // it holds. But those that a reshape adds come last: none must be alone in saying that it has begun.
+        let [mut supports, mut newcomers, mut others, mut latecomers] =
+            [(); 4].map(|()| RawWrites::new());
         let mut stamped = Vec::new();
         for (role, member) in listed.seated() {
             let mut label = next.label(member).clone();
             let is_holder = listed.seats[role.0].holder.iter().any(|h| Arc::ptr_eq(h, member));
             label.superblock.set(feature::REPLACEMENT, !is_holder);
-            let step = if label.is_newcomer { &mut newcomers } else { &mut others };
+            let step = match label.superblock.own_role() {
+                _ if label.is_newcomer => &mut newcomers,
+                Some(_) => &mut others,
+                None => &mut latecomers,
+            };
             let gets_stamp = is_new_event && label.has_area;
             let writes = label.update(next, gets_stamp || member.stamp() > 0);
             stamped.extend(gets_stamp.then_some(member));
@@ -112,7 +117,9 @@ impl Editor<'_> {
         let (outcome, ()) =
             futures_util::future::join(members.write_raw(supports, durability), stamping).await;
         outcome?;
-        for step in [newcomers, others] {
+        for step in
+            [newcomers, others].into_iter().chain(Some(latecomers).filter(|it| !it.is_empty()))
+        {
             self.check_survival(next, listed)?;
             // The holder stays if the one that was to displace it fails first.
             if successor.is_some_and(|successor| !successor.is_working()) {

@@ -91,6 +91,9 @@ pub struct CreateOptions {
     /// For simulations: this member starts as if a rebuild had come so far.
     #[doc(hidden)]
     pub partly_rebuilt: Option<(crate::Role, crate::MemberOffset)>,
+    /// For simulations: the room for the commit log and for a reshape, in MiB, whatever the size.
+    #[doc(hidden)]
+    pub room_mib: Option<u16>,
 }
 
 impl CreateOptions {
@@ -106,6 +109,7 @@ impl CreateOptions {
             journal_bytes: None,
             bitmap_region_bytes: None,
             partly_rebuilt: None,
+            room_mib: None,
             format_version: 2,
         }
     }

@@ -96,6 +96,11 @@ pub enum Risk {
         /// Its length.
         length_bytes: u64,
     },
+    /// No member's header and stamp can be read, so the journal and the write log cannot be found.
+    #[error(
+        "raidd's own metadata cannot be read on any member, so its journal and write log cannot be found: try again, or the last writes before a crash may read as old bytes"
+    )]
+    UnreadableArea,
 }
 
 impl Risk {

@@ -142,7 +142,7 @@ impl Case<'_> {
         }
         if !self.scenario.has_journal() {
             // Until the resync has ended, copies of an unflushed sector may differ.
-            operator.settle().await;
+            operator.await_resync().await;
         }
         if is_in_doubt || !self.scenario.has_journal() {
             volume = self.read_and_check(array, machine).await?;
@@ -164,6 +164,19 @@ impl Case<'_> {
         let is_refused = |disk: &&Platter| Superblock::of(&disk.medium).is_too_small_for_its_role();
         if let Some(platter) = platters.iter().find(is_refused) {
             return Err(Violation::TooSmallForLinux(platter.name().to_owned()));
+        }
+        if scenario.remodel.is_some() {
+            // Where the data lies is for Linux itself to judge, in the guest.
+            let is_refused = |disk: &&Platter| Superblock::of(&disk.medium).keeps_linux_out();
+            let refused = point
+                .facts
+                .sound
+                .iter()
+                .filter_map(|role| self.sound_holder(platters, role))
+                .find(is_refused);
+            let refused = refused.filter(|_| point.facts.phase == Phase::Closed);
+            return refused
+                .map_or(Ok(()), |disk| Err(Violation::KeepsLinuxOut(disk.name().to_owned())));
         }
         let layout = &scenario.grown_layout;
         for piece in layout.pieces(ArrayOffset(0), (point.oracle.lengths()[0] * SECTOR) as u64) {
@@ -197,7 +210,9 @@ impl Case<'_> {
     fn check_retired(&self, platters: &[Platter]) -> Result<(), Violation> {
         let retired = || platters.iter().filter(|platter| platter.tag.is_retired);
         let roles: Roles = retired().filter_map(|platter| platter.tag.role).collect();
-        if !self.mishap.lost.is_empty() || !roles.suffice(self.scenario.geometry()) {
+        if !self.mishap.lost.is_empty()
+            || !roles.suffice(self.scenario.geometries(self.point.facts.stage))
+        {
             return Ok(());
         }
         let machine =

@@ -12,6 +12,7 @@ use super::harm::Harm;
 use super::machine::{CrashPoint, Phase};
 use super::member::Superblock;
 use super::report::{Failure, Report, Violation};
+use super::reshape::Stage;
 use super::scenario::{Scenario, pick};
 use super::workload::Workload;
 use super::{Config, Hazard, long_zeroing};
@@ -38,7 +39,7 @@ pub(super) fn scenario(config: &Config, seed: u64) -> Report {
         history: Vec::new(),
         cuts: Vec::new(),
     };
-    let outcome = catch_unwind(AssertUnwindSafe(|| explorer.explore(config)))
+    let outcome = catch_unwind(AssertUnwindSafe(|| explorer.explore(config, seed)))
         .unwrap_or_else(|panic| Err(violation_of(panic)));
     let failure = outcome.err().map(|violation| Failure {
         seed,
@@ -72,8 +73,8 @@ struct Explorer {
 }
 
 impl Explorer {
-    fn explore(&mut self, config: &Config) -> Result<(), Violation> {
-        let scenario = &Scenario::new(config, &mut self.rng)?;
+    fn explore(&mut self, config: &Config, seed: u64) -> Result<(), Violation> {
+        let scenario = &Scenario::new(config, seed, &mut self.rng)?;
         self.history.push(scenario.to_string());
         if scenario.quirks.zeroes_slowly {
             long_zeroing::check(scenario, &mut self.rng)?;
@@ -85,7 +86,7 @@ impl Explorer {
             return self.sample(scenario, &points, SAMPLES_OF_FIRST_RUN);
         }
         for point in &self.carry_on(&start, SHORT_REQUESTS)? {
-            for lost in point.tolerated_losses(scenario.geometry()) {
+            for lost in point.tolerated_losses(scenario) {
                 let mishap = Mishap { keeps_power: point.is_for_kill, lost, harmed: None };
                 self.try_case(scenario, point, mishap)?;
             }
@@ -127,7 +128,7 @@ impl Explorer {
     }
 
     fn choose_mishap(&mut self, scenario: &Scenario, point: &CrashPoint) -> Mishap {
-        let mut losses = point.tolerated_losses(scenario.geometry());
+        let mut losses = point.tolerated_losses(scenario);
         let mut harm = self.choose_harm(scenario, point);
         let older_role = point.older_self.as_ref().and_then(|older| older.tag.role);
         if harm == Some(Harm::RolledBack) {
@@ -224,7 +225,7 @@ impl Explorer {
             (&mut report.during_rebuild, phase == Phase::Rebuild),
             (
                 &mut report.with_commit_log,
-                point.disks.iter().any(|disk| Superblock::of(&disk.medium).keeps_linux_out()),
+                point.disks.iter().any(|disk| Superblock::of(&disk.medium).has_commit_log()),
             ),
             (&mut report.in_format_1, scenario.create.format_version == 1),
             (&mut report.with_full_members, struck(Hazard::Full)),
@@ -235,6 +236,7 @@ impl Explorer {
             (&mut report.with_rollback, struck(Hazard::Rollback) || harm == Some(Harm::RolledBack)),
             (&mut report.with_false_hints, scenario.hazard == Hazard::FalseHints),
             (&mut report.with_grow, struck(Hazard::Grow)),
+            (&mut report.with_reshape, point.facts.stage != Stage::Before),
             (&mut report.with_outage, struck(Hazard::Outage)),
         ] {
             *count += u64::from(applies);

@@ -3,6 +3,10 @@
 use std::fmt;
 use std::str::FromStr;
 
+use rand::Rng;
+
+use super::scenario::pick;
+
 /// What a scenario adds to the crashes, losses and rebuilds that all of them have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -25,6 +29,8 @@ pub enum Hazard {
     Kill,
     /// Too many members go away, and then come back.
     Outage,
+    /// The array gets more members, another level or another chunk.
+    Reshape,
 }
 
 impl Hazard {
@@ -39,7 +45,15 @@ impl Hazard {
         Self::Grow,
         Self::Kill,
         Self::Outage,
+        Self::Reshape,
     ];
+
+    /// The hazard of a seed's scenario. The last goes by the seed itself, so that the others draw
+    /// what they drew when it was not there.
+    pub(super) fn draw(seed: u64, rng: &mut impl Rng) -> Self {
+        let drawn = pick(rng, &Self::ALL[..Self::ALL.len() - 1]);
+        if seed % Self::ALL.len() as u64 == 5 { Self::Reshape } else { drawn }
+    }
 
     fn name(self) -> &'static str {
         match self {
@@ -52,6 +66,7 @@ impl Hazard {
             Self::Grow => "grow",
             Self::Kill => "kill",
             Self::Outage => "outage",
+            Self::Reshape => "reshape",
         }
     }
 }

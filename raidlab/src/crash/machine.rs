@@ -17,7 +17,9 @@ use rand::seq::IndexedRandom;
 use super::drive::{Drive, Quirks};
 use super::oracle::{Moment, Oracle};
 use super::report::Violation;
+use super::reshape::Stage;
 use super::roles::Roles;
+use super::scenario::Scenario;
 use super::write_log::{Allowance, Logs, Store};
 
 /// Far more steps of its tasks than any run needs.
@@ -53,6 +55,7 @@ pub(super) struct Facts {
     /// Whether the scenario's hazard has struck in this run.
     pub is_struck: bool,
     pub phase: Phase,
+    pub stage: Stage,
 }
 
 /// A disk with no power.
@@ -110,9 +113,13 @@ pub(super) struct CrashPoint {
 
 impl CrashPoint {
     /// Every set of roles that may be lost here, the empty one first.
-    pub(crate) fn tolerated_losses(&self, geometry: &raidcore::layout::Geometry) -> Vec<Roles> {
+    pub(crate) fn tolerated_losses(&self, scenario: &Scenario) -> Vec<Roles> {
         let most = if self.facts.shaken.is_empty() { usize::MAX } else { 1 };
-        self.facts.sound.tolerated_losses(geometry).take(most).collect()
+        self.facts
+            .sound
+            .tolerated_losses(scenario.geometries(self.facts.stage))
+            .take(most)
+            .collect()
     }
 }
 

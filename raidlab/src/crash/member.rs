@@ -16,11 +16,19 @@ pub(super) const LOG_OFFSET: u64 = 2 << 20;
 /// The checksum table follows the journal.
 pub(super) const JOURNAL_OFFSET: u64 = (4 << 20) + (64 << 10);
 
+/// The end of the bad block logs, which is all of ours that Linux knows of.
+pub(super) const GAP_OFFSET: u64 = HEADER_OFFSETS[0];
+
 const MAGIC: u32 = 0xa92b_4efc;
 const FEATURES_FIELD: usize = 8;
+/// A reshape, backwards, with a new offset.
+const BACKWARDS_FEATURES: u32 = 0x64;
 const KNOWN_FEATURES: u32 = 0x1fff;
+const LEVEL_FIELD: usize = 72;
+const LAYOUT_FIELD: usize = 76;
 const SIZE_FIELD: usize = 80;
 const RAID_DISKS_FIELD: usize = 92;
+const RESHAPE_FIELDS: usize = 100;
 const DATA_OFFSET_FIELD: usize = 128;
 const DATA_SIZE_FIELD: usize = 136;
 const NUMBER_FIELD: usize = 160;
@@ -42,6 +50,40 @@ impl Superblock {
 
     pub(crate) fn data_offset(&self) -> u64 {
         self.field(DATA_OFFSET_FIELD).get_u64_le() * SECTOR_BYTES
+    }
+
+    fn with(self, offset: usize, value: &[u8]) -> Self {
+        let mut bytes = self.0.to_vec();
+        bytes[offset..][..value.len()].copy_from_slice(value);
+        Self(bytes.into())
+    }
+
+    pub(crate) fn with_data_offset(self, offset: u64) -> Self {
+        let data_sectors =
+            self.field(DATA_SIZE_FIELD).get_u64_le() + (self.data_offset() - offset) / SECTOR_BYTES;
+        self.with(DATA_OFFSET_FIELD, &(offset / SECTOR_BYTES).to_le_bytes())
+            .with(DATA_SIZE_FIELD, &data_sectors.to_le_bytes())
+    }
+
+    /// At the start of a change of chunk that runs from the end of the array.
+    pub(crate) fn reshaping_backwards(
+        self,
+        size_bytes: u64,
+        chunk_bytes: u64,
+        shift_bytes: u64,
+    ) -> Self {
+        let sectors = |bytes: u64| ((bytes / SECTOR_BYTES) as u32).to_le_bytes();
+        let (level, layout) = (&self.field(LEVEL_FIELD)[..4], &self.field(LAYOUT_FIELD)[..4]);
+        let position = (size_bytes / SECTOR_BYTES).to_le_bytes();
+        let fields =
+            [level, &position, &[0; 4], layout, &sectors(chunk_bytes), &sectors(shift_bytes)]
+                .concat();
+        let features = self.field(FEATURES_FIELD).get_u32_le() | BACKWARDS_FEATURES;
+        self.with(RESHAPE_FIELDS, &fields).with(FEATURES_FIELD, &features.to_le_bytes())
+    }
+
+    pub(crate) fn has_commit_log(&self) -> bool {
+        self.field(FEATURES_FIELD).get_u32_le() >> 31 == 1
     }
 
     pub(crate) fn keeps_linux_out(&self) -> bool {

@@ -18,6 +18,7 @@ mod member;
 mod operator;
 mod oracle;
 mod report;
+mod reshape;
 mod restart;
 mod roles;
 mod scenario;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use emudisk::faults::Fault;
 use raidcore::array::{Existing, Health, MemberState, ScrubMode, Status};
 use raidcore::disk::Durability;
+use raidcore::layout::Level;
 use raidcore::{Array, Disk, Role};
 use rand::seq::IteratorRandom;
 use rand::{Rng, SeedableRng};
@@ -14,7 +15,7 @@ use rand_chacha::ChaCha8Rng;
 use super::client::{Client, Request, random_sectors};
 use super::machine::{Machine, Phase, Platter};
 use super::report::Violation;
-use super::roles::Roles;
+use super::roles::{Geometries, Roles};
 use super::scenario::Scenario;
 
 /// The time that an array gets to notice that a fault has ended.
@@ -44,6 +45,10 @@ impl<'a> Operator<'a> {
     pub(crate) fn new(client: &'a Client<'a>, seed: u64) -> Self {
         let &Client { scenario, array, machine, .. } = client;
         Self { client, scenario, array, machine, rng: ChaCha8Rng::seed_from_u64(seed) }
+    }
+
+    pub(crate) fn geometries(&self) -> Geometries {
+        self.scenario.geometries(self.machine.facts().stage)
     }
 
     pub(crate) fn is_healthy(&self) -> bool {
@@ -80,7 +85,7 @@ impl<'a> Operator<'a> {
 
     /// An active member that the array can do without, while no rebuild is under way.
     pub(crate) fn expendable_member(&mut self) -> Option<(Role, String)> {
-        let roles = self.machine.facts().sound.expendable(self.scenario.geometry());
+        let roles = self.machine.facts().sound.expendable(self.geometries());
         let status = Some(self.array.status()).filter(|status| !is_filling(status))?;
         active_members(status).filter(|(role, _)| roles.contains(role)).choose(&mut self.rng)
     }
@@ -230,6 +235,16 @@ impl<'a> Operator<'a> {
         self.array.status()
     }
 
+    /// The same, but a reshape goes on beside the clients.
+    pub(crate) async fn await_resync(&self) {
+        while self.array.status().reshape.is_some() && self.array.status().needs_resync {
+            self.sleep(Duration::from_millis(10)).await;
+        }
+        if self.array.status().reshape.is_none() {
+            self.settle().await;
+        }
+    }
+
     /// Once the array calls the disk active, its role counts as sound again.
     pub(crate) async fn await_rebuild(&self, name: &str) -> Result<(), Violation> {
         let status = self.settle().await;
@@ -265,7 +280,8 @@ impl<'a> Operator<'a> {
     pub(crate) async fn heal(&mut self) -> Result<(), Violation> {
         self.calm().await?;
         self.settle().await;
-        for _ in Roles::all(self.scenario.geometry()).without(self.active_roles()).iter() {
+        self.await_reshape().await?;
+        for _ in self.active_roles().iter().count()..self.array.status().raid_disks {
             self.rebuild().await?;
         }
         self.read_everything().await?;
@@ -286,7 +302,8 @@ impl<'a> Operator<'a> {
 
     /// A scrub of a healthy array finds nothing, at least after one repair of any damage.
     pub(crate) async fn check_redundancy(&self) -> Result<(), Violation> {
-        if self.settle().await.health != Health::Healthy {
+        let status = self.settle().await;
+        if status.health != Health::Healthy || status.level == Level::Raid0 {
             return Ok(());
         }
         if self.machine.facts().has_rot && self.scenario.has_checksums() {

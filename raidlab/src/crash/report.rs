@@ -43,6 +43,8 @@ pub struct Report {
     pub with_false_hints: u64,
     /// Cases cut during a grow, or later in that run.
     pub with_grow: u64,
+    /// Cases cut during a reshape, or after it.
+    pub with_reshape: u64,
     /// Cases in which a kill had to keep every acknowledged write, flushed or not.
     pub killed_keeping_writes: u64,
     /// Cases cut while too many members were away, or later in that run.
@@ -88,6 +90,7 @@ impl Report {
         self.with_rotten_metadata += other.with_rotten_metadata;
         self.with_false_hints += other.with_false_hints;
         self.with_grow += other.with_grow;
+        self.with_reshape += other.with_reshape;
         self.killed_keeping_writes += other.killed_keeping_writes;
         self.with_outage += other.with_outage;
         self.healed += other.healed;

@@ -154,12 +154,12 @@ impl Case<'_> {
 
     /// Only the bitmap may refuse to start, and only a dirty parity array that has lost a member.
     pub(crate) fn may_refuse(&self, risks: &[Risk]) -> bool {
-        let geometry = self.scenario.geometry();
-        let Facts { shaken, phase, .. } = self.point.facts;
+        let Facts { shaken, phase, stage, .. } = self.point.facts;
+        let geometries = self.scenario.geometries(stage);
         !self.scenario.has_journal()
-            && geometry.level.has_parity()
+            && geometries.have_parity()
             && (phase != Phase::Closed || self.mishap.harmed.is_some())
-            && self.sound().without(shaken) != Roles::all(geometry)
+            && self.sound().without(shaken) != geometries.roles()
             && risks.iter().all(|risk| matches!(risk, Risk::WriteHole { .. }))
     }
 }

@@ -3,6 +3,20 @@
 use raidcore::Role;
 use raidcore::layout::Geometry;
 
+/// Two geometries, since an array in mid-reshape needs enough members for both.
+#[derive(Clone, Copy)]
+pub(super) struct Geometries(pub [Geometry; 2]);
+
+impl Geometries {
+    pub(crate) fn roles(&self) -> Roles {
+        Roles(Roles::all(&self.0[0]).0 | Roles::all(&self.0[1]).0)
+    }
+
+    pub(crate) fn have_parity(&self) -> bool {
+        self.0.iter().any(|geometry| geometry.level.has_parity())
+    }
+}
+
 /// A set of roles.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Roles(u64);
@@ -35,21 +49,21 @@ impl Roles {
     }
 
     /// Whether these roles alone hold all the data.
-    pub(crate) fn suffice(self, geometry: &Geometry) -> bool {
-        geometry.survives(|role| self.contains(role))
+    pub(crate) fn suffice(self, geometries: Geometries) -> bool {
+        geometries.0.iter().all(|geometry| geometry.survives(|role| self.contains(role)))
     }
 
     /// Every set of roles that may be lost when these are sound, the empty one first.
-    pub(crate) fn tolerated_losses(self, geometry: &Geometry) -> impl Iterator<Item = Self> {
-        (0..=Self::all(geometry).0)
+    pub(crate) fn tolerated_losses(self, geometries: Geometries) -> impl Iterator<Item = Self> {
+        (0..=geometries.roles().0)
             .map(Self)
-            .filter(move |&lost| self.without(lost).suffice(geometry))
+            .filter(move |&lost| self.without(lost).suffice(geometries))
     }
 
     /// The roles of which any one may be lost when these are sound.
-    pub(crate) fn expendable(self, geometry: &Geometry) -> Vec<Role> {
-        let is_expendable = |&role: &Role| self.without(role.into()).suffice(geometry);
-        Self::all(geometry).iter().filter(is_expendable).collect()
+    pub(crate) fn expendable(self, geometries: Geometries) -> Vec<Role> {
+        let is_expendable = |&role: &Role| self.without(role.into()).suffice(geometries);
+        geometries.roles().iter().filter(is_expendable).collect()
     }
 }
 

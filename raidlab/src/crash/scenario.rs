@@ -18,7 +18,8 @@ use super::machine::{CrashPoint, Facts, Machine, Pace, Platter};
 use super::member::{JOURNAL_OFFSET, SUPERBLOCK_OFFSET, Superblock};
 use super::oracle::{Oracle, SECTOR};
 use super::report::Violation;
-use super::roles::Roles;
+use super::reshape::{Origin, Remodel, Stage};
+use super::roles::{Geometries, Roles};
 use super::write_log::Allowance;
 use super::{Config, Hazard};
 
@@ -37,6 +38,8 @@ pub(super) struct Scenario {
     /// The array as it is created, and over all the room that its disks then get.
     pub layout: Layout,
     pub grown_layout: Layout,
+    /// With one, `grown_layout` is what it leads to.
+    pub remodel: Option<Remodel>,
     pub create: CreateOptions,
     pub options: OpenOptions,
     pub quirks: Quirks,
@@ -53,7 +56,7 @@ pub(super) struct Scenario {
 impl Scenario {
     /// The array is only a few stripes long, and its journal and caches are smaller still, so
     /// that requests collide and every limit is met.
-    pub(crate) fn new(config: &Config, rng: &mut impl Rng) -> Result<Self, Violation> {
+    pub(crate) fn new(config: &Config, seed: u64, rng: &mut impl Rng) -> Result<Self, Violation> {
         use Level::{Raid1, Raid4, Raid5, Raid6, Raid10};
         let level = pick(rng, &[Raid1, Raid4, Raid5, Raid5, Raid5, Raid6, Raid6, Raid10]);
         let level = config.level.unwrap_or(level);
@@ -88,8 +91,14 @@ impl Scenario {
         options.checksum_cache_bytes = pick(dice, &[members << 10, 1 << 20]);
 
         // Drawn even if it is given, so that a seed means the same scenario either way.
-        let hazard = config.hazard.unwrap_or(pick(rng, Hazard::ALL));
+        let hazard = config.hazard.unwrap_or(Hazard::draw(seed, rng));
         create.format_version = pick(rng, &[1, 2, 2, 2]);
+        let mut remodel = None;
+        if hazard == Hazard::Reshape {
+            let chosen = Remodel::choose(&mut create, config.level.is_none(), rng);
+            (remodel, member_bytes, geometry) = (Some(chosen.0), chosen.1, create.geometry);
+            options.reshape_window_bytes = pick(rng, &[4096, 16 << 10, u64::MAX]);
+        }
         let grown_bytes = match hazard {
             Hazard::Grow => member_bytes + geometry.chunk_bytes * rng.random_range(1..=2),
             _ => member_bytes,
@@ -100,7 +109,10 @@ impl Scenario {
         let mut scenario = Self {
             hazard,
             layout: lay_out(member_bytes),
-            grown_layout: lay_out(grown_bytes),
+            grown_layout: remodel
+                .as_ref()
+                .map_or_else(|| lay_out(grown_bytes), |it| it.layout(member_bytes)),
+            remodel,
             create,
             options,
             quirks: Self::quirks(hazard, rng),
@@ -111,7 +123,10 @@ impl Scenario {
             medium: pick(rng, &[Medium::Memory, Medium::Flash, Medium::Rotating]),
             data_offset: 0,
             is_from_linux: config.consistency == Consistency::Journal
-                && !matches!(hazard, Hazard::Rot | Hazard::Rollback | Hazard::Grow)
+                && !matches!(
+                    hazard,
+                    Hazard::Rot | Hazard::Rollback | Hazard::Grow | Hazard::Reshape
+                )
                 && rng.random_ratio(1, 8),
             has_spare: hazard == Hazard::Grow && rng.random(),
             zeroes_fast: rng.random_ratio(3, 4) || hazard == Hazard::FalseHints,
@@ -133,6 +148,16 @@ impl Scenario {
 
     pub(crate) fn geometry(&self) -> &Geometry {
         self.layout.geometry()
+    }
+
+    /// The geometries that the array may be in.
+    pub(crate) fn geometries(&self, stage: Stage) -> Geometries {
+        let (from, to) = (*self.geometry(), *self.grown_layout.geometry());
+        Geometries(match stage {
+            Stage::Before => [from; 2],
+            Stage::During => [from, to],
+            Stage::After => [to; 2],
+        })
     }
 
     pub(crate) fn has_journal(&self) -> bool {
@@ -238,10 +263,16 @@ impl Scenario {
             Ok(())
         })?;
         let mut start = machine.crash_point();
+        if let Some(Remodel { origin: Origin::LinuxBackwards { .. }, .. }) = self.remodel {
+            start.facts.stage = Stage::During;
+        }
         let finish = |(index, filled): (usize, &Platter)| {
             let mut platter = filled.copy();
             if self.is_from_linux {
                 platter.medium = self.as_linux_would_leave(&blank.disks[index], filled);
+            }
+            if let Some(remodel) = &self.remodel {
+                platter.medium = remodel.forge(self, platter.medium);
             }
             Platter { medium: self.enlarge(platter.medium, rng), ..platter }
         };
@@ -273,7 +304,7 @@ impl fmt::Display for Scenario {
             f,
             "hazard {}: {level} ({placement}) in format {} on {members} members{}, \
              {} stripes of {chunk_bytes}-byte chunks, a journal of {} bytes, \
-             commit {}, {} bytes of write cache, write log {:?}, scheduler {:?}, {:?} disks with {:?}{}",
+             commit {}, {} bytes of write cache, write log {:?}, scheduler {:?}, {:?} disks with {:?}{}{}",
             self.hazard,
             self.create.format_version,
             if self.has_spare { " and a spare" } else { "" },
@@ -286,6 +317,10 @@ impl fmt::Display for Scenario {
             self.medium,
             self.quirks,
             if self.is_from_linux { ", last written by Linux" } else { "" },
+            self.remodel
+                .as_ref()
+                .map(|it| format!(", {it:?} in windows of {}", self.options.reshape_window_bytes))
+                .unwrap_or_default(),
         )
     }
 }

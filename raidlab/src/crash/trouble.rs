@@ -140,7 +140,8 @@ impl Operator<'_> {
         let may_drop = self.scenario.quirks.warning != Warning::Early;
         self.machine.oracle.borrow_mut().set_in_doubt(may_drop);
         self.client.grant(match has_reserved {
-            true if self.is_steady() => Excuse::NoRoomForNewData,
+            // The new layout has places of its own to allocate.
+            true if self.is_steady() && self.scenario.remodel.is_none() => Excuse::NoRoomForNewData,
             true => Excuse::NoRoomForChanges,
             false => Excuse::NoRoom,
         });
@@ -167,8 +168,10 @@ impl Operator<'_> {
         time: Duration,
     ) -> Result<(), Violation> {
         // Without a journal, dirty parity can be made right only from all the data.
-        let needs_all = !self.scenario.has_journal() && self.scenario.geometry().level.has_parity();
-        self.array.settled().await;
+        let needs_all = !self.scenario.has_journal() && self.geometries().have_parity();
+        if self.array.status().reshape.is_none() {
+            self.array.settled().await;
+        }
         if !self.is_steady() || needs_all && !self.is_healthy() {
             return Ok(());
         }
@@ -215,12 +218,9 @@ impl Operator<'_> {
     fn choose_victims(&mut self) -> Vec<(Role, String)> {
         let mut members: Vec<_> = active_members(self.array.status()).collect();
         members.shuffle(&mut self.rng);
+        let geometries = self.geometries();
         let suffice = |members: &[(Role, String)]| {
-            members
-                .iter()
-                .map(|(role, _)| *role)
-                .collect::<Roles>()
-                .suffice(self.scenario.geometry())
+            members.iter().map(|(role, _)| *role).collect::<Roles>().suffice(geometries)
         };
         let least = (0..members.len()).take_while(|&gone| suffice(&members[gone..])).count();
         members.truncate(pick(&mut self.rng, &[least, least, members.len()]));
@@ -276,7 +276,7 @@ impl Operator<'_> {
             let kept =
                 self.machine.facts().sound.without(self.machine.facts().shaken.without(active));
             // Otherwise a disk that the simulator does not count on stands in for one of them.
-            if kept.suffice(self.scenario.geometry()) {
+            if kept.suffice(self.geometries()) {
                 self.machine.note(|facts| (facts.sound, facts.shaken) = (kept, Roles::default()));
             }
         }

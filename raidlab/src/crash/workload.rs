@@ -16,6 +16,7 @@ use super::scenario::{Scenario, pick};
 use super::trouble::{Backdrop, Departure};
 
 const STREAM_DEPTH: usize = 3;
+const FAULTS: [Fault; 4] = [Fault::Dead, Fault::FailWrites, Fault::FailFlush, Fault::Hung];
 
 #[derive(Clone, Copy, Debug)]
 enum Incident {
@@ -36,6 +37,19 @@ enum Incident {
     /// Members are full for this long, or to the end.
     Full(Backdrop, Option<Duration>),
     /// Too many members are away for this long.
+    Outage(Departure, Duration),
+    /// A reshape begins if it has not, and meets a fault on its way.
+    Reshape(Meanwhile),
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Meanwhile {
+    Nothing,
+    /// The run ends without waiting for the reshape.
+    Leave,
+    Break(Fault),
+    Hiccup(Duration),
+    Full(Duration),
     Outage(Departure, Duration),
 }
 
@@ -63,6 +77,20 @@ impl Incident {
     fn random(hazard: Hazard, rng: &mut impl Rng) -> Self {
         let backdrop = pick(rng, &[Backdrop::AsItIs, Backdrop::Degraded, Backdrop::Rebuilding]);
         let duration = Duration::from_millis(pick(rng, &[5, 100, 900, 4000, 15_000, 150_000]));
+        if hazard == Hazard::Reshape {
+            use Meanwhile::{Break, Full, Hiccup, Leave, Nothing, Outage};
+            let (fault, departure) = (pick(rng, &FAULTS), pick(rng, &Departure::ALL));
+            let troubles = [
+                Hiccup(duration.min(Duration::from_secs(4))),
+                Full(duration),
+                Outage(departure, duration),
+            ];
+            let trouble = pick(rng, &troubles);
+            return Self::Reshape(pick(
+                rng,
+                &[Nothing, Nothing, Leave, Break(fault), trouble, trouble],
+            ));
+        }
         match if rng.random_ratio(3, 4) { hazard } else { Hazard::None } {
             Hazard::Full => Self::Full(backdrop, rng.random_ratio(2, 3).then_some(duration)),
             Hazard::ReadErrors => Self::Hiccup(backdrop, duration.min(Duration::from_secs(30))),
@@ -73,11 +101,12 @@ impl Incident {
             Hazard::Grow => Self::Grow,
             Hazard::Outage => Self::Outage(pick(rng, &Departure::ALL), duration),
             Hazard::None | Hazard::Rot | Hazard::Kill => Self::ordinary(rng),
+            Hazard::Reshape => unreachable!("a reshape is chosen above"),
         }
     }
 
     fn ordinary(rng: &mut impl Rng) -> Self {
-        let fault = pick(rng, &[Fault::Dead, Fault::FailWrites, Fault::FailFlush, Fault::Hung]);
+        let fault = pick(rng, &FAULTS);
         match rng.random_range(0..12) {
             0..5 => Self::None,
             5..7 => Self::Break(fault),
@@ -105,7 +134,26 @@ impl Incident {
             Self::Hiccup(backdrop, duration) => operator.hiccup(backdrop, duration).await,
             Self::Full(backdrop, duration) => operator.run_out_of_room(backdrop, duration).await,
             Self::Outage(departure, duration) => operator.outage(departure, duration).await,
+            Self::Reshape(meanwhile) => Box::pin(meanwhile.happen(operator)).await,
         }
+    }
+}
+
+impl Meanwhile {
+    async fn happen(self, operator: &mut Operator<'_>) -> Result<(), Violation> {
+        operator.begin_reshape().await?;
+        operator.let_reshape_run().await;
+        match self {
+            Self::Nothing => {}
+            Self::Leave => return Ok(()),
+            Self::Break(fault) => operator.break_member(fault),
+            Self::Hiccup(duration) => operator.hiccup(Backdrop::AsItIs, duration).await?,
+            Self::Full(duration) => {
+                operator.run_out_of_room(Backdrop::AsItIs, Some(duration)).await?
+            }
+            Self::Outage(departure, duration) => operator.outage(departure, duration).await?,
+        }
+        operator.await_reshape().await
     }
 }
 

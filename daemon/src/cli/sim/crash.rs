@@ -34,8 +34,8 @@ pub(crate) struct Args {
     /// Only this RAID level: 1, 4, 5, 6 or 10 [default: all of them]
     #[arg(long)]
     level: Option<Level>,
-    /// Only this hazard: none, full, read-errors, rollback, rot, false-hints, grow, kill or outage
-    /// [default: all of them]
+    /// Only this hazard: none, full, read-errors, rollback, rot, false-hints, grow, kill, outage
+    /// or reshape [default: all of them]
     #[arg(long)]
     hazard: Option<Hazard>,
     /// Only this way of committing: in-place or log [default: both]
@@ -83,6 +83,7 @@ fn counts(report: &Report) -> Table {
         ("  with a member rolled back", report.with_rollback),
         ("  with false hints", report.with_false_hints),
         ("  during or after a grow", report.with_grow),
+        ("  during or after a reshape", report.with_reshape),
         ("  during or after an outage", report.with_outage),
         ("  with a commit log to replay", report.with_commit_log),
         ("  in format 1", report.in_format_1),

@@ -355,6 +355,11 @@ impl Superblock {
         self.updated %= 1 << SECONDS_BITS;
     }
 
+    /// Whether it is sealed with any epoch.
+    pub(crate) fn has_seal(&self) -> bool {
+        self.updated >> SECONDS_BITS != 0
+    }
+
     pub(crate) fn is_sealed(&self, epoch: u64) -> bool {
         let mut sealed = self.clone();
         sealed.seal(epoch);

@@ -20,6 +20,7 @@ mod profile;
 mod progress;
 mod record;
 mod reload;
+mod reshape;
 mod restore;
 mod rigs;
 mod scan;
@@ -71,6 +72,7 @@ enum Command {
     Scrub(scrub::Args),
     SyncRate(reload::SyncRate),
     Grow(grow::Args),
+    Reshape(reshape::Args),
     RestoreSuperblock(restore::Args),
     Fault(fault::Args),
     Crashtest(crashtest::Args),
@@ -100,6 +102,7 @@ impl Command {
             Self::Scrub(args) => scrub::run(args),
             Self::SyncRate(args) => args.run(),
             Self::Grow(args) => grow::run(args),
+            Self::Reshape(args) => reshape::run(args),
             Self::RestoreSuperblock(args) => restore::run(args),
             Self::Fault(args) => fault::run(args),
             Self::Crashtest(args) => crashtest::run(args),

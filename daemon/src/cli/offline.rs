@@ -33,7 +33,9 @@ pub(crate) async fn with_array<T>(
     }
     // Closing ends the work, which must be polled until then.
     tokio::join!(array.close(), work).0?;
-    bail!("interrupted; the array is intact, and any resync carries on when it is next served")
+    bail!(
+        "interrupted; the array is intact, and any resync or reshape carries on when it is next served"
+    )
 }
 
 /// Reads the members' superblocks, taking no lock.

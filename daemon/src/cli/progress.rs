@@ -29,7 +29,7 @@ impl Meter {
                 bar.set_len(progress.total_bytes);
                 bar.set_pos(progress.done_bytes);
             });
-            self.bar.set_prefix(word(progress.task));
+            self.bar.set_prefix(progress.name());
             self.bar.set_message(pace(&progress));
         } else if self.last_line.is_none_or(|line| line.elapsed() >= LINE_INTERVAL) {
             self.last_line = Some(Instant::now());
@@ -53,7 +53,7 @@ pub(crate) async fn follow<T>(array: &Array, work: impl Future<Output = T>) -> T
 /// `rebuild 41.0% at 12 MiB/s, 1m 5s left`.
 pub(crate) fn describe(progress: &Progress) -> String {
     let percent = 100.0 * progress.done_bytes as f64 / progress.total_bytes.max(1) as f64;
-    format!("{} {percent:.1}% {}", word(progress.task), pace(progress)).trim_end().to_owned()
+    format!("{} {percent:.1}% {}", progress.name(), pace(progress)).trim_end().to_owned()
 }
 
 fn pace(progress: &Progress) -> String {

@@ -65,7 +65,7 @@ pub(crate) fn call_with_progress<T: DeserializeOwned + Send>(
     })
 }
 
-/// Waits until `array` has no resync or rebuild left to run.
+/// Waits until `array` has no resync, rebuild or reshape left to run.
 pub(crate) fn settle(client: Client, array: &ArrayStatus) -> anyhow::Result<ArrayStatus> {
     let client = Client { array: Some(&array.export), ..client };
     let [settled] = call_with_progress(client, Command::Settle)?;

@@ -61,6 +61,9 @@ pub(crate) async fn dispatch(managed: &Managed, request: Request) -> anyhow::Res
             return Ok(to_value(recording.context("the array is not exported")?)?);
         }
         Command::Conditions => return Ok(to_value(conditions(volume))?),
+        Command::Reshape { order, dry_run } => {
+            return Ok(to_value(volume.reshape(order, *dry_run).await?)?);
+        }
         Command::PauseScrub => volume.array.pause_scrub().await?,
         Command::CancelScrub => volume.array.cancel_scrub().await?,
         Command::Aim { members, fault } => volume.aim(members, fault).await?,

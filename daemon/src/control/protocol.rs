@@ -7,7 +7,7 @@ use raidcore::array::{DamageList, ScrubMode, ScrubReport};
 use raidcore::sched::Policy;
 use serde::{Deserialize, Serialize};
 
-pub use crate::service::volume::{AimedFault, ArrayStatus, Injection};
+pub use crate::service::volume::{AimedFault, ArrayStatus, Injection, Prospect, ReshapeOrder};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Request {
@@ -24,7 +24,7 @@ pub struct Request {
 pub enum Command {
     /// Answered with a list of [`ArrayStatus`].
     Status,
-    /// As `Status`, once no resync or rebuild is running.
+    /// As `Status`, once no resync, rebuild or reshape is running.
     Settle,
     Fail {
         members: Vec<String>,
@@ -76,6 +76,12 @@ pub enum Command {
     },
     /// Answered with the array's [`Conditions`].
     Conditions,
+    /// Answered with a [`Prospect`].
+    Reshape {
+        #[serde(flatten)]
+        order: ReshapeOrder,
+        dry_run: bool,
+    },
 }
 
 /// What a simulation of an array needs besides its status.

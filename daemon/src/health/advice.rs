@@ -58,6 +58,16 @@ fn step_while_served(
             ("Stop the daemon, mend what took the members away, and start it again.", None)
         }
         _ if status.out_of_space => ("Free some space; writes then resume by themselves.", None),
+        (Health::Degraded, _)
+            if status.reshape.is_some()
+                && !status.read_only
+                && with_state(status, &[MemberState::Spare]).count() > 0 =>
+        {
+            (
+                "Wait for the reshape. The spare takes over once that has ended.",
+                command("status --wait"),
+            )
+        }
         (Health::Degraded, _) if status.read_only_reason.is_some() => {
             ("Copy the data off, or rebuild the array with Linux md.", None)
         }
@@ -133,6 +143,9 @@ fn step_while_stopped(status: &Status, left_out: Option<String>) -> NextStep {
             "Find the missing member, or serve the array with a new disk to rebuild onto.",
             serve(" --spare NEW_DISK"),
         ),
+        (Health::Healthy, _) if status.reshape.is_some() => {
+            ("Serve it, and the reshape goes on.", serve(""))
+        }
         (Health::Healthy, _) => ("Nothing needs mending. To serve it:", serve("")),
     }
 }

@@ -25,6 +25,7 @@ pub enum Kind {
     ScrubDamage,
     BadBlocks,
     NeedsResync,
+    ReshapeHindered,
     MemberMoved,
     LowSpace,
     CannotFlush,
@@ -41,7 +42,7 @@ pub enum Kind {
 
 impl Kind {
     /// Those that follow from a status and from the requests.
-    pub const NOTICES: [Self; 12] = [
+    pub const NOTICES: [Self; 13] = [
         Self::Failed,
         Self::DataLost,
         Self::OutOfSpace,
@@ -52,6 +53,7 @@ impl Kind {
         Self::ScrubDamage,
         Self::BadBlocks,
         Self::NeedsResync,
+        Self::ReshapeHindered,
         Self::MemberLost,
         Self::MemberLeftOut,
     ];
@@ -77,6 +79,7 @@ impl Kind {
             Self::Degraded => "degraded",
             Self::RequestsFailing => "failing",
             Self::NeedsResync => "unsynced",
+            Self::ReshapeHindered => "hindered",
             Self::MemberMoved | Self::LowSpace | Self::CannotFlush => "at risk",
             Self::MemberSlow => "slow",
             Self::MemberLost | Self::MemberLeftOut => return None,

@@ -20,6 +20,11 @@ pub(crate) fn find(status: &Status, signs: &Signs, source: Source) -> Vec<Notice
     if status.out_of_space {
         notices.push(Notice::new(Kind::OutOfSpace, "The file system under a member is full."));
     }
+    let hindrance =
+        status.reshape.as_ref().and_then(|reshape| reshape.hindrance).filter(|_| !status.read_only);
+    notices.extend(hindrance.map(|why| {
+        Notice::new(Kind::ReshapeHindered, format!("The reshape stands still: {why}."))
+    }));
     notices.extend(status.members.iter().filter_map(of_member));
     notices.extend(status.newcomers.iter().filter_map(|newcomer| left_out(status, newcomer)));
     notices

@@ -96,8 +96,11 @@ pub(super) async fn assemble_with(
     let candidate = |disk| Candidate::new(disk, &runtime, options.write_deadline);
     let disks: Vec<_> = disks.into_iter().map(candidate).collect();
     let mut probes = join_all(disks.iter().map(Candidate::probe)).await;
-    reshape::share_shape(&mut probes);
-    let is_restored = |index: usize| probes[index].as_ref().is_ok_and(Probe::is_restored);
+    let restored: Vec<_> =
+        probes.iter().map(|probe| probe.as_ref().is_ok_and(Probe::is_restored)).collect();
+    let is_restored = |index: usize| restored[index];
+    let reference = verdict::reference(&claims(&disks, &probes), is_restored)?;
+    reshape::share_shape(&mut probes, reference);
     let verdict = verdict::judge(&claims(&disks, &probes), is_restored)?;
     let unsupported = |reason| OpenError::Unsupported {
         path: disks[verdict.reference].name().to_owned(),
@@ -300,7 +303,10 @@ async fn read_stored(
     }
     let recovery = Recovery {
         is_dirty: superblock.resync_sector != CLEAN,
-        needs_levelling: superblocks().any(|one| one.events != superblock.events)
+        needs_levelling: superblocks().any(|one| {
+            (one.events, one.place_in_reshape())
+                != (superblock.events, superblock.place_in_reshape())
+        }) || seated.iter().any(|one| one.probe.unshaped.is_some())
             || seals.contains(&Seal::Restored)
             || has_journal && !is_journal_valid,
         has_rescued,

@@ -3,7 +3,7 @@
 use super::seating::{Found, Seating};
 use super::verdict::Standing;
 use crate::Role;
-use crate::format::superblock::Superblock;
+
 use crate::layout::{Layout, Level, Variant};
 use crate::member::Member;
 use crate::options::{Access, Assembly, OpenOptions};
@@ -62,12 +62,12 @@ impl Seating<'_> {
 
     fn could_serve(&self, one: &Found<'_>) -> bool {
         let (member, array) = (&one.probe.superblock, self.reference);
-        let place = |it: &Superblock| it.reshape.map(|it| (it.position_sector, it.is_in_slots));
+
         one.is_complete()
             && member.shape() == array.shape()
             && member.used_sectors == array.used_sectors
             // One that left at another position has the wrong layout in between.
-            && place(member) == place(array)
+            && member.place_in_reshape() == array.place_in_reshape()
     }
 
     fn risk(&self, index: usize, cause: Cause) -> Risk {

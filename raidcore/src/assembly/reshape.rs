@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::probe::{Probe, Probes};
+use super::probe::Probes;
 use super::seating::Seating;
 use crate::SECTOR_BYTES;
 use crate::format::superblock::{RESHAPE_EPOCH, Side, Superblock, feature};
@@ -16,17 +16,12 @@ use crate::ranges::intersection;
 const BACKUP_UNIT_BYTES: u64 = 16 << 20;
 const BACKUP_UNITS_IN_A_MEMBER: u64 = 32;
 
-/// Gives the new shape to members that a crash has kept from the update that changed it. They
-/// stay one event behind, so the first update levels them.
-pub(super) fn share_shape(probes: &mut Probes) {
-    let speaks = |probe: &&Probe| probe.superblock.own_role().is_some() && !probe.is_restored();
-    let leaders: Vec<_> =
-        probes.iter().flatten().filter(speaks).map(|it| it.superblock.clone()).collect();
+/// Gives the shape of the `reference` to members that a crash has kept from the update that changed it.
+pub(super) fn share_shape(probes: &mut Probes, reference: usize) {
+    let array =
+        probes[reference].as_ref().expect("the reference has a superblock").superblock.clone();
     for probe in probes.iter_mut().flatten() {
-        let own = &probe.superblock;
-        let freshest =
-            leaders.iter().filter(|it| it.array_uuid == own.array_uuid).max_by_key(|it| it.events);
-        if let Some(next) = freshest.and_then(|array| with_shape_of(own, array)) {
+        if let Some(next) = with_shape_of(&probe.superblock, &array) {
             probe.unshaped = Some(std::mem::replace(&mut probe.superblock, next));
         }
         // A header is written before its superblock, so it may be of the other side of that update.
@@ -41,7 +36,13 @@ fn with_shape_of(member: &Superblock, array: &Superblock) -> Option<Superblock> 
     let is_spare = member.own_role().is_none();
     let has_moved_nothing =
         array.reshape.is_some_and(|it| !it.is_backwards() && it.position_sector == 0);
-    let has_missed_it = array.events.checked_sub(member.events) == Some(1)
+    // It may have begun to write off the one that had the update, and has then written nothing else.
+    let is_behind = match array.events.checked_sub(member.events) {
+        Some(0) => member.role_of(array.number).is_none(),
+        behind => behind == Some(1),
+    };
+    let has_missed_it = member.array_uuid == array.array_uuid
+        && is_behind
         && !member.has_shape_of(array)
         && !member.is_retired
         && (!is_spare || has_moved_nothing);

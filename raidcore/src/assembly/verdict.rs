@@ -47,17 +47,7 @@ pub(super) fn judge(
     is_restored: impl Fn(usize) -> bool,
 ) -> Result<Verdict, OpenError> {
     let members = members_of_one_array(claims)?;
-    let agreeing = |one: &Member<'_>| {
-        members.iter().filter(|m| m.superblock.roles == one.superblock.roles).count()
-    };
-    let rank = |m: &&Member<'_>| {
-        // A copy is written first, so it may be of an update that no superblock ever had.
-        let is_copy = is_restored(m.index);
-        let events = m.superblock.events.saturating_sub(is_copy.into());
-        let role = m.superblock.own_role().or(m.superblock.flagged_role_of(m.superblock.number));
-        (role.is_some(), events, !is_copy, agreeing(m))
-    };
-    let reference = members.iter().rev().max_by_key(rank).expect("an array has a member");
+    let reference = freshest(&members, is_restored);
     let array = reference.superblock;
 
     let shape_of = |member: &Member<'_>| {
@@ -94,6 +84,31 @@ pub(super) fn judge(
     }
     fold_roles(&mut standings, array, shape.geometry.members);
     Ok(Verdict { reference: reference.index, shape, standings })
+}
+
+/// The index of the member whose superblock speaks for the array.
+pub(super) fn reference(
+    claims: &[Claim<'_>],
+    is_restored: impl Fn(usize) -> bool,
+) -> Result<usize, OpenError> {
+    Ok(freshest(&members_of_one_array(claims)?, is_restored).index)
+}
+
+fn freshest<'m, 'a>(
+    members: &'m [Member<'a>],
+    is_restored: impl Fn(usize) -> bool,
+) -> &'m Member<'a> {
+    let agreeing = |one: &Member<'_>| {
+        members.iter().filter(|m| m.superblock.roles == one.superblock.roles).count()
+    };
+    let rank = |m: &&Member<'_>| {
+        // A copy is written first, so it may be of an update that no superblock ever had.
+        let is_copy = is_restored(m.index);
+        let events = m.superblock.events.saturating_sub(is_copy.into());
+        let role = m.superblock.own_role().or(m.superblock.flagged_role_of(m.superblock.number));
+        (role.is_some(), events, !is_copy, agreeing(m))
+    };
+    members.iter().rev().max_by_key(rank).expect("an array has a member")
 }
 
 /// Moves members from roles that have no seat to vacant ones. A current member has such a role

@@ -65,6 +65,8 @@ impl Draft {
         }
         roster.seats =
             holders.into_iter().map(|holder| Seat { holder, replacement: None }).collect();
+        // Clients get a new size only from the next assembly.
+        let layout = layout.cut_to(roster.layout.size_bytes());
         (roster.layout, roster.narrow_layout) = (Arc::new(layout), None);
         self.forbid_catching_up();
     }

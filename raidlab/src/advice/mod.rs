@@ -3,6 +3,7 @@
 pub mod calibration;
 mod chart;
 mod chunk;
+mod reshape;
 mod traced;
 mod trial;
 mod what_if;
@@ -10,6 +11,7 @@ mod what_if;
 pub use chunk::{Candidate, ChunkComparison};
 use emudisk::rig::Rig;
 use raidcore::model::{Setup, Workload};
+pub use reshape::reshape_time;
 pub use traced::TraceSummary;
 pub use trial::Trial;
 pub use what_if::WhatIf;

@@ -34,7 +34,7 @@ pub(crate) const COULD_NOT_TELL: u8 = 4;
 pub(crate) struct Args {
     #[command(flatten)]
     target: ServedOrStopped,
-    /// First wait for any resync or rebuild to end
+    /// First wait for any resync, rebuild or reshape to end
     #[arg(long, conflicts_with = "members")]
     wait: bool,
     /// Print JSON
@@ -77,6 +77,10 @@ fn exit_status(health: Health) -> u8 {
 }
 
 impl Report {
+    pub(crate) fn status(&self) -> &raidcore::array::Status {
+        &self.array.status
+    }
+
     fn new(array: ArrayStatus, source: Source) -> Self {
         Self { assessment: array.assess(source), array }
     }

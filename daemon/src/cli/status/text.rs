@@ -4,12 +4,12 @@ use std::time::{Duration, SystemTime};
 
 use raidcore::Role;
 use raidcore::array::{
-    Doubt, MemberState, MemberStatus, ScrubReport, Status, Task, UnfinishedScrub,
+    Doubt, MemberState, MemberStatus, Reshaping, ScrubReport, Status, Task, UnfinishedScrub,
 };
 use raidcore::layout::Variant;
 
 use crate::cli::output::{self, Table, printable, word};
-use crate::cli::{progress, scrub};
+use crate::cli::{progress, reshape, scrub};
 use crate::control::protocol::ArrayStatus;
 use crate::export::ClientStatus;
 use crate::health::Assessment;
@@ -34,6 +34,7 @@ pub(crate) fn render(array: &ArrayStatus, assessment: &Assessment) -> String {
     fields.extend(assessment.action.iter().map(|action| ("action:", action.clone())));
     fields.extend(assessment.next_command.iter().map(|command| ("", format!("  {command}"))));
     fields.extend(status.progress.iter().map(|work| ("work:", progress::describe(work))));
+    fields.extend(status.reshape.iter().map(|it| ("moving:", reshaping(it))));
     let is_scrubbing = status.progress.is_some_and(|work| work.task == Task::Scrub);
     let waiting = status.unfinished_scrub.filter(|_| !is_scrubbing);
     fields.extend(waiting.iter().map(|scrub| ("work:", waiting_scrub(scrub))));
@@ -79,6 +80,12 @@ fn health(status: &Status, assessment: &Assessment) -> String {
 
 fn doubt(Doubt { offset_bytes, length_bytes, kind, .. }: &Doubt) -> String {
     format!("{} from byte {offset_bytes}: {kind}", output::bytes(*length_bytes))
+}
+
+fn reshaping(reshaping: &Reshaping) -> String {
+    let Reshaping { from, to, moved_bytes, total_bytes, .. } = reshaping;
+    let percent = 100.0 * *moved_bytes as f64 / (*total_bytes).max(1) as f64;
+    format!("{percent:.1}% of the way from {} to {}", reshape::outline(from), reshape::outline(to))
 }
 
 fn waiting_scrub(scrub: &UnfinishedScrub) -> String {

@@ -60,18 +60,18 @@ fn writes(out: &mut Exposition, status: &Status) {
 }
 
 fn tasks(out: &mut Exposition, status: &Status) {
-    for task in [Task::Resync, Task::Rebuild, Task::Scrub] {
-        let progress = status.progress.filter(|progress| progress.task == task);
+    for task in ["resync", "rebuild", "scrub", "reshape"] {
+        let progress = status.progress.filter(|progress| progress.name() == task);
         let done =
             progress.map(|so_far| so_far.done_bytes as f64 / so_far.total_bytes.max(1) as f64);
         out.gauge("task_running", "Whether the background task is under way.")
-            .label("task", word(task))
+            .label("task", task)
             .set(progress.is_some());
         out.gauge("task_progress_ratio", "How far the task has come, or 0 if it is not running.")
-            .label("task", word(task))
+            .label("task", task)
             .set(done.unwrap_or(0.0));
         out.gauge("task_bytes_per_second", "The task's mean rate on each member.")
-            .label("task", word(task))
+            .label("task", task)
             .set(progress.map_or(0.0, |progress| progress.bytes_per_second));
     }
 }

@@ -5,7 +5,7 @@ import { bytes, count, percent, rate, seconds } from "./format.js";
 
 const STATE_TONES = { active: "good", faulty: "bad", missing: "bad", spare: "quiet", foreign: "quiet" };
 const SEVERITY_TONES = { info: "quiet", warning: "warn", critical: "bad" };
-const TASKS = { resync: "Resyncing", rebuild: "Rebuilding", scrub: "Scrubbing" };
+const TASKS = { resync: "Resyncing", rebuild: "Rebuilding", scrub: "Scrubbing", reshape: "Reshaping" };
 
 const badge = (state, tone = STATE_TONES[state] ?? "warn") => span(`badge ${tone}`, state);
 const trouble = (number) => span(number > 0 ? "bad" : "", count(number));

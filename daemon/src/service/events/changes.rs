@@ -1,6 +1,7 @@
 //! What is worth telling someone, from two looks at an array's status.
 
 use raidcore::array::{Health, MemberState, MemberStatus, ScrubReport, Status};
+use raidcore::layout::Level;
 
 use crate::health::{Kind, Notice};
 use crate::service::volume::ArrayStatus;
@@ -29,6 +30,7 @@ fn of_notice(notice: &Notice) -> Option<Event> {
         Kind::LowSpace => "low-space",
         Kind::MemberSlow => "member-slow",
         Kind::ScrubOverdue => "scrub-overdue",
+        Kind::ReshapeHindered => "reshape-hindered",
         _ => return None,
     };
     Some(Event { kind, member: notice.member.clone(), message: notice.text.clone() })
@@ -39,6 +41,11 @@ fn of_status(before: Option<&Status>, now: &Status) -> Vec<Event> {
     for member in &now.members {
         let (Some(before), Some(path)) = (before, &member.path) else { continue };
         let earlier = before.members.iter().find(|earlier| earlier.path == member.path);
+        // It has come with a reshape, and lacks nothing.
+        let is_added = member.role.is_some_and(|role| role.0 >= before.raid_disks)
+            && now.level != Level::Raid1;
+        let earlier =
+            if is_added && member.state == MemberState::Active { Some(member) } else { earlier };
         for (kind, what) in of_member(earlier, member) {
             events.push(Event {
                 kind,
@@ -84,6 +91,20 @@ fn of_array(before: Option<&Status>, now: &Status) -> Vec<(&'static str, String)
             Health::Failed => ("array-failed", "too few members are working to serve the data"),
         };
         events.push((kind, message.to_owned()));
+    }
+    if let Some(before) = before {
+        let shape = |it: &Status| (it.level, it.raid_disks, it.chunk_bytes);
+        // A short one can lie wholly between two looks.
+        let has_been_reshaping = before.reshape.is_some() || shape(before) != shape(now);
+        if before.reshape.is_none() && (has_been_reshaping || now.reshape.is_some()) {
+            events.push(("reshape-started", "a reshape has begun".to_owned()));
+        }
+        if has_been_reshaping && now.reshape.is_none() {
+            events.push((
+                "reshape-finished",
+                format!("the reshape is complete, and the array has {} bytes", now.size_bytes),
+            ));
+        }
     }
     if now.out_of_space && !before.is_some_and(|before| before.out_of_space) {
         events.push(("out-of-space", "the file system under a member is full".to_owned()));

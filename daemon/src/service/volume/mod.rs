@@ -7,6 +7,7 @@ mod manage;
 mod open_disks;
 mod reload;
 mod rescue;
+mod reshape;
 mod scrubs;
 mod search;
 mod sectors;
@@ -25,6 +26,7 @@ pub use faults::AimedFault;
 use open_disks::OpenDisks;
 use raidcore::Array;
 use raidcore::array::MemberStatus;
+pub use reshape::{Prospect, ReshapeOrder};
 pub use status::{ArrayStatus, Injection};
 
 use crate::config::ArrayConfig;

@@ -65,7 +65,8 @@ pub(crate) async fn check(
 async fn read_sector(array: &Array, disks: &[Arc<dyn Disk>], offset: u64) -> Option<Bytes> {
     let (layout, status) = (array.layout(), array.status());
     let mut pieces = layout.pieces(ArrayOffset(offset), SECTOR_BYTES);
-    let piece = pieces.next().filter(|_| offset < layout.size_bytes())?;
+    let piece =
+        pieces.next().filter(|_| offset < layout.size_bytes() && status.reshape.is_none())?;
     let copies =
         if status.level.has_parity() { piece.unit..piece.unit + 1 } else { 0..layout.units() };
     let (disk, at) = copies.map(|unit| layout.locate(piece.stripe, unit)).find_map(|place| {

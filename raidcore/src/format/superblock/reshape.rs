@@ -128,6 +128,11 @@ impl Superblock {
         self.on(if is_narrow { Side::Narrow } else { Side::Wide })
     }
 
+    /// How far any reshape has come.
+    pub(crate) fn place_in_reshape(&self) -> Option<(u64, bool)> {
+        self.reshape.map(|reshape| (reshape.position_sector, reshape.is_in_slots))
+    }
+
     /// Whether this is a RAID 0 in the only form in which md reshapes one.
     pub(crate) fn is_raid0_in_reshape(&self) -> bool {
         let has_parity_member =

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 
 use super::{Shared, reshape};
 use crate::Disk;
-use crate::assembly::{Description, Succession};
+use crate::assembly::{Description, Quorum, Succession};
 use crate::consistency::{Idle, Volume};
 use crate::error::{IoError, OpenError};
 use crate::maintenance::Maintenance;
@@ -106,13 +106,15 @@ impl Lifecycle {
         &mut self,
         shared: &Arc<Shared>,
         disks: Vec<Arc<dyn Disk>>,
+        quorum: Quorum,
     ) -> Result<(), OpenError> {
         let old = Arc::<Instance>::clone(&shared.entrance.peek());
         if !old.volume().members().is_suspended() {
             return Ok(());
         }
         self.succession.offer(disks);
-        let new = Box::pin(self.succession.assemble(old.volume(), &old.description)).await?;
+        let new =
+            Box::pin(self.succession.assemble(old.volume(), &old.description, quorum)).await?;
         let new = Arc::new(Instance::new(new.volume, new.description));
         old.give_way();
         join_all(self.tasks.drain(..)).await;

@@ -127,7 +127,8 @@ impl Array {
         len: u64,
         provision: Provision,
     ) -> Result<(), IoError> {
-        self.zero(offset, len, provision, Durability::Cached).await
+        self.zero(&*self.shared.entrance.enter().await, offset, len, provision, Durability::Cached)
+            .await
     }
 
     /// The same, but returns once the zeros are durable. Unlike a flush after them, it fails only
@@ -138,19 +139,20 @@ impl Array {
         len: u64,
         provision: Provision,
     ) -> Result<(), IoError> {
-        self.zero(offset, len, provision, Durability::Stable).await?;
+        self.zero(&*self.shared.entrance.enter().await, offset, len, provision, Durability::Stable)
+            .await?;
         if self.caches_writes() { Ok(()) } else { self.sync().await }
     }
 
     async fn zero(
         &self,
+        instance: &Instance,
         offset: ArrayOffset,
         len: u64,
         provision: Provision,
         durability: Durability,
     ) -> Result<(), IoError> {
-        let instance = self.shared.entrance.enter().await;
-        let bytes = self.checked_for_change(&instance, offset, len)?;
+        let bytes = self.checked_for_change(instance, offset, len)?;
         // Zeros take no memory, so the cache would let any amount of work pile up behind them.
         let is_long = self.layout().whole_stripes_in(&bytes).is_some();
         let durability = match self.caches_writes() {
@@ -168,15 +170,12 @@ impl Array {
 
     /// Gives back the space under the whole stripes of a range, where that is cheap.
     pub async fn trim(&self, offset: ArrayOffset, len: u64) -> Result<(), IoError> {
-        let bytes = self.checked_for_change(&*self.shared.entrance.enter().await, offset, len)?;
+        let instance = self.shared.entrance.enter().await;
+        let bytes = self.checked_for_change(&instance, offset, len)?;
         match self.layout().whole_stripes_in(&bytes) {
             Some(whole) if self.zeroes_fast() => {
-                self.write_zeroes(
-                    ArrayOffset(whole.start),
-                    whole.end - whole.start,
-                    Provision::Release,
-                )
-                .await
+                let (offset, len) = (ArrayOffset(whole.start), whole.end - whole.start);
+                self.zero(&instance, offset, len, Provision::Release, Durability::Cached).await
             }
             _ => Ok(()),
         }

@@ -11,6 +11,7 @@ use super::{
     Array, Existing, IoError, ManageError, MemberStatus, OpenError, ScrubMode, ScrubReport,
 };
 use crate::Disk;
+use crate::assembly::Quorum;
 use crate::maintenance::{Halt, Maintenance};
 
 impl Array {
@@ -60,7 +61,7 @@ impl Array {
                 return Err(IoError::Closed.into());
             }
             let was_suspended = shared.entrance.peek().volume().members().is_suspended();
-            lifecycle.resume(&shared, disks).await?;
+            lifecycle.resume(&shared, disks, Quorum::Enough).await?;
             if was_suspended {
                 tracing::info!("enough members are back; the array goes on");
             }

@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use super::{Array, IoError, Lifecycle, ManageError, OpenError, Reshape, ReshapePlan, Shared};
 use crate::Runtime;
+use crate::assembly::Quorum;
 use crate::maintenance::{Maintenance, Turn};
 
+const ASSEMBLY_RETRY_PERIOD: Duration = Duration::from_millis(250);
 const RETRY_PERIOD: Duration = Duration::from_secs(5);
 
 impl Array {
@@ -45,8 +47,18 @@ impl Shared {
             .ok_or(ManageError::Busy("a client's requests do not end"))?;
         let maintenance = self.entrance.peek().maintenance.clone();
         let outcome = Box::pin(maintenance.take_turn(turn)).await;
+        let (runtime, patience) =
+            (maintenance.members().runtime.clone(), maintenance.members().options.write_deadline);
         drop(maintenance);
-        let resumed = lifecycle.resume(self, Vec::new()).await;
+        // Reads that fail for a moment must not cost the array a member.
+        let give_up_at = runtime.now().saturating_add(patience);
+        let resumed = loop {
+            let quorum = if runtime.now() < give_up_at { Quorum::All } else { Quorum::Enough };
+            match lifecycle.resume(self, Vec::new(), quorum).await {
+                Err(_) if quorum == Quorum::All => runtime.sleep(ASSEMBLY_RETRY_PERIOD).await,
+                resumed => break resumed,
+            }
+        };
         self.entrance.open(shut).await;
         outcome.and(resumed.map_err(|error| match error {
             OpenError::Io(error) => error.into(),

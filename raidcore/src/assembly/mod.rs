@@ -23,5 +23,5 @@ pub(crate) mod verdict;
 pub(crate) use create::create;
 pub(crate) use open::{Assembled, Description, assemble, bare};
 pub(crate) use restore::restore_superblock;
-pub(crate) use resume::Succession;
+pub(crate) use resume::{Quorum, Succession};
 pub(crate) use seal::{Seal, seal_of};

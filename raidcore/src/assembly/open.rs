@@ -138,9 +138,8 @@ pub(super) async fn assemble_with(
     let factory = MemberFactory::new(&layout, &stored, &options, &scheduler, &runtime);
     let (mut roster, labels) = seating.roster(&factory);
     stored.labels = labels;
-    if let (Some(course), Some(reshape)) = (&course, stored.superblock.reshape) {
-        let narrow = if reshape.new_side() == Side::Wide { &course.old } else { &course.new };
-        roster.narrow_layout = Some(Arc::new(narrow.clone()));
+    roster.narrow_layout = seating.narrow_layout().map(Arc::new);
+    if course.is_some() {
         reshape::weigh_partial_members(&mut stored, &roster);
     }
     recovery.needs_levelling |= distrust_unproven(&mut stored, &roster, &seating, &trust);

@@ -15,7 +15,8 @@ const PARTLY_REBUILT: &str = "it was only partly rebuilt";
 /// compete with the current one.
 fn adds_data(layout: &Layout, filled: &[Role], role: Role) -> bool {
     if layout.geometry().level != Level::Raid10 {
-        return !layout.survives(|role| filled.contains(&role));
+        return role.0 < layout.geometry().members
+            && !layout.survives(|role| filled.contains(&role));
     }
     // Members repeat after as many chunks as there are of them.
     (0..layout.stripes().min(layout.geometry().members as u64)).any(|stripe| {
@@ -31,12 +32,28 @@ impl Seating<'_> {
     pub(crate) fn rescue(&mut self, layout: &Layout, options: &OpenOptions) -> Vec<Risk> {
         let mut filled: Vec<_> =
             self.found.iter().filter(|one| one.is_complete()).filter_map(Found::role).collect();
-        let survives = |filled: &[Role]| layout.survives(|role| filled.contains(&role));
+        let is_following = |one: &&Found<'_>| one.probe.superblock.is_following(layout);
+        let followers: Vec<_> =
+            self.found.iter().filter(is_following).filter_map(Found::role).collect();
+        let narrow = self.narrow_layout();
+        // Each layout, with the roles that it has.
+        let sides = |filled: &[Role]| {
+            let narrow = narrow.iter().map(|narrow| (narrow, filled.to_vec()));
+            narrow.chain([(layout, [filled, &followers].concat())]).collect::<Vec<_>>()
+        };
+        let survives = |filled: &[Role]| {
+            sides(filled)
+                .iter()
+                .all(|(layout, filled)| layout.survives(|role| filled.contains(&role)))
+        };
+        let adds_data = |filled: &[Role], role| {
+            sides(filled).iter().any(|(layout, filled)| adds_data(layout, filled, role))
+        };
         let mut rescued = Vec::new();
         for (index, one) in self.found.iter().enumerate() {
             if let Standing::Stale { role: Some(role), cause, .. } = one.standing
                 // A flagged member lacks nothing, and may have what another cannot read.
-                && (adds_data(layout, &filled, role) || cause == Cause::Flagged && options.is_salvage())
+                && (adds_data(&filled, role) || cause == Cause::Flagged && options.is_salvage())
                 && !filled.contains(&role)
                 && self.could_serve(one)
             {

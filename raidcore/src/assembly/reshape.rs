@@ -52,6 +52,11 @@ fn with_shape_of(member: &Superblock, array: &Superblock) -> Option<Superblock> 
     if is_spare && role.0 < array.on(Side::Narrow).raid_disks as usize {
         next.set(feature::PARTLY_REBUILT, true);
         next.rebuilt_sectors = 0;
+    } else if array.reshape.is_none()
+        && layout_on(member, Side::Wide).is_ok_and(|new| member.is_following(&new))
+    {
+        next.set(feature::PARTLY_REBUILT, false);
+        next.rebuilt_sectors = 0;
     }
     Some(next)
 }
@@ -95,22 +100,12 @@ pub(super) fn weigh_partial_members(stored: &mut Stored, roster: &Roster) {
     for (role, member) in roster.seated().filter(|(_, member)| !member.is_complete()) {
         let label = stored.label_mut(member);
         member.twin.iter().for_each(|twin| twin.set_filled_stripes(0));
-        match label.superblock.reshape.filter(|reshape| !reshape.is_backwards()) {
-            Some(own) => {
-                let moved_stripes = own
-                    .position_sector
-                    .saturating_mul(SECTOR_BYTES)
-                    .div_ceil(roster.layout.stripe_bytes());
-                label.is_following =
-                    member.filled_stripes() >= moved_stripes.min(roster.layout.stripes());
-                if label.is_following {
-                    member.set_filled_stripes(ALL_STRIPES);
-                }
-            }
-            None => {
-                member.set_filled_stripes(0);
-                label.set_filled(&roster.layout, role, 0);
-            }
+        label.is_following = label.superblock.is_following(&roster.layout);
+        if label.is_following {
+            member.set_filled_stripes(ALL_STRIPES);
+        } else if label.superblock.reshape.is_none_or(|reshape| reshape.is_backwards()) {
+            member.set_filled_stripes(0);
+            label.set_filled(&roster.layout, role, 0);
         }
         label.superblock.set(feature::REBUILD_FROM_BITMAP, false);
     }

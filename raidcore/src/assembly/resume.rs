@@ -21,6 +21,13 @@ pub(crate) struct Succession {
     dropped: Vec<Weak<Member>>,
 }
 
+/// Which of the members that still work the next assembly must have.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Quorum {
+    Enough,
+    All,
+}
+
 impl Succession {
     /// Each takes the place of any earlier disk of its name.
     pub(crate) fn offer(&mut self, disks: Vec<Arc<dyn Disk>>) {
@@ -35,6 +42,7 @@ impl Succession {
         &mut self,
         old: &Volume,
         description: &Description,
+        quorum: Quorum,
     ) -> Result<Assembled, OpenError> {
         let members = old.members();
         if !Rule::Resume.is_kept(&members.options) {
@@ -88,7 +96,12 @@ impl Succession {
             return Err(OpenError::Changed);
         }
         new.check()?;
-        if !follows(&new, old, description) {
+        let is_in = |member: &Arc<Member>| {
+            new.volume.members().roster().working().any(|it| it.uuid == member.uuid)
+        };
+        if quorum == Quorum::All && !roster.working().all(is_in) {
+            return Err(IoError::Stalled.into());
+        } else if !follows(&new, old, description) {
             return Err(OpenError::Changed);
         }
         let outcome = new.recover().await;

@@ -7,6 +7,7 @@ use super::enrol::MemberFactory;
 use super::freshness;
 use super::open::newer_area;
 use super::probe::{Candidate, Probe, Probes};
+use super::reshape::layout_on;
 use super::verdict::{Standing, Verdict};
 use crate::error::OpenError;
 use crate::format::space::check_fit;
@@ -195,7 +196,9 @@ impl<'a> Seating<'a> {
                     && one.probe.bad_blocks.as_ref().is_some_and(|list| list.is_empty())
             })
         };
-        if !may_reconstruct || !layout.survives(is_covered) {
+        if !may_reconstruct
+            || !self.narrow_layout().iter().chain([layout]).all(|it| it.survives(is_covered))
+        {
             return;
         }
         let proven: Vec<_> = self.found.iter().map(is_proven).collect();
@@ -208,6 +211,11 @@ impl<'a> Seating<'a> {
             let reason = "its stamp is damaged, so nothing shows that it is up to date".to_owned();
             one.standing = Standing::Stale { role: one.role(), cause: Cause::Unfit, reason };
         }
+    }
+
+    /// The other layout, in a reshape.
+    pub(crate) fn narrow_layout(&self) -> Option<Layout> {
+        self.reference.reshape.and_then(|_| layout_on(self.reference, Side::Narrow).ok())
     }
 
     /// The members with a role, the freshest first.

@@ -106,7 +106,7 @@ async fn wait<T: Send + 'static>(
         (waited, quiet) = (waited + tick, quiet + tick);
         let hung = members.hung(effect, waited, quiet);
         let is_given_up = |one: &Waiting<'_, T>| {
-            !one.member.is_working() || hung.iter().any(|member| Arc::ptr_eq(member, one.member))
+            !one.member.is_working() || hung.iter().any(|member| member.number == one.member.number)
         };
         if waiting.iter().any(is_given_up) {
             let (given_up, kept): (Vec<_>, Vec<_>) = waiting.into_iter().partition(is_given_up);

@@ -59,10 +59,7 @@ impl Superblock {
     }
 
     pub(crate) fn with_data_offset(self, offset: u64) -> Self {
-        let data_sectors =
-            self.field(DATA_SIZE_FIELD).get_u64_le() + (self.data_offset() - offset) / SECTOR_BYTES;
         self.with(DATA_OFFSET_FIELD, &(offset / SECTOR_BYTES).to_le_bytes())
-            .with(DATA_SIZE_FIELD, &data_sectors.to_le_bytes())
     }
 
     /// At the start of a change of chunk that runs from the end of the array.
@@ -79,7 +76,10 @@ impl Superblock {
             [level, &position, &[0; 4], layout, &sectors(chunk_bytes), &sectors(shift_bytes)]
                 .concat();
         let features = self.field(FEATURES_FIELD).get_u32_le() | BACKWARDS_FEATURES;
-        self.with(RESHAPE_FIELDS, &fields).with(FEATURES_FIELD, &features.to_le_bytes())
+        let data_sectors = self.field(DATA_SIZE_FIELD).get_u64_le() + shift_bytes / SECTOR_BYTES;
+        self.with(DATA_SIZE_FIELD, &data_sectors.to_le_bytes())
+            .with(RESHAPE_FIELDS, &fields)
+            .with(FEATURES_FIELD, &features.to_le_bytes())
     }
 
     pub(crate) fn has_commit_log(&self) -> bool {

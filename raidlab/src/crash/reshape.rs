@@ -85,8 +85,12 @@ impl Remodel {
             }
         }
         let step_bytes = from.chunk_bytes.max(to.chunk_bytes);
-        let member_bytes =
-            step_bytes * if from.level == Level::Raid1 { 1 } else { rng.random_range(3..=6) };
+        let member_bytes = step_bytes
+            * match from.level {
+                Level::Raid1 => 1,
+                Level::Raid10 => pick(rng, &[2, 4, 6]),
+                _ => rng.random_range(3..=6),
+            };
         let room_bytes = 2 * if from.level == Level::Raid1 { to.chunk_bytes } else { step_bytes };
         let keeps_roles =
             (from.level, from.members) == (to.level, to.members) && from.level != Level::Raid0;

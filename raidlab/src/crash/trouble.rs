@@ -14,6 +14,7 @@ use super::client::{Excuse, Request};
 use super::drive::Warning;
 use super::operator::{GRACE, Operator, active_members};
 use super::report::Violation;
+use super::reshape::Stage;
 use super::roles::Roles;
 use super::scenario::pick;
 
@@ -78,7 +79,11 @@ impl Operator<'_> {
     /// Fails if a sound member has been dropped.
     pub(crate) fn check_none_dropped(&self) -> Result<(), Violation> {
         let (sound, active) = (self.machine.facts().sound, self.active_roles());
-        let Some(role) = sound.without(active).iter().next() else { return Ok(()) };
+        // A reshape that has not begun has no use for its new members.
+        let roles = self.array.status().raid_disks;
+        let Some(role) = sound.without(active).iter().find(|role| role.0 < roles) else {
+            return Ok(());
+        };
         let mut members = self.array.status().members.into_iter();
         let reason = members.find(|member| member.role == Some(role)).and_then(|m| m.reason);
         Err(Violation::Dropped(format!("role {role}"), reason.unwrap_or_default()))
@@ -172,7 +177,9 @@ impl Operator<'_> {
         if self.array.status().reshape.is_none() {
             self.array.settled().await;
         }
-        if !self.is_steady() || needs_all && !self.is_healthy() {
+        let is_in_between =
+            self.machine.facts().stage == Stage::During && self.array.status().reshape.is_none();
+        if !self.is_steady() || is_in_between || needs_all && !self.is_healthy() {
             return Ok(());
         }
         if !needs_all && self.rng.random_ratio(1, 3) {

@@ -224,7 +224,7 @@ impl Volume {
 
         let mut turn = self.take_turn(journal).await?;
         // The journal's room may hold a slot.
-        self.seam.as_ref().map_or(Ok(()), |seam| seam.check_settled(&(0..u64::MAX)))?;
+        self.seam.as_ref().map_or(Ok(()), |seam| seam.check_settled())?;
         // No record may name a member that has failed: no replay must find it still counted, and
         // another disk may have its number by now.
         update.writes.0.retain(|write| write.member.is_working());

@@ -35,8 +35,8 @@ pub(crate) struct Seam {
     position: AtomicU64,
     /// Each of their stripes is a block of the array.
     locks: StripeLocks,
-    /// A window whose move has stopped half way, and why. The disks may have it on either side.
-    unsettled: Mutex<Option<(Range<u64>, IoError)>>,
+    /// What has stopped the last window half way. The disks may have it on either side.
+    unsettled: Mutex<Option<IoError>>,
 }
 
 impl Seam {
@@ -87,20 +87,19 @@ impl Seam {
         self.locks.lock(mode, ranges.into_iter().map(blocks)).await
     }
 
-    /// Notes how the attempt to store a locked `window` as moved has ended.
-    pub(crate) fn end_window(&self, window: &Range<u64>, outcome: Result<(), IoError>) {
-        if outcome.is_ok() {
-            self.position.store(self.course.beyond(window), SeqCst);
-        }
-        *self.unsettled.lock() = outcome.err().map(|error| (window.clone(), error));
+    /// Sends requests for a locked `window` to the new layout.
+    pub(crate) fn pass(&self, window: &Range<u64>) {
+        self.position.store(self.course.beyond(window), SeqCst);
     }
 
-    /// Refuses a request for `bytes` while they are in a window that is not settled.
-    pub(super) fn check_settled(&self, bytes: &Range<u64>) -> Result<(), IoError> {
-        match &*self.unsettled.lock() {
-            Some((window, error)) if overlap(window, bytes) => Err(*error),
-            _ => Ok(()),
-        }
+    /// Notes how the attempt to store a window as moved has ended, before its lock is let go.
+    pub(crate) fn end_window(&self, outcome: Result<(), IoError>) {
+        *self.unsettled.lock() = outcome.err();
+    }
+
+    /// Refuses a write while a crash might undo it, or it might overwrite a slot.
+    pub(super) fn check_settled(&self) -> Result<(), IoError> {
+        self.unsettled.lock().map_or(Ok(()), Err)
     }
 }
 
@@ -140,18 +139,13 @@ impl Volume {
     }
 
     /// The parts of locked `bytes` in order, each with the stripes that hold it.
-    fn route(
-        &self,
-        seam: &Seam,
-        bytes: &Range<u64>,
-    ) -> Result<Vec<(&Stripes, Range<u64>)>, IoError> {
-        seam.check_settled(bytes)?;
+    fn route(&self, seam: &Seam, bytes: &Range<u64>) -> Vec<(&Stripes, Range<u64>)> {
         let parts = self
             .sides()
             .map(|stripes| (stripes, intersection(bytes, &seam.bytes_on(stripes.side))));
         let mut parts: Vec<_> = parts.filter(|(_, part)| !part.is_empty()).collect();
         parts.sort_by_key(|(_, part)| part.start);
-        Ok(parts)
+        parts
     }
 
     /// Sorted, locked `changes`, shared out between the layouts.
@@ -160,9 +154,10 @@ impl Volume {
         seam: &Seam,
         changes: &[Change],
     ) -> Result<Vec<(&Stripes, Vec<Change>)>, IoError> {
+        seam.check_settled()?;
         let mut shares: Vec<(&Stripes, Vec<Change>)> = Vec::new();
         for change in changes {
-            for (stripes, part) in self.route(seam, &change.range())? {
+            for (stripes, part) in self.route(seam, &change.range()) {
                 match shares.last_mut().filter(|(last, _)| last.side == stripes.side) {
                     Some((_, share)) => share.push(change.clip(&part)),
                     None => shares.push((stripes, vec![change.clip(&part)])),
@@ -185,8 +180,11 @@ impl Volume {
             return Err(IoError::Unrecoverable);
         }
         let _locked = seam.lock(Mode::Shared, [bytes.clone()]).await;
+        // What has found no room is held in memory, but a suspension leaves writes half done.
+        seam.check_settled()
+            .or_else(|error| if self.members().is_suspended() { Err(error) } else { Ok(()) })?;
         let mut data = Payload::default();
-        for (stripes, part) in self.route(seam, &bytes)? {
+        for (stripes, part) in self.route(seam, &bytes) {
             data.extend(stripes.read(part).await?);
         }
         Ok(data)
@@ -201,7 +199,8 @@ impl Volume {
         start: Start,
     ) -> Result<(), IoError> {
         let _locked = seam.lock(Mode::Exclusive, [change.range()]).await;
-        for (stripes, part) in self.route(seam, &change.range())? {
+        seam.check_settled()?;
+        for (stripes, part) in self.route(seam, &change.range()) {
             self.write_on(stripes, change.clip(&part), durability, start).await?;
         }
         Ok(())

@@ -8,6 +8,8 @@ use std::mem::swap;
 use bytes::{Buf, BufMut};
 
 use super::{Superblock, feature};
+use crate::SECTOR_BYTES;
+use crate::layout::Layout;
 
 /// The layout number that md gives to a RAID 0 while it runs it as a RAID 4 with no parity member.
 pub(crate) const PARITY_LAST: u32 = 5;
@@ -131,6 +133,17 @@ impl Superblock {
     /// How far any reshape has come.
     pub(crate) fn place_in_reshape(&self) -> Option<(u64, bool)> {
         self.reshape.map(|reshape| (reshape.position_sector, reshape.is_in_slots))
+    }
+
+    /// Whether a reshape has been filling this partly filled member with all that it has moved.
+    /// `layout` is the new one.
+    pub(crate) fn is_following(&self, layout: &Layout) -> bool {
+        let (Some(reshape), Some(role)) = (self.reshape, self.own_role()) else { return false };
+        let moved_stripes =
+            reshape.position_sector.saturating_mul(SECTOR_BYTES).div_ceil(layout.stripe_bytes());
+        self.has(feature::PARTLY_REBUILT)
+            && !reshape.is_backwards()
+            && self.rebuilt_sectors >= layout.bytes_below(role, moved_stripes) / SECTOR_BYTES
     }
 
     /// Whether this is a RAID 0 in the only form in which md reshapes one.

@@ -135,7 +135,14 @@ pub(super) fn wanted_member_bytes(
 ) -> Result<u64, String> {
     check_kind(array, layout)?;
     let (_, new) = shapes(array, layout, request)?;
-    Ok(layout.member_bytes().next_multiple_of(u64::from(new.chunk_sectors.max(1)) * SECTOR_BYTES))
+    let chunk_bytes = u64::from(new.chunk_sectors.max(1)) * SECTOR_BYTES;
+    // The copies of a last chunk may otherwise not all fit.
+    let is_uneven = new.level == 10
+        && new.raid_disks == array.raid_disks
+        && !(new.raid_disks as usize).is_multiple_of(layout.units());
+    Ok(layout
+        .member_bytes()
+        .next_multiple_of(chunk_bytes * if is_uneven { layout.units() as u64 } else { 1 }))
 }
 
 /// `parts` are all members that the array will have.

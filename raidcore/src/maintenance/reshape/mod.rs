@@ -51,7 +51,6 @@ fn sift(roster: &Roster, copies: usize) -> (Vec<Option<Arc<Member>>>, Vec<Arc<Me
 
 impl Maintenance {
     fn reshapable(&self) -> Result<&Metadata, ManageError> {
-        self.check_writable()?;
         self.check_one_layout()?;
         let no_metadata = || {
             ManageError::Unreshapable("an array with no superblocks cannot be reshaped".to_owned())
@@ -209,6 +208,7 @@ impl Maintenance {
         mut request: Reshape,
         plan: &ReshapePlan,
     ) -> Result<Turn, ManageError> {
+        self.check_writable()?;
         let (metadata, members) = (self.reshapable()?, self.members());
         match self.halt_scrub(Halt::Cancel).await {
             Ok(()) | Err(ManageError::NoScrub) => {}

@@ -374,28 +374,41 @@ impl<'a> Mover<'a> {
         }
         let Relisting { rewritten, lost } = &relisting;
         let advance = Advance { position, is_in_slots: staged.is_some(), rewritten, lost };
-        let mut guards = Some((locked, paused));
-        loop {
-            let mut outcome = volume
-                .edit_metadata()
-                .await
-                .expect("a reshape has metadata")
-                .apply(Edit::Advance(advance))
-                .await;
-            if outcome == Err(IoError::Unrecoverable) && guards.is_some() {
-                // A bad block list has no room, and nothing has been stored.
-                return outcome;
-            } else if let (Ok(()), Some(writes)) = (outcome, &staged) {
-                outcome = volume.empty_slots(writes, position).await;
-            }
-            self.seam.end_window(window, outcome);
-            drop(guards.take());
-            if outcome.is_ok() || members.is_suspended() || self.maintenance.is_stopping() {
-                return outcome;
-            }
+        let (mut outcome, has_stored_nothing) = self.store(window, advance, staged.as_ref()).await;
+        self.seam.end_window(if has_stored_nothing { Ok(()) } else { outcome });
+        drop((locked, paused));
+        while outcome.is_err()
+            && !has_stored_nothing
+            && !members.is_suspended()
+            && !self.maintenance.is_stopping()
+        {
             *self.maintenance.reshape_error.lock() = outcome.err();
             members.runtime.timeout(RETRY_PERIOD, members.changed.listen()).await;
-            let _ = volume.retry_held_writes().await;
+            if volume.retry_held_writes().await.is_ok() {
+                let _locked = self.seam.lock(Mode::Exclusive, [window.clone()]).await;
+                outcome = self.store(window, advance, staged.as_ref()).await.0;
+                self.seam.end_window(outcome);
+            }
+        }
+        outcome
+    }
+
+    /// It can be repeated. Also returns whether a full bad block list has refused it whole.
+    async fn store(
+        &self,
+        window: &Range<u64>,
+        advance: Advance<'_>,
+        staged: Option<&Writes<'_>>,
+    ) -> (Result<(), IoError>, bool) {
+        let mut editor = self.volume.edit_metadata().await.expect("a reshape has metadata");
+        if let Err(error) = editor.apply(Edit::Advance(advance)).await {
+            return (Err(error), error == IoError::Unrecoverable);
+        }
+        drop(editor);
+        self.seam.pass(window);
+        match staged {
+            Some(writes) => (self.volume.empty_slots(writes, advance.position).await, false),
+            None => (Ok(()), false),
         }
     }
 }

@@ -29,4 +29,5 @@ survives_on! {
     on_ext4: "--backend=ext4 --seed=8 --consistency=journal",
     on_nbdkit: "--backend=nbdkit --seed=9 --consistency=journal",
     on_emulated: "--backend=emulated --seed=10 --consistency=journal",
+    in_reshapes: "--backend=files --seed=11 --consistency=journal --reshape-chance=1",
 }

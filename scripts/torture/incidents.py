@@ -4,7 +4,7 @@ import contextlib
 import os
 import random
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from backends import Emulated, Files, Remote
 from clients import Clients
@@ -21,12 +21,15 @@ class Shape:
     roles: int
     chunk_bytes: int
     consistency: str
+    former: "Shape | None" = None  # Until a reshape is known to have ended.
 
     def create_options(self) -> list[str]:
         consistency = [f"--consistency={self.consistency}"] * (self.level != 0)
         return [f"--level={self.level}", f"--chunk={self.chunk_bytes}", *consistency]
 
     def survives(self, lost: set[int]) -> bool:
+        if self.former and not self.former.survives({it for it in lost if it < self.former.roles}):
+            return False
         if self.level == 10:
             firsts = range(0, self.roles, 1 if self.roles % 2 else 2)
             return not any({role, (role + 1) % self.roles} <= lost for role in firsts)
@@ -136,6 +139,23 @@ class Incidents:
 
     def grow(self) -> None:
         self.daemon.manage_meanwhile("grow")
+
+    def reshape(self, dice: random.Random) -> None:
+        """Begins one on a whole array, slowly enough for the faults and the crash to meet it."""
+        shape, status = self.shape, self.status()
+        if self.weak_roles(status) or status["needs_resync"] or status["reshape"]:
+            return
+        disks = [self.backend.new_disk()] if dice.random() < 0.7 and shape.roles < 6 else []
+        level = {1: 5, 5: dice.choice([5, 6]) if disks else 5}.get(shape.level, shape.level)
+        chunk_bytes = dice.choice([4, 16, 64, 512]) * KIB
+        self.daemon.manage("sync-rate", dice.choice(["256K", "2M", "0"]))
+        options = [f"--level={level}", f"--chunk={chunk_bytes}", *(f"--add={it}" for it in disks)]
+        if self.daemon.manage("reshape", *options).returncode == 0:
+            counts["reshapes"] += 1
+            self.shape = Shape(level, shape.roles + len(disks), chunk_bytes, shape.consistency, shape)
+
+    def note_reshaped(self) -> None:
+        self.shape = replace(self.shape, former=None)
 
     def fill_up(self) -> None:
         if isinstance(self.backend, Emulated) and self.dice.random() < 0.3:

@@ -38,6 +38,7 @@ class Plan:
     consistencies: list[str]
     rounds: int
     only_rot: bool
+    reshape_chance: float
 
 
 class Trial:
@@ -48,7 +49,7 @@ class Trial:
         backend = random.Random(f"backend {seed}").choice(plan.backends)
         consistency = random.Random(f"consistency {seed}").choice(plan.consistencies)
         level, roles = dice.choice(SHAPES)
-        self.shape = Shape(level, roles, dice.choice([4, 16, 64, 64, 512, 4096]) * KIB, consistency)
+        shape = Shape(level, roles, dice.choice([4, 16, 64, 64, 512, 4096]) * KIB, consistency)
         self.backend = BACKENDS[backend](place, dice)
         write_cache = dice.choice(["on", "on", "on", "off"])
         self.options = [*self.backend.serve_options(), f"--write-cache={write_cache}"]
@@ -57,10 +58,15 @@ class Trial:
         self.options += [f"--commit={commit}"] * (consistency == "journal" and level != 0)
         self.model, self.daemon = Model(), Daemon(place)
         self.clients = Clients(self.daemon, self.model, has_write_cache=write_cache == "on")
-        self.incidents = Incidents(self.shape, self.backend, self.daemon, self.clients)
+        self.incidents = Incidents(shape, self.backend, self.daemon, self.clients)
+        self.reshape_dice = random.Random(f"reshape {seed}")
         self.can_grow = False
         self.title = f"--seed {seed} --backend {backend} --consistency {consistency}"
         place.note(f"{self.title}: {self.shape}")
+
+    @property
+    def shape(self) -> Shape:
+        return self.incidents.shape
 
     def run(self, deadline: float) -> None:
         self.create()
@@ -106,6 +112,8 @@ class Trial:
         dice, incidents = self.dice, self.incidents
         self.clients.zones[-1] = self.daemon.sectors - STEP_SECTORS
         self.clients.start(dice)
+        if self.reshape_dice.random() < self.plan.reshape_chance and not self.shape.former:
+            incidents.reshape(self.reshape_dice)
         if self.can_grow and not incidents.hurt and dice.random() < 0.7:
             time.sleep(0.2)
             incidents.grow()
@@ -254,7 +262,9 @@ class Trial:
 
     def mend(self) -> None:
         """Restores full redundancy, and lets go of the disks that are left over."""
+        self.daemon.manage("sync-rate", "0")
         wait_until(self.take_a_step_to_health, "the array to become healthy")
+        self.incidents.note_reshaped()
         if self.shape.level == 0:
             return
         report = json.loads(self.daemon.manage("scrub", "--repair", "--json", must=True).stdout)
@@ -266,7 +276,8 @@ class Trial:
     def take_a_step_to_health(self) -> bool:
         self.backend.revive()
         status = self.incidents.status()
-        if status["progress"] or any(m["state"] == "replacing" for m in status["members"]):
+        is_replacing = any(m["state"] == "replacing" for m in status["members"])
+        if status["progress"] or status["reshape"] or is_replacing:
             return False
         used = [m["path"] for m in status["members"] if m["state"] in ("active", "rebuilding")]
         others = [disk for disk in self.backend.disks if disk not in used]

@@ -45,6 +45,12 @@ manage grow >/dev/null
 has_grown() { (($(blockdev --getsize64 /dev/nbd0) > size)); }
 await has_grown
 dd if=/dev/nbd0 of=/dev/null bs=4096 skip=$((size / 4096)) count=1 iflag=direct status=none
+
+step "reshape"
+size=$(blockdev --getsize64 /dev/nbd0)
+manage reshape --add /scratch/d --member-size 60M --wait >/dev/null
+members+=(/scratch/d)
+await has_grown
 finish_verifying
 
 step "the file system is sound"

@@ -5,6 +5,7 @@
 mod from_linux;
 mod inside;
 mod log_writes;
+mod reshape;
 mod to_linux;
 mod variants;
 

@@ -21,16 +21,20 @@ const WRITABLE: [Plan; 8] = [
 ];
 
 /// Each with a word of the reason that it cannot be written.
-const READABLE: [(Plan, &str); 9] = [
+const READABLE: [(Plan, &str); 5] = [
     (("raid1-090", &[8; 2], &[&[0], &[1]]), "0.90"),
     (("f2", &[3; 3], ANY_OF_THREE), "far or offset"),
     (("o3", &[3; 4], &[&[0, 1], &[1, 3]]), "far or offset"),
-    (("grow-090", &[4; 4], ANY_OF_FOUR), "reshape"),
-    (("grow", &[4; 4], ANY_OF_FOUR), "reshape"),
-    (("shrink", &[4; 5], TWO_OF_FIVE), "reshape"),
-    (("rechunk", &[4; 3], ANY_OF_THREE), "reshape"),
-    (("grow-10", &[4; 4], ANY_OF_FOUR), "reshape"),
+    (("grow-090", &[4; 4], ANY_OF_FOUR), "0.90"),
     (("journal", &[4, 4, 4, 12], ANY_OF_THREE), "journal"),
+];
+
+/// Linux has left these in mid-reshape.
+const RESHAPING: [Plan; 4] = [
+    ("grow", &[4; 4], ANY_OF_FOUR),
+    ("shrink", &[4; 5], TWO_OF_FIVE),
+    ("rechunk", &[4; 3], ANY_OF_THREE),
+    ("grow-10", &[4; 4], ANY_OF_FOUR),
 ];
 
 const OTHERS: [Plan; 4] = [
@@ -42,9 +46,9 @@ const OTHERS: [Plan; 4] = [
 
 #[test]
 fn raidd_opens_what_only_linux_makes() {
-    let plans = [&WRITABLE[..], &READABLE.map(|(plan, _)| plan), &OTHERS].concat();
+    let plans = [&WRITABLE[..], &RESHAPING, &READABLE.map(|(plan, _)| plan), &OTHERS].concat();
     let mut subjects = made_by_linux("create_variants.sh", &plans);
-    let (writable, rest) = subjects.split_at_mut(WRITABLE.len());
+    let (writable, rest) = subjects.split_at_mut(WRITABLE.len() + RESHAPING.len());
     let (readable, others) = rest.split_at_mut(READABLE.len());
     for (subject, ((_, _, losses), reason)) in readable.iter().zip(READABLE) {
         assert_reads(subject, losses);
@@ -58,6 +62,9 @@ fn raidd_opens_what_only_linux_makes() {
     assert_eq!(wide_mirror.array.status()["raid_disks"], 100);
     assert_eq!(doubts(in_place), [json!(["reshape_backup", 2 << 20, 256 << 10])]);
     assert_reads_by_force(in_place);
+    raidd(&["serve", "--run", "true"]).args(&in_place.array.members).fails_with("backup file");
+    finish_reshape(in_place, &["--force"]);
+    in_place.array.assert_consistent();
     write_back.contents[257 * 4096..][..4096].fill(0);
     assert_reads(write_back, &[&[0]]);
     assert_eq!(doubts(crashed), [json!(["journal_device", 1 << 20, 128 << 10])]);
@@ -65,12 +72,33 @@ fn raidd_opens_what_only_linux_makes() {
     raidd(&serve).args(&crashed.array.members).fails_with("only Linux can replay");
     assert_reads_by_force(crashed);
 
-    for (subject, (_, _, losses)) in writable.iter_mut().zip(WRITABLE) {
+    for (subject, (_, _, losses)) in writable.iter_mut().zip(WRITABLE.into_iter().chain(RESHAPING))
+    {
         assert_reads(subject, losses);
+        finish_reshape(subject, &[]);
         write_to(subject);
     }
+    let grown = writable.iter_mut().find(|subject| subject.name == "5-first").unwrap();
+    let new = grown.array.path("new.img");
+    raidd(&["reshape", "--member-size", "4M", "--add"])
+        .arg(&new)
+        .args(&grown.array.members)
+        .succeeds();
+    grown.array.members.push(new);
+    finish_reshape(grown, &[]);
     hand_to_linux(writable);
     writable.iter().for_each(|subject| subject.assert_reads_without(&[]));
+}
+
+/// Lets raidd finish any reshape, and leaves out the members that it has let go.
+fn finish_reshape(Subject { name, array, contents }: &mut Subject, options: &[&str]) {
+    let daemon = array.serve(options);
+    let status = daemon.command(&["status", "--wait", "--json"]).json();
+    assert_eq!(status["reshape"], Value::Null, "{name}");
+    contents.resize(status["size_bytes"].as_u64().unwrap() as usize, 0);
+    assert_same_bytes(&daemon.read_all(), contents, name);
+    daemon.stop();
+    array.members.truncate(status["raid_disks"].as_u64().unwrap() as usize);
 }
 
 fn assert_reads_by_force(Subject { name, array, contents }: &Subject) {

@@ -7,6 +7,7 @@ mod faults;
 mod hints;
 mod members;
 mod remote;
+mod reshape;
 mod returning;
 mod scrub;
 mod survival;

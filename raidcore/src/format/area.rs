@@ -141,9 +141,10 @@ pub(crate) struct Area {
 }
 
 impl Area {
-    /// The checksum table may use all up to the data.
+    /// The checksum table may be as long as it could be if it had never moved.
     pub(crate) fn checksums(&self, data_offset: u64) -> Range<u64> {
-        self.plan.table_offset() - self.lowered_bytes / DATA_BYTES_PER_TABLE_DROP..data_offset
+        let drop_bytes = self.lowered_bytes / DATA_BYTES_PER_TABLE_DROP;
+        self.plan.table_offset() - drop_bytes..data_offset.saturating_sub(drop_bytes)
     }
 
     fn is_sane(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Advance, Relabel, Stored};
+use super::{Relabel, Stored};
 use crate::error::IoError;
 use crate::format::area::Unsynced;
 use crate::format::bad_blocks::BadBlocks;
@@ -59,7 +59,7 @@ pub(crate) enum Edit<'a> {
     /// A reshape begins or ends, or a mirror gets another number of copies.
     Relabel(Box<Relabel>),
     /// The data up to a reshape's new position is durable.
-    Advance(Advance<'a>),
+    Advance { position: u64, is_in_slots: bool },
 }
 
 /// What things will be once an edit is stored.
@@ -108,7 +108,7 @@ impl Draft {
                 roster.layout = Arc::new(layout);
             }
             Edit::Relabel(relabel) => draft.relabel(*relabel),
-            Edit::Advance(advance) => draft.advance(members, advance)?,
+            Edit::Advance { position, is_in_slots } => draft.advance(position, is_in_slots),
         }
         Ok(draft)
     }
@@ -146,7 +146,7 @@ impl Draft {
         }
     }
 
-    pub(super) fn edit_lists(
+    fn edit_lists(
         &mut self,
         members: &Members,
         places: &Places<'_>,

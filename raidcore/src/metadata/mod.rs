@@ -19,7 +19,7 @@ use std::collections::BTreeMap;
 pub(crate) use edit::{Edit, Filling, Overflow};
 pub(crate) use label::Label;
 use parking_lot::Mutex;
-pub(crate) use reshape::{Advance, Relabel};
+pub(crate) use reshape::Relabel;
 pub(crate) use restore::restoration;
 pub(crate) use spares::free_number;
 pub(crate) use stamps::{Stamps, confirm};

@@ -2,14 +2,12 @@
 
 use std::sync::Arc;
 
-use super::Overflow;
 use super::edit::Draft;
-use crate::error::IoError;
-use crate::format::bad_blocks::BadBlocks;
+
 use crate::format::bitmap::Bitmap;
 use crate::format::superblock::{FAULTY, Superblock};
 use crate::layout::Layout;
-use crate::member::{ALL_STRIPES, Member, Members, Places, Seat};
+use crate::member::{ALL_STRIPES, Member, Seat};
 use crate::{Role, SECTOR_BYTES};
 
 /// Another shape for the array. The members must be assembled afresh once it is stored.
@@ -22,17 +20,6 @@ pub(crate) struct Relabel {
     /// A spare that takes a role below this has yet to be filled. One at or above it has nothing to lack.
     pub former_roles: usize,
     pub bitmap: Option<Bitmap>,
-}
-
-/// A reshape has come to `position`.
-#[derive(Clone, Copy)]
-pub(crate) struct Advance<'a> {
-    pub position: u64,
-    pub is_in_slots: bool,
-    /// Listed places that the last window has covered.
-    pub rewritten: &'a Places<'a>,
-    /// Where that window has put blocks that were lost.
-    pub lost: &'a Places<'a>,
 }
 
 impl Draft {
@@ -71,26 +58,17 @@ impl Draft {
         self.forbid_catching_up();
     }
 
-    pub(super) fn advance(
-        &mut self,
-        members: &Members,
-        advance: Advance<'_>,
-    ) -> Result<(), IoError> {
+    pub(super) fn advance(&mut self, position: u64, is_in_slots: bool) {
         let reshape = self.stored.superblock.reshape.as_mut().expect("a reshape is under way");
-        (reshape.position_sector, reshape.is_in_slots) =
-            (advance.position / SECTOR_BYTES, advance.is_in_slots);
+        (reshape.position_sector, reshape.is_in_slots) = (position / SECTOR_BYTES, is_in_slots);
         let layout = &self.roster.layout;
         for (role, member) in self.roster.seated() {
             let label = self.stored.label_mut(member);
             if label.is_following {
-                label.set_filled(layout, role, advance.position / layout.stripe_bytes());
+                label.set_filled(layout, role, position / layout.stripe_bytes());
             }
         }
         self.forbid_catching_up();
-        self.edit_lists(members, advance.rewritten, Overflow::Refuse, |list, range| {
-            list.remove(&range)
-        })?;
-        self.edit_lists(members, advance.lost, Overflow::Refuse, BadBlocks::insert)
     }
 
     /// The bitmap does not mark what a reshape writes.

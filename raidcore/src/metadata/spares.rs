@@ -58,8 +58,12 @@ impl Editor<'_> {
     pub(crate) async fn store_spare(&mut self, spare: &Arc<Member>) -> Result<(), IoError> {
         let (mut next, number) = (self.stored().clone(), usize::from(spare.number));
         next.offer_capacity(spare);
-        // Nothing would tell it when the log is empty again, or the reshape over.
-        (next.superblock.log_lap, next.superblock.reshape) = (None, None);
+        // Nothing would tell it when the log or the slots are empty again, and Linux would go on refusing it.
+        next.superblock.log_lap = None;
+        // mdadm demands the array's shape of it, but its data area has no need to move.
+        if let Some(reshape) = &mut next.superblock.reshape {
+            (reshape.is_in_slots, reshape.shift_sectors) = (false, 0);
+        }
         let roles = &mut next.superblock.roles;
         roles.resize(roles.len().max(number + 1), SPARE);
         roles[number] = SPARE;
@@ -70,7 +74,7 @@ impl Editor<'_> {
             let step = step.into_iter().map(|write| (spare, write)).collect();
             self.members.write_raw(step, Durability::Stable).await?;
         }
-        label.unwritten_bad_blocks = None;
+        (label.unwritten_bad_blocks, label.superblock.reshape) = (None, None);
         *self.state.stored.label_mut(spare) = label;
         Ok(())
     }

@@ -17,6 +17,7 @@ mod quirks;
 mod random_io;
 mod rebuild;
 mod records;
+mod reshape;
 mod salvage;
 mod scrubbing;
 mod streams;

@@ -333,7 +333,8 @@ fn a_reshape_in_place_is_read_on_both_sides_of_its_window() {
     for (at, value) in fields.into_iter().chain([(at::NEW_CHUNK_SECTORS, CHUNK / 512)]) {
         lab.set_everywhere(at, value as u32);
     }
-    lab.assert_refuses_writing("reshape");
+    let refusal = lab.open_without(&[]).unwrap_err().to_string();
+    assert!(refusal.contains(&format!("{} bytes at {position}", 4 * CHUNK)), "{refusal}");
 
     let (safe, end) = (lab.reading(Assembly::Safe, &[1]).unwrap(), position + 4 * CHUNK);
     assert_eq!(safe.doubts(), [(DoubtKind::ReshapeBackup, position, end)]);
@@ -341,7 +342,9 @@ fn a_reshape_in_place_is_read_on_both_sides_of_its_window() {
     assert_eq!(safe.read(end - 1..end), Err(IoError::Unrecoverable));
     safe.read(end..lab.model.len()).unwrap();
     assert!(safe.run(safe.array().scrub(ScrubMode::Check)).is_err());
-    lab.reading(Assembly::Forced, &[]).unwrap().verify();
+    lab.options.assembly = Assembly::Forced;
+    lab.open_without(&[]).unwrap();
+    lab.verify_redundancy();
 }
 
 #[test]

@@ -98,7 +98,7 @@ impl Seam {
     }
 
     /// Refuses a write while a crash might undo it, or it might overwrite a slot.
-    pub(super) fn check_settled(&self) -> Result<(), IoError> {
+    pub(crate) fn check_settled(&self) -> Result<(), IoError> {
         self.unsettled.lock().map_or(Ok(()), Err)
     }
 }

@@ -13,11 +13,11 @@ use crate::Role;
 use crate::disk::{DiskError, Durability};
 use crate::error::IoError;
 use crate::format::BLOCK_BYTES;
-use crate::format::slot::{self, Owner};
+use crate::format::slot::{self, Owner, Share};
 use crate::format::space::slot_room;
 use crate::layout::Course;
-use crate::member::{Failure, Member, RawWrites, Roster, TableUpdate, Writes};
-use crate::metadata::{Advance, Edit, Stored};
+use crate::member::{Failure, Member, Places, RawWrites, Roster, TableUpdate, Write, Writes};
+use crate::metadata::{Edit, Stored};
 use crate::options::Access;
 use crate::options::safeguard::{Barrier, Rule};
 use crate::overlay::Change;
@@ -111,13 +111,19 @@ impl Volume {
         seam: &Seam,
         roster: &Roster,
         writes: &Writes<'_>,
+        lost: &Places<'_>,
         position: u64,
     ) -> Result<(), IoError> {
         let mut slots = RawWrites::new();
         for (role, member) in roster.seated().filter(|(_, member)| member.is_working()) {
             let own = writes.0.iter().filter(|write| Arc::ptr_eq(write.member, member));
-            let changes: Vec<_> = own.map(|write| write.change.clone()).collect();
-            let stored = slot::encode(seam.owner(position, role), &changes);
+            let lost = lost.iter().filter(|(holder, _)| Arc::ptr_eq(holder, member));
+            let share = Share {
+                changes: own.map(|write| write.change.clone()).collect(),
+                lost: lost.map(|(_, range)| range.clone()).collect(),
+            };
+            let stored =
+                slot::encode(seam.owner(position, role), &share).ok_or(IoError::Unrecoverable)?;
             let (host, room) =
                 seam.slots.place(roster, &seam.course, role, member).ok_or(IoError::Stalled)?;
             assert!(stored.len() as u64 <= room.end - room.start, "the window fits its slots");
@@ -132,33 +138,65 @@ impl Volume {
         Ok(())
     }
 
-    /// Makes `writes` durable in place, and then lets go of the slots that hold them.
+    /// Makes a window durable in place, and then lets go of the slots that hold it.
     pub(crate) async fn empty_slots(
         &self,
         writes: &Writes<'_>,
+        lost: &Places<'_>,
         position: u64,
     ) -> Result<(), IoError> {
-        self.members().write(writes, Durability::Cached, TableUpdate::Now).await?;
-        self.flush_members(Barrier::InPlace).await?;
-        let advance = Advance { position, is_in_slots: false, rewritten: &[], lost: &[] };
-        self.edit_metadata()
-            .await
-            .expect("a reshape has metadata")
-            .apply(Edit::Advance(advance))
-            .await
+        let members = self.members();
+        let outcome = async {
+            members.write(writes, Durability::Cached, TableUpdate::Now).await?;
+            if members.options.access == Access::ReadOnly {
+                let unlist = |write: &Write<'_>| {
+                    write.member.edit_bad_blocks(|list| {
+                        list.remove(&write.member.on_disk(&write.change.range()))
+                    })
+                };
+                writes.0.iter().for_each(unlist);
+                return Ok(());
+            }
+            self.flush_members(Barrier::InPlace).await?;
+            self.unlist_rewritten(writes).await?;
+            if !lost.is_empty() {
+                self.list_as_bad(lost).await?;
+            }
+            self.store_position(position, false).await
+        };
+        let outcome = outcome.await;
+        // Whatever has been stored, the zeros that stand in for them must not be read.
+        lost.iter().for_each(|(member, range)| {
+            member.edit_bad_blocks(|list| list.insert(member.on_disk(range)))
+        });
+        outcome
+    }
+
+    /// Has the superblocks say that all up to `position` is in the new layout, or in the slots.
+    pub(crate) async fn store_position(
+        &self,
+        position: u64,
+        is_in_slots: bool,
+    ) -> Result<(), IoError> {
+        let mut editor = self.edit_metadata().await.expect("a reshape has metadata");
+        editor.apply(Edit::Advance { position, is_in_slots }).await
     }
 
     /// Finishes the window that a crash has left in the slots. A member whose slot is damaged may
     /// hold anything there, and is dropped.
     pub(crate) async fn replay_slots(&self, seam: &Seam) -> Result<(), IoError> {
         let (members, stripes) = (self.members(), self.stripes_on(seam.new_side));
-        let (roster, mut writes) = (stripes.roster(), Writes::default());
+        let (roster, mut writes, mut lost) = (stripes.roster(), Writes::default(), Vec::new());
         let reads =
             roster.seated().map(|(role, member)| self.read_slot(seam, &roster, role, member));
-        for ((role, member), changes) in roster.seated().zip(join_all(reads).await) {
-            match changes? {
-                Some(changes) => {
-                    changes.into_iter().for_each(|it| writes.push_for(&roster, role, member, it))
+        for ((role, member), share) in roster.seated().zip(join_all(reads).await) {
+            match share? {
+                Some(share) => {
+                    share
+                        .changes
+                        .into_iter()
+                        .for_each(|it| writes.push_for(&roster, role, member, it));
+                    lost.extend(share.lost.into_iter().map(|range| (member, range)));
                 }
                 None if Rule::Slots.is_kept(&members.options) => {
                     members.fail(member, Failure::DamagedSlot)
@@ -168,12 +206,7 @@ impl Volume {
         }
         self.settle_losses().await?;
         members.prepare(&mut writes).await?;
-        match members.options.access {
-            Access::ReadOnly => {
-                members.write(&writes, Durability::Cached, TableUpdate::Now).await.map(drop)
-            }
-            Access::ReadWrite => self.empty_slots(&writes, seam.position()).await,
-        }
+        self.empty_slots(&writes, &lost, seam.position()).await
     }
 
     async fn read_slot(
@@ -182,7 +215,7 @@ impl Volume {
         roster: &Roster,
         role: Role,
         member: &Arc<Member>,
-    ) -> Result<Option<Vec<Change>>, IoError> {
+    ) -> Result<Option<Share>, IoError> {
         let Some((host, room)) = seam.slots.place(roster, &seam.course, role, member) else {
             return Ok(None);
         };

@@ -151,6 +151,7 @@ impl Superblock {
         let has_parity_member =
             self.roles.iter().any(|&role| u32::from(role) + 1 == self.raid_disks);
         self.reshape.is_some()
+            && !self.has(feature::BITMAP)
             && (self.level, self.layout) == (4, PARITY_LAST)
             && !has_parity_member
     }

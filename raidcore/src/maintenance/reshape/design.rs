@@ -96,6 +96,8 @@ fn shapes(
             (old.level, old.layout, old.raid_disks) = (4, PARITY_LAST, old.raid_disks + 1);
             (members, new_layout) = (members + 1, PARITY_LAST);
         }
+        // That number would make it pass for a RAID 0 once its parity member is lost.
+        (Level::Raid4, Level::Raid4) => (old.layout, new_layout) = (0, 0),
         (from, to) if from == to => {}
         (from, to) => {
             return Err(format!(

@@ -8,7 +8,9 @@ mod mover;
 mod source;
 
 use std::cmp::Reverse;
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use design::{Design, Part, design, wanted_member_bytes};
 
@@ -27,6 +29,7 @@ use crate::metadata::{Edit, Editor, Metadata, Relabel, Stored};
 use crate::options::Reshape;
 use crate::status::{Health, Outline, ReshapePlan, Staging};
 
+const LONGEST_TURN_WAIT: Duration = Duration::from_secs(2);
 const NOT_READY: ManageError = ManageError::Busy(
     "only a healthy array with no resync, rebuild or replacement can be reshaped",
 );
@@ -239,7 +242,9 @@ impl Maintenance {
         if matches!(turn, Turn::Begin(_)) && self.next_rebuild().is_some() {
             return Err(NOT_READY);
         }
-        let _no_sweep = self.turn.lock().await;
+        // Clients are waiting, and a scrub may have begun since the last was cancelled.
+        let no_sweep = members.runtime.timeout(LONGEST_TURN_WAIT, pin!(self.turn.lock())).await;
+        let _no_sweep = no_sweep.ok_or(ManageError::Busy("other work has begun meanwhile"))?;
         self.check_writable()?;
         volume.empty_journal().await?;
         volume.sweep_intent(Idle::Now).await?;
@@ -254,6 +259,10 @@ impl Maintenance {
             Turn::End => ending(editor.stored(), &roster)?,
         };
         let outcome = editor.apply(Edit::Relabel(Box::new(relabel))).await;
+        for spare in members.roster().spares.iter().filter(|_| outcome.is_ok()) {
+            // Only mdadm minds a spare of the old shape.
+            let _ = editor.store_spare(spare).await;
+        }
         members.suspend();
         Ok(outcome?)
     }

@@ -15,8 +15,8 @@ use crate::error::IoError;
 use crate::format::superblock::Side;
 use crate::layout::Level;
 use crate::maintenance::{Maintenance, RETRY_PERIOD};
-use crate::member::{Effort, Member, Roster, TableUpdate, Writes};
-use crate::metadata::{Advance, Edit};
+use crate::member::{Effort, Member, Places, Roster, TableUpdate, Writes};
+use crate::metadata::Edit;
 use crate::options::Access;
 use crate::options::safeguard::{Barrier, Rule};
 use crate::overlay::Change;
@@ -238,6 +238,8 @@ impl<'a> Mover<'a> {
     /// Moves one window, of at most `member_bytes` if it has data. Returns what counts against a cap.
     async fn step(&mut self, member_bytes: u64) -> Result<u64, IoError> {
         let (members, course) = (self.volume.members(), &self.seam.course);
+        // Its source may be half overwritten, and the slots all that is left of it.
+        self.seam.check_settled()?;
         let mut editor = self.volume.edit_metadata().await.expect("a reshape has metadata");
         if editor.has_unlisted_loss() {
             editor.apply(Edit::DropLost).await?;
@@ -356,13 +358,14 @@ impl<'a> Mover<'a> {
         relisting: Relisting<'_>,
     ) -> Result<(), IoError> {
         let (volume, members) = (self.volume, self.volume.members());
-        let position = self.seam.course.beyond(window);
+        let (position, Relisting { rewritten, lost }) =
+            (self.seam.course.beyond(window), &relisting);
         // The slots may lie in the journal's room.
         let mut paused = None;
         match &staged {
             Some(writes) => {
                 paused = self.spend_records().await?;
-                volume.fill_slots(self.seam, roster, writes, position).await?;
+                volume.fill_slots(self.seam, roster, writes, lost, position).await?;
             }
             None => members.write_checksums(&roster.working().collect::<Vec<_>>()).await?,
         }
@@ -370,45 +373,44 @@ impl<'a> Mover<'a> {
             volume.flush_members(Barrier::InPlace).await?;
         }
         if staged.is_none() {
+            // In updates of their own, since a member can take the position from another's superblock.
+            if !rewritten.is_empty() {
+                volume.unlist(rewritten).await?;
+            }
+            if !lost.is_empty() {
+                volume.list_as_bad(lost).await?;
+            }
             drop(self.spend_records().await?);
         }
-        let Relisting { rewritten, lost } = &relisting;
-        let advance = Advance { position, is_in_slots: staged.is_some(), rewritten, lost };
-        let (mut outcome, has_stored_nothing) = self.store(window, advance, staged.as_ref()).await;
-        self.seam.end_window(if has_stored_nothing { Ok(()) } else { outcome });
+        let mut outcome = self.store(window, staged.as_ref(), lost).await;
         drop((locked, paused));
-        while outcome.is_err()
-            && !has_stored_nothing
-            && !members.is_suspended()
-            && !self.maintenance.is_stopping()
-        {
+        while outcome.is_err() && !members.is_suspended() && !self.maintenance.is_stopping() {
             *self.maintenance.reshape_error.lock() = outcome.err();
             members.runtime.timeout(RETRY_PERIOD, members.changed.listen()).await;
             if volume.retry_held_writes().await.is_ok() {
                 let _locked = self.seam.lock(Mode::Exclusive, [window.clone()]).await;
-                outcome = self.store(window, advance, staged.as_ref()).await.0;
-                self.seam.end_window(outcome);
+                outcome = self.store(window, staged.as_ref(), lost).await;
             }
         }
         outcome
     }
 
-    /// It can be repeated. Also returns whether a full bad block list has refused it whole.
+    /// Takes a locked window over to the new layout. After an error it can be repeated.
     async fn store(
         &self,
         window: &Range<u64>,
-        advance: Advance<'_>,
         staged: Option<&Writes<'_>>,
-    ) -> (Result<(), IoError>, bool) {
-        let mut editor = self.volume.edit_metadata().await.expect("a reshape has metadata");
-        if let Err(error) = editor.apply(Edit::Advance(advance)).await {
-            return (Err(error), error == IoError::Unrecoverable);
+        lost: &Places<'_>,
+    ) -> Result<(), IoError> {
+        let position = self.seam.course.beyond(window);
+        let mut outcome = self.volume.store_position(position, staged.is_some()).await;
+        if outcome.is_ok() {
+            self.seam.pass(window);
+            if let Some(writes) = staged {
+                outcome = self.volume.empty_slots(writes, lost, position).await;
+            }
         }
-        drop(editor);
-        self.seam.pass(window);
-        match staged {
-            Some(writes) => (self.volume.empty_slots(writes, advance.position).await, false),
-            None => (Ok(()), false),
-        }
+        self.seam.end_window(outcome);
+        outcome
     }
 }

@@ -42,7 +42,7 @@ fn it_says_what_will_happen_shows_its_progress_and_ends_larger() {
     assert_eq!(daemon.metric("raidd_task_running", &["task=\"resync\""]), 0.0);
     daemon.command(&["scrub"]).fails_with("middle of a reshape");
     daemon.stop();
-    raidd(&["serve", "--run", "true"]).args(&array.members).fails_with("new.img");
+    assert_eq!(array.status()["notices"][1]["kind"], "member-left-out", "{}", array.status());
     array.members.push(new);
     let daemon = array.serve(&[]);
     let status = daemon.command(&["status", "--wait", "--json"]).json();
@@ -93,7 +93,7 @@ fn it_outlives_kills_and_a_lost_member_under_fio() {
     let (mut missing, mut kills) = (Vec::new(), 0);
     while moved_share(&daemon.status()) < 0.5 {
         let fio = Fio::new(VERIFIED_BYTES, 2).with(&["--bs=32k", &format!("--randseed={kills}")]);
-        let (share, mut writing) = (moved_share(&daemon.status()), fio.start(&daemon.uri()));
+        let (share, writing) = (moved_share(&daemon.status()), fio.start(&daemon.uri()));
         daemon.command(&["sync-rate", "1M"]).succeeds();
         daemon.wait_for_status("progress", |status| moved_share(status) > share + 0.03);
         daemon.command(&["sync-rate", "64K"]).succeeds();

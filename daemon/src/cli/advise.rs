@@ -103,7 +103,7 @@ struct Comparison {
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let live = args.daemon().map(|it| it.call::<Conditions>(Command::Conditions)).transpose()?;
-    let (rig, plan) = args.array.complete(live.as_ref())?;
+    let (rig, plan) = args.array.complete(live.as_ref(), args.daemon())?;
     let setup = plan.setup(&rig, plan.level, plan.array.disks)?;
     options::ensure_room(&setup, args.size.unwrap_or(0))?;
     let (named, disks) = (plan.members.len(), setup.geometry.members);

@@ -6,7 +6,7 @@ use indicatif::ProgressBar;
 use raidcore::Array;
 use raidcore::array::Progress;
 
-use super::output::{self, word};
+use super::output;
 
 /// How often progress is asked for.
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(100);

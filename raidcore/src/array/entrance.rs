@@ -2,8 +2,8 @@
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
@@ -35,6 +35,8 @@ pub(super) struct Entrance {
     pass: ArcSwap<Pass>,
     /// Requests that find it shut wait here, in order.
     queue: FairMutex<()>,
+    /// How many do. It opens once the last is through, so that none is overtaken.
+    waiting: AtomicUsize,
     /// What to report while it is shut, since the members are in neither instance's hands.
     last_status: Mutex<Option<Status>>,
 }
@@ -42,10 +44,19 @@ pub(super) struct Entrance {
 /// No request is under way until this is given back.
 pub(super) struct Shut<'a>(FairGuard<'a, ()>);
 
+/// A request that `waiting` counts, even if it is abandoned.
+struct Place<'a>(&'a AtomicUsize);
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, SeqCst);
+    }
+}
+
 impl Entrance {
     pub(super) fn new(instance: Arc<Instance>) -> Self {
         let pass = ArcSwap::from_pointee(Pass { instance, is_open: true.into() });
-        Self { pass, queue: FairMutex::new(()), last_status: Mutex::default() }
+        Self { pass, queue: FairMutex::new(()), waiting: 0.into(), last_status: Mutex::default() }
     }
 
     /// The instance, for a caller that does not wait on it.
@@ -62,8 +73,19 @@ impl Entrance {
     }
 
     async fn wait_in_line(&self) -> Guard<Arc<Pass>> {
-        let _turn = self.queue.lock().await;
-        self.peek()
+        self.waiting.fetch_add(1, SeqCst);
+        let place = Place(&self.waiting);
+        let turn = self.queue.lock().await;
+        drop(place);
+        let pass = self.peek();
+        self.let_next_in(turn);
+        pass
+    }
+
+    fn let_next_in(&self, _turn: FairGuard<'_, ()>) {
+        if self.waiting.load(SeqCst) == 0 {
+            self.peek().is_open.store(true, Release);
+        }
     }
 
     pub(super) fn status(&self) -> Status {
@@ -87,7 +109,9 @@ impl Entrance {
         let give_up_at = runtime.now() + LONGEST_DRAIN;
         while Arc::strong_count(&old) > 1 {
             if runtime.now() >= give_up_at {
+                old.is_open.store(false, Release);
                 self.pass.store(old);
+                self.let_next_in(turn);
                 return None;
             }
             runtime.sleep(POLL_PERIOD).await;
@@ -97,10 +121,8 @@ impl Entrance {
     }
 
     /// Lets in those who wait, and then everyone.
-    pub(super) async fn open(&self, Shut(turn): Shut<'_>) {
+    pub(super) fn open(&self, Shut(turn): Shut<'_>) {
         *self.last_status.lock() = None;
-        drop(turn);
-        let _last_in_line = self.queue.lock().await;
-        self.peek().is_open.store(true, Release);
+        self.let_next_in(turn);
     }
 }

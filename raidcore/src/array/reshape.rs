@@ -59,7 +59,7 @@ impl Shared {
                 resumed => break resumed,
             }
         };
-        self.entrance.open(shut).await;
+        self.entrance.open(shut);
         outcome.and(resumed.map_err(|error| match error {
             OpenError::Io(error) => error.into(),
             error => {

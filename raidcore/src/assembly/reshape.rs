@@ -97,12 +97,17 @@ pub(crate) fn course_of<'s>(
 /// Its own mark counts in the new layout of a reshape that runs forwards. If that has kept up with
 /// the position, the reshape goes on filling it.
 pub(super) fn weigh_partial_members(stored: &mut Stored, roster: &Roster) {
+    let position_sector = stored.superblock.reshape.map_or(0, |reshape| reshape.position_sector);
+    let moved_stripes =
+        position_sector.saturating_mul(SECTOR_BYTES).div_ceil(roster.layout.stripe_bytes());
     for (role, member) in roster.seated().filter(|(_, member)| !member.is_complete()) {
         let label = stored.label_mut(member);
         member.twin.iter().for_each(|twin| twin.set_filled_stripes(0));
         label.is_following = label.superblock.is_following(&roster.layout);
         if label.is_following {
             member.set_filled_stripes(ALL_STRIPES);
+            // It may have missed the last update, but not the flush before that.
+            label.set_filled(&roster.layout, role, moved_stripes);
         } else if label.superblock.reshape.is_none_or(|reshape| reshape.is_backwards()) {
             member.set_filled_stripes(0);
             label.set_filled(&roster.layout, role, 0);

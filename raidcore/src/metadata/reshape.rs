@@ -65,7 +65,7 @@ impl Draft {
         for (role, member) in self.roster.seated() {
             let label = self.stored.label_mut(member);
             if label.is_following {
-                label.set_filled(layout, role, position / layout.stripe_bytes());
+                label.set_filled(layout, role, position.div_ceil(layout.stripe_bytes()));
             }
         }
         self.forbid_catching_up();

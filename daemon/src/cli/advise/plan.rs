@@ -2,13 +2,14 @@
 
 use anyhow::Context;
 use emudisk::rig::Rig;
-use raidcore::array::Consistency;
+use raidcore::array::{Consistency, Status};
 use raidcore::layout::{Geometry, Level};
 use raidcore::model::Setup;
 use raidcore::sched::Policy;
 
 use super::options::ArrayOptions;
 use crate::cli::{output, parse};
+use crate::control::Client;
 use crate::control::protocol::Conditions;
 
 #[derive(Debug, clap::Args)]
@@ -54,6 +55,8 @@ pub(crate) struct Plan<'a> {
     consistency: Consistency,
     /// That of the running array, if there is one.
     pub present_chunk_bytes: Option<u64>,
+    /// Its daemon, if the advice is for an array that differs from it in no more than the chunk.
+    daemon: Option<Client<'a>>,
     pub compare_disks: &'a [u8],
     pub compare_rigs: &'a [String],
     pub members: &'a [String],
@@ -61,7 +64,11 @@ pub(crate) struct Plan<'a> {
 
 impl PlanOptions {
     /// Takes what was left out from the `live` array, or else from the defaults.
-    pub(crate) fn complete(&self, live: Option<&Conditions>) -> anyhow::Result<(Rig, Plan<'_>)> {
+    pub(crate) fn complete<'a>(
+        &'a self,
+        live: Option<&Conditions>,
+        daemon: Option<Client<'a>>,
+    ) -> anyhow::Result<(Rig, Plan<'a>)> {
         let rig = match &self.rig {
             Some(name) => Rig::load(name)?,
             None => live.and_then(|live| live.rig.clone()).context(
@@ -81,7 +88,13 @@ impl PlanOptions {
         };
         let has_bitmap = status.is_some_and(|status| status.consistency == Consistency::Bitmap);
         let consistency = if has_bitmap { Consistency::Bitmap } else { Consistency::Journal };
+        let is_alike = |status: &Status| {
+            status.level != Level::Raid1
+                && self.level.is_none_or(|level| level == status.level)
+                && usize::from(array.disks) == status.raid_disks
+        };
         let plan = Plan {
+            daemon: daemon.filter(|_| status.is_some_and(is_alike)),
             array,
             level: self.level.or(status.map(|status| status.level)).unwrap_or(Level::Raid5),
             scheduler: self.scheduler.or(live.map(|live| live.scheduler)).unwrap_or_default(),
@@ -104,6 +117,18 @@ impl Plan<'_> {
             setup.consistency = self.consistency;
         }
         Ok(setup)
+    }
+
+    /// The command that turns the running array into the recommended one, if that differs.
+    pub(crate) fn reshape_line(&self, chunk_bytes: u64) -> Option<String> {
+        let daemon = self.daemon.filter(|_| self.present_chunk_bytes != Some(chunk_bytes))?;
+        let array = daemon
+            .array
+            .map(|name| format!(" --array {}", output::quote(name)))
+            .unwrap_or_default();
+        let (chunk, socket) =
+            (output::size_argument(chunk_bytes), output::quote_path(daemon.socket));
+        Some(format!("raidd reshape --chunk {chunk} --control {socket}{array}"))
     }
 
     /// The command that makes the recommended array.

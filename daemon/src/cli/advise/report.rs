@@ -43,6 +43,8 @@ pub(crate) struct Report {
     levels: Vec<LevelRow>,
     what_if: Vec<Alternative>,
     create: String,
+    /// The command that gives the running array that chunk, if it has another.
+    reshape: Option<String>,
     warnings: Vec<Doubt>,
 }
 
@@ -149,6 +151,7 @@ impl Report {
             chunks: chunks.candidates().iter().map(chunk).collect(),
             levels: levels(plan, rig, loads, worst, simulated_chunk_bytes),
             create: plan.create_line(setup, best.chunk_bytes),
+            reshape: plan.reshape_line(best.chunk_bytes),
             warnings: loads.trace.iter().flat_map(|trace| trace.warnings.clone()).collect(),
         })
     }
@@ -261,7 +264,7 @@ impl fmt::Display for Report {
                 f,
                 "{}\n{}",
                 what_if::text(&self.what_if, &self.expected.load),
-                self.create
+                self.reshape.as_ref().unwrap_or(&self.create)
             );
         }
         writeln!(

@@ -1,6 +1,6 @@
 //! The array as a whole: its shape, health, writes and background work.
 
-use raidcore::array::{Health, Status, Task};
+use raidcore::array::{Health, Status};
 use raidcore::sched::Policy;
 
 use super::{Exposition, word};

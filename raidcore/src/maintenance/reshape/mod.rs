@@ -246,6 +246,7 @@ impl Maintenance {
         let no_sweep = members.runtime.timeout(LONGEST_TURN_WAIT, pin!(self.turn.lock())).await;
         let _no_sweep = no_sweep.ok_or(ManageError::Busy("other work has begun meanwhile"))?;
         self.check_writable()?;
+        volume.seam.as_ref().map_or(Ok(()), |seam| seam.check_settled())?;
         volume.empty_journal().await?;
         volume.sweep_intent(Idle::Now).await?;
         let _no_intent_sweep = volume.intent.hold_sweeps().await;

@@ -91,7 +91,8 @@ impl Maintenance {
     }
 
     pub(crate) fn has_reshape_to_end(&self) -> bool {
-        self.can_reshape() && self.volume.seam.as_ref().is_some_and(|seam| seam.has_moved_all())
+        let has_moved_all = self.volume.seam.as_ref().is_some_and(|seam| seam.has_moved_all());
+        has_moved_all && self.progress.lock().is_none() && self.can_reshape()
     }
 
     /// Moves data until all has been, or the array stops.

@@ -132,6 +132,11 @@ fn scenarios_that_once_broke_a_promise_keep_it() {
             assert_eq!(simulate(Consistency::Journal, 1, repeat).failure, None);
         }
     }
+    for seed in [34, 46, 204, 255, 304] {
+        let repeat =
+            |config: &mut Config| (config.hazard, config.seed) = (Some(Hazard::Reshape), seed);
+        assert_eq!(simulate(Consistency::Journal, 1, repeat).failure, None);
+    }
     for seed in [5898, 6767, 7266, 7372, 10994, 20033, 20087, 20249, 20511, 20954, 101_012] {
         assert_eq!(simulate(Consistency::Journal, 1, |config| config.seed = seed).failure, None);
     }

@@ -1,4 +1,4 @@
-//! What safety costs on emulated `sata-7200` disks, in virtual time. `bench/safety` prints it.
+//! What safety costs on emulated disks, in virtual time. `bench/safety` prints it.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use emudisk::store::MemoryDisk;
 use emudisk::timing::Emulator;
 use emudisk::virtual_time::Simulation;
 use futures_util::{StreamExt, stream};
-use raidcore::array::{Consistency, CreateOptions, Existing, Health, OpenOptions};
+use raidcore::array::{Consistency, CreateOptions, Existing, Health, OpenOptions, Reshape};
 use raidcore::buffer::Buffer;
 use raidcore::disk::Durability;
 use raidcore::layout::{Geometry, Level};
@@ -47,8 +47,12 @@ struct Host {
 
 impl Host {
     fn new() -> Self {
+        Self::of("sata-7200")
+    }
+
+    fn of(rig: &str) -> Self {
         let simulation = Simulation::new();
-        let emulator = Emulator::new(&Rig::load("sata-7200").unwrap(), simulation.runtime());
+        let emulator = Emulator::new(&Rig::load(rig).unwrap(), simulation.runtime());
         Self { simulation, emulator, rng: ChaCha8Rng::seed_from_u64(1).into() }
     }
 
@@ -105,8 +109,7 @@ fn memory_mib() -> Option<f64> {
 }
 
 /// In bytes per second, on the outer tracks that the rebuild uses too.
-fn sequential_rate(disk_bytes: u64) -> f64 {
-    let host = Host::new();
+fn sequential_rate(host: Host, disk_bytes: u64) -> f64 {
     let disk = host.emulator.attach(Arc::new(MemoryDisk::new("disk", disk_bytes)));
     let read = async |n: u64| drop(disk.read(n * MIB, MIB as usize).await.unwrap());
     disk_bytes as f64 / host.seconds(stream::iter(0..disk_bytes / MIB).for_each_concurrent(2, read))
@@ -124,6 +127,28 @@ fn rebuild_rate(consistency: Consistency, disk_bytes: u64) -> f64 {
     });
     assert_eq!(array.status().health, Health::Healthy);
     array.layout().member_bytes() as f64 / seconds
+}
+
+/// How much of each member's data moves in a second, once a reshape on 8 TB drives is in its stride.
+fn reshape_rate(added: usize, level: Level, chunk_bytes: u64) -> f64 {
+    const OLD_DATA_MEMBERS: f64 = 3.0;
+    let (host, media) = (Host::of("nearline-8t"), create(4, EIGHT_TB, |_| ()));
+    let array = host.open(&media, Policy::Auto);
+    let mut request = Reshape::default();
+    let new_disk = |n| host.emulator.attach(Arc::new(MemoryDisk::new(format!("new{n}"), EIGHT_TB)));
+    request.disks = (0..added).map(new_disk).collect();
+    (request.level, request.chunk_bytes) = (Some(level), Some(chunk_bytes));
+    host.simulation.block_on(array.reshape(request)).unwrap();
+    let moved_bytes = || array.status().reshape.unwrap().moved_bytes;
+    let move_past = async |bytes| {
+        while moved_bytes() <= bytes {
+            host.simulation.runtime().sleep(Duration::from_millis(1)).await;
+        }
+    };
+    host.simulation.block_on(move_past(1024 * MIB));
+    let before = moved_bytes();
+    let seconds = host.seconds(move_past(before + 512 * MIB));
+    (moved_bytes() - before) as f64 / OLD_DATA_MEMBERS / seconds
 }
 
 fn random_write_rate(consistency: Consistency, scheduler: Policy, disk_bytes: u64) -> f64 {
@@ -167,7 +192,7 @@ fn safety_costs_no_more_than_its_targets() {
         None => println!("skipped memory: there is no /proc/self/status"),
     }
 
-    let sequential = sequential_rate(2048 * MIB);
+    let sequential = sequential_rate(Host::new(), 2048 * MIB);
     for consistency in [Consistency::Journal, Consistency::Bitmap] {
         let rate = rebuild_rate(consistency, 2048 * MIB);
         let (mb_per_s, ratio) = (rate / 1e6, rate / sequential);
@@ -195,6 +220,19 @@ fn safety_costs_no_more_than_its_targets() {
              at most twice"
         );
         report(line, large <= 2.0 * small);
+    }
+    let sequential = sequential_rate(Host::of("nearline-8t"), 1024 * MIB);
+    for (what, added, level, chunk_kib) in [
+        ("one more member", 1, Level::Raid5, 64),
+        ("to RAID 6", 1, Level::Raid6, 64),
+        ("another chunk", 0, Level::Raid5, 512),
+    ] {
+        let rate = reshape_rate(added, level, chunk_kib << 10);
+        let (mb_per_s, ratio) = (rate / 1e6, rate / sequential);
+        report(
+            format!("reshape, {what}, {mb_per_s:.0} MB/s, x{ratio:.2} sequential; 0.4 or more"),
+            ratio >= 0.4,
+        );
     }
     assert!(misses.is_empty(), "{misses:#?}");
 }

@@ -87,7 +87,7 @@ fn it_outlives_kills_and_a_lost_member_under_fio() {
     let cold = random_bytes(1, daemon.status()["size_bytes"].as_u64().unwrap() as usize);
     daemon.write_all(&cold);
     let new = array.path("new.img");
-    daemon.command(&["reshape", "--chunk", "128K", "--add"]).arg(&new).args(SMALL).succeeds();
+    daemon.command(&["reshape", "--chunk", "128K"]).arg("--add").arg(&new).args(SMALL).succeeds();
     array.members.push(new);
 
     let (mut missing, mut kills) = (Vec::new(), 0);

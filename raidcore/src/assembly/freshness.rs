@@ -20,6 +20,12 @@ impl Probe {
         self.own_stamp().map_or(0, |stamp| stamp.number)
     }
 
+    /// Whether it is known to have had no stamp from the update to `events`, or since.
+    pub(super) fn is_stamped_before(&self, events: u64) -> bool {
+        matches!(self.stamp, Stamped::Never)
+            || self.own_stamp().is_some_and(|stamp| stamp.events < events)
+    }
+
     /// Whether its stamp is known to be below `vouched`.
     pub(super) fn is_behind(&self, vouched: u64) -> bool {
         !matches!(self.stamp, Stamped::Unknown | Stamped::Unreadable)

@@ -20,8 +20,19 @@ const BACKUP_UNITS_IN_A_MEMBER: u64 = 32;
 pub(super) fn share_shape(probes: &mut Probes, reference: usize) {
     let array =
         probes[reference].as_ref().expect("the reference has a superblock").superblock.clone();
+    let seated = probes
+        .iter()
+        .flatten()
+        .map(|it| &it.superblock)
+        .filter(|it| it.own_role().is_some() && it.events == array.events);
+    let taken: Vec<_> = seated.map(|it| (it.array_uuid, it.number)).collect();
     for probe in probes.iter_mut().flatten() {
-        if let Some(next) = with_shape_of(&probe.superblock, &array) {
+        let own = &probe.superblock;
+        // An earlier spare may have had the same number. The update has stamped the one that it means.
+        let is_meant = own.own_role().is_some()
+            || !taken.contains(&(own.array_uuid, own.number))
+                && !probe.is_stamped_before(array.events);
+        if let Some(next) = with_shape_of(own, &array).filter(|_| is_meant) {
             probe.unshaped = Some(std::mem::replace(&mut probe.superblock, next));
         }
         // A header is written before its superblock, so it may be of the other side of that update.

@@ -3,9 +3,12 @@
 use std::time::Duration;
 
 use bytes::Buf;
+use emudisk::faults::Fault;
 use emudisk::store::MemoryDisk;
 use raidcore::ArrayOffset;
-use raidcore::array::{Assembly, Cause, Consistency, Health, MemberState, OpenError, Risk};
+use raidcore::array::{
+    Assembly, Cause, Consistency, Health, MemberState, OpenError, Risk, ScrubMode,
+};
 use raidcore::disk::Durability;
 use raidcore::layout::{Geometry, Level};
 
@@ -223,4 +226,52 @@ fn force_leaves_out_a_stale_copy_whose_mirror_is_current() {
         [MemberState::Stale, MemberState::Active]
     );
     lab.verify();
+}
+
+#[test]
+fn a_member_does_not_catch_up_with_a_mirror_that_has_gone_back_meanwhile() {
+    for consistency in CONSISTENCIES {
+        let mut lab = Lab::filled(Level::Raid1, 2, consistency, MIB);
+        lab.close();
+        let (snapshot, old) = (lab.media[0].snapshot(), lab.model.clone());
+        lab.open_without(&[]).unwrap();
+        lab.write_and_flush(MIB / 2..MIB);
+        lab.close();
+        let mut lab = rolled_back(&lab, 0, &snapshot);
+        lab.model = old;
+        lab.open_without(&[1]).unwrap();
+        lab.write_and_flush(0..BLOCK);
+        lab.add(1).unwrap();
+        lab.verify_redundancy();
+    }
+}
+
+#[test]
+fn no_member_catches_up_with_an_array_that_was_forced_onto_a_stale_one() {
+    let mut lab = Lab::filled(Level::Raid5, 5, Consistency::Bitmap, MIB);
+    lab.reopen_without(&[]);
+    lab.disks[2].inject(Fault::Dead);
+    lab.write_and_flush(0..4 * CHUNK);
+    let spare = lab.new_spare();
+    lab.add(spare).unwrap();
+    lab.settle();
+    lab.write_and_flush(2 * MIB..3 * MIB);
+    lab.close();
+    let mut lab = lab.copy();
+    lab.options.assembly = Assembly::Forced;
+    lab.open_without(&[1, spare]).unwrap();
+    lab.settle();
+    lab.add(1).unwrap();
+    assert_eq!(lab.scrub(ScrubMode::Check).mismatches, 0);
+}
+
+#[test]
+fn an_area_that_cannot_be_read_is_not_taken_for_none() {
+    let mut lab = Lab::filled(Level::Raid1, 2, Consistency::Journal, 64 * KIB);
+    lab.crash();
+    lab.quirks[0].lock().failing_reads = (4 << 20) + 8192..JOURNAL_OFFSET;
+    let refusal = lab.open_without(&[1]).unwrap_err();
+    assert!(matches!(&refusal, OpenError::NeedsForce(risks) if risks == &[Risk::UnreadableArea]));
+    lab.open_without(&[]).unwrap();
+    assert_eq!(lab.status().consistency, Consistency::Journal);
 }

@@ -13,7 +13,7 @@ use crate::format::bad_blocks::{BadBlocks, LOG_SECTORS};
 use crate::format::space::bad_log;
 use crate::format::stamp::Stamp;
 use crate::format::superblock::{
-    self, DecodeError, SPACE_BYTES, Superblock, Version, feature, v0_90,
+    self, DecodeError, RESHAPE_EPOCH, SPACE_BYTES, Superblock, Version, feature, v0_90,
 };
 use crate::format::{BLOCK_BYTES, area, signature};
 use crate::{Disk, Runtime, SECTOR_BYTES};
@@ -42,7 +42,7 @@ pub(crate) struct Probe {
     /// `None` if the list cannot be read, so that no block can be trusted.
     pub bad_blocks: Option<BadBlocks>,
     pub stamp: Stamped,
-    /// Whether it is sealed, and a read that failed has kept its header or its stamp from us.
+    /// Whether a journal has sealed it, and a read that failed has kept its header or its stamp from us.
     pub has_unread_area: bool,
     /// The superblock as it is stored, if assembly has given it the array's new shape.
     pub unshaped: Option<Superblock>,
@@ -160,8 +160,9 @@ impl Candidate {
         let bad_blocks = self.bad_blocks(&superblock).await;
         let stamp = self.stamp(&superblock, header.as_ref()).await;
         let lacks_header = header.is_none() && headers.len() < area::HEADER_OFFSETS.len();
-        let has_unread_area =
-            superblock.has_seal() && (lacks_header || matches!(stamp, Stamped::Unreadable));
+        let has_unread_area = superblock.has_seal()
+            && !superblock.is_sealed(RESHAPE_EPOCH)
+            && (lacks_header || matches!(stamp, Stamped::Unreadable));
         Ok(Probe {
             superblock,
             header,

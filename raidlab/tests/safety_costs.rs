@@ -132,7 +132,7 @@ fn rebuild_rate(consistency: Consistency, disk_bytes: u64) -> f64 {
 /// How much of each member's data moves in a second, once a reshape on 8 TB drives is in its stride.
 fn reshape_rate(added: usize, level: Level, chunk_bytes: u64) -> f64 {
     const OLD_DATA_MEMBERS: f64 = 3.0;
-    let (host, media) = (Host::of("nearline-8t"), create(4, EIGHT_TB, |_| ()));
+    let (host, media) = (Host::of("nearline-8t"), create(4, EIGHT_TB / MIB * MIB, |_| ()));
     let array = host.open(&media, Policy::Auto);
     let mut request = Reshape::default();
     let new_disk = |n| host.emulator.attach(Arc::new(MemoryDisk::new(format!("new{n}"), EIGHT_TB)));

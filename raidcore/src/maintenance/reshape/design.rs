@@ -178,9 +178,11 @@ pub(super) fn design(
     if course.new.size_bytes() < layout.size_bytes()
         || course.old.size_bytes() < layout.size_bytes()
     {
+        let lacking_kib =
+            (wanted_member_bytes(array, layout, request)? - layout.member_bytes()).div_ceil(1024);
         let fitting_kib = (1_u64 << layout.member_bytes().trailing_zeros()) >> 10;
         return Err(format!(
-            "the members do not hold a whole number of such chunks, and have no room to make one up; use a chunk of at most {fitting_kib}K, or larger members"
+            "the members do not hold a whole number of such chunks, and have no room to make one up; use a chunk of at most {fitting_kib}K, or make each member {lacking_kib}K larger"
         ));
     } else if course.step_bytes() > MOST_STEP_BYTES {
         return Err(format!(

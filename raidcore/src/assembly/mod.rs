@@ -1,5 +1,6 @@
 //! From disks to an array: creating members, reading them, and deciding which of them count.
 
+mod bare;
 mod create;
 pub(crate) mod enrol;
 mod freshness;
@@ -16,12 +17,14 @@ mod resume;
 mod salvage;
 mod seal;
 mod seating;
+mod stored;
 mod survey;
 mod undo;
 pub(crate) mod verdict;
 
+pub(crate) use bare::bare;
 pub(crate) use create::create;
-pub(crate) use open::{Assembled, Description, assemble, bare};
+pub(crate) use open::{Assembled, Description, assemble};
 pub(crate) use restore::restore_superblock;
 pub(crate) use resume::{Quorum, Succession};
 pub(crate) use seal::{Seal, seal_of};

@@ -194,6 +194,17 @@ impl Array {
         self.instance().volume().members().options.clone()
     }
 
+    /// For a simulation of `original` on [`hollow`](crate::buffer::hollow) data: copies the
+    /// checksums that it has read so far, which tell old data from blank stripes.
+    #[doc(hidden)]
+    pub fn take_after(&self, original: &Self) {
+        let [own, its] = [self, original].map(|it| it.instance().volume().members().roster());
+        for (own, its) in own.seats.iter().zip(&its.seats) {
+            let [own, its] = [own, its].map(|seat| seat.holder.as_ref()?.checksums.as_ref());
+            own.zip(its).into_iter().for_each(|(own, its)| own.take_after(its));
+        }
+    }
+
     /// The scheduler of its disks.
     pub fn scheduler(&self) -> &Scheduler {
         &self.shared.scheduler

@@ -153,8 +153,9 @@ impl Members {
     ) {
         match read {
             Ok(stored) => {
+                let Some(table) = &member.checksums else { return };
                 let images = stored.chunks(BLOCK_BYTES as usize);
-                pages.iter().zip(images).for_each(|(page, image)| page.load(image));
+                pages.iter().zip(images).for_each(|(page, image)| table.load(page, image));
             }
             // Without the read-ahead, in case the bad sector lies there.
             Err(DiskError::Io(_)) => {

@@ -26,6 +26,13 @@ impl HollowDisk {
         }
         Self { created, metadata }
     }
+
+    /// Has all before its data read as created, so that it is like a new member and not a full one.
+    #[cfg(test)]
+    pub(super) fn with_blank_table(mut self, data_offset_bytes: u64) -> Self {
+        self.metadata.push(0..data_offset_bytes);
+        self
+    }
 }
 
 impl Disk for HollowDisk {

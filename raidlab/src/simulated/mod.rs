@@ -1,7 +1,7 @@
 //! A real [`Array`] on a rig's disks in virtual time, as every experiment on timing needs one.
 //!
 //! Its data is [`hollow`](raidcore::buffer::hollow): it issues the commands of an array that holds
-//! data, but copies nothing and computes neither parity nor checksums.
+//! data, but copies nothing and computes neither parity nor checksums. It counts as full of old data.
 
 mod client;
 mod disk;
@@ -183,7 +183,7 @@ async fn open(
         disks.iter().enumerate().map(|(role, disk)| is_present(role).then(|| disk.clone()));
     let mut options = circumstances.options.clone();
     // The real array's log is its own.
-    (options.write_log, options.warms_checksums) = (None, false);
+    options.write_log = None;
     options.scheduler = setup.scheduler;
     options.write_cache_bytes = setup.write_cache_bytes;
     options.checksum_cache_bytes = setup.checksum_cache_bytes;

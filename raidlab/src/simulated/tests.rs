@@ -55,12 +55,16 @@ enum Data {
 
 /// Runs four clients whose writes all bring new data. Returns the commands, and when the last ended.
 fn run(setup: &Setup, seed: u64, longest_bytes: u64, data: Data) -> (Log, Duration) {
-    let log = Log::default();
+    let (log, rig) = (Log::default(), Rig::load("sata-7200").unwrap());
+    let members = SimulatedArray::new(&rig, setup, seed).unwrap().array.status().members;
+    let data_offset_bytes = members.iter().find_map(|member| member.data_offset_bytes).unwrap_or(0);
     let store = |created: MemoryDisk| -> Arc<dyn Disk> {
-        let disk = if data == Data::Real { Arc::new(created) } else { hollow(created) };
+        let disk: Arc<dyn Disk> = match data {
+            Data::Real => Arc::new(created),
+            Data::Hollow => Arc::new(HollowDisk::new(created).with_blank_table(data_offset_bytes)),
+        };
         Arc::new(Logged(disk, log.clone()))
     };
-    let rig = Rig::load("sata-7200").unwrap();
     let simulated =
         SimulatedArray::on(&rig, setup, &Circumstances::default(), seed, store).unwrap();
     let (array, client) = (&simulated.array, simulated.client());
@@ -109,8 +113,8 @@ fn a_hollow_array_issues_the_commands_of_a_real_one() {
         (Level::Raid4, Consistency::None, 0),
         (Level::Raid0, Consistency::None, 0),
     ];
-    // A hollow member forgets the checksums that leave the cache, and so takes their stripes for
-    // fresh. Whole stripes are therefore written only where the cache holds all.
+    // A hollow member forgets the checksums that leave the cache, so its stripes are then blank
+    // again. Whole stripes are therefore written only where the cache holds all.
     let limits = [(256 << 10, 12 << 10), (64 << 20, u64::MAX)];
     let cases = arrays.into_iter().flat_map(|array| limits.map(|limits| (array, limits)));
     for (seed, ((level, consistency, missing), (checksum_cache_bytes, longest_bytes))) in

@@ -1,6 +1,7 @@
 //! A member's table of one CRC per 4 KiB, behind a bounded cache of its pages.
 
 mod page;
+mod shadowing;
 mod summaries;
 mod warming;
 

@@ -41,8 +41,16 @@ impl Page {
 
     pub(crate) fn load_as(&self, entry: u32) {
         self.dirty_sectors.store(u8::MAX, SeqCst);
-        self.entries
-            .get_or_init(|| (0..self.format.page_entries()).map(|_| entry.into()).collect());
+        self.load_with(|_| entry);
+    }
+
+    pub(super) fn load_with(&self, entry: impl Fn(usize) -> u32) {
+        let indices = 0..self.format.page_entries() as usize;
+        self.entries.get_or_init(|| indices.map(|index| entry(index).into()).collect());
+    }
+
+    pub(super) fn entry(&self, index: usize) -> u32 {
+        self.entries()[index].load(Relaxed)
     }
 
     pub(super) fn is_blank(&self) -> bool {
@@ -117,7 +125,7 @@ impl Pinned {
     /// The entry of the block at `offset`.
     pub(crate) fn get(&self, offset: u64) -> u32 {
         let (page, index) = self.slot(offset);
-        page.entries()[index].load(Relaxed)
+        page.entry(index)
     }
 
     /// Whether every block of `bytes`, read at `offset`, matches its entry.

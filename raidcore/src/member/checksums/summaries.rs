@@ -98,6 +98,20 @@ impl Summaries {
         is_current
     }
 
+    pub(super) fn has_read(&self, shelf: u64) -> bool {
+        !matches!(self.shelves[shelf as usize], Shelf::Unread)
+    }
+
+    /// Copies a shelf that it has not read.
+    pub(super) fn take_after(&mut self, original: &Self, shelf: u64) {
+        if !self.has_read(shelf) {
+            self.shelves[shelf as usize] = match &original.shelves[shelf as usize] {
+                Shelf::Kept(pages) => self.kept(pages.to_vec()),
+                other => other.clone(),
+            };
+        }
+    }
+
     fn kept(&mut self, pages: Vec<Digests>) -> Shelf {
         let Some(left) = self.spare_bytes.checked_sub(pages.len() as u64 * BYTES_PER_PAGE) else {
             return Shelf::TooMany;

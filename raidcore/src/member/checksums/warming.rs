@@ -9,6 +9,7 @@ use bytes::Bytes;
 
 use super::summaries::{GROUP_ENTRIES, SHELF_PAGES, digest, digests};
 use super::{ChecksumTable, Page};
+use crate::buffer::is_hollow;
 use crate::format::BLOCK_BYTES;
 use crate::format::checksums::checksums;
 use crate::member::{Member, Members, Read};
@@ -26,7 +27,7 @@ impl ChecksumTable {
         self.has_summaries
     }
 
-    fn pages_on(&self, shelf: u64) -> Range<u64> {
+    pub(super) fn pages_on(&self, shelf: u64) -> Range<u64> {
         shelf * SHELF_PAGES..self.used_pages.min((shelf + 1) * SHELF_PAGES)
     }
 
@@ -43,7 +44,9 @@ impl ChecksumTable {
     /// Returns false if the shelf must be read again.
     fn end_warming(&self, shelf: u64, pinned: &[Arc<Page>], stored: &[u8]) -> bool {
         let (pages, images) = (self.pages_on(shelf), stored.chunks(BLOCK_BYTES as usize));
-        if !self.has_summaries {
+        if is_hollow(stored) {
+            return true;
+        } else if !self.has_summaries {
             pinned.iter().zip(images).for_each(|(page, image)| page.load(image));
             return true;
         }
@@ -93,6 +96,9 @@ impl Members {
         let mut due: VecDeque<_> = (0..table.used_pages.div_ceil(SHELF_PAGES)).collect();
         let mut quiet_commands = None;
         while let Some(shelf) = due.pop_front() {
+            if table.knows(shelf) {
+                continue;
+            }
             if quiet_commands != Some(member.meter.commands()) || member.meter.depth() > 0 {
                 self.runtime.timeout(BUSY_PAUSE, self.changed.listen()).await;
             }
@@ -119,7 +125,8 @@ impl Members {
         (wider.end <= self.roster().layout.member_bytes()).then_some(())?;
         let stored = self.read_raw([(*member, member.on_disk(&wider))]).await.remove(0).ok()?;
         let groups = stored.chunks(GROUP_BYTES as usize);
-        let is_good = groups.map(|group| digest(checksums(group))).eq(expected);
+        let is_good =
+            is_hollow(&stored) || groups.map(|group| digest(checksums(group))).eq(expected);
         is_good.then(|| stored.slice(relative(range, wider.start)))
     }
 }

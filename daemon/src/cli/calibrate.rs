@@ -1,5 +1,7 @@
 //! `raidd calibrate`.
 
+mod serving;
+
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -84,8 +86,15 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
         let progress = |share: f64| bar.set_position((100.0 * share) as u64);
         let seed = args.seed.unwrap_or_else(rand::random);
         let (runtime, scratch) = (runtime::current(), scratch.as_ref().map(|(disk, _)| disk));
-        let measured = calibrate_with_scratch(&disk, scratch, &runtime, seed, progress);
-        let measured = stop.run_until_cancelled(measured).await.context("interrupted")?;
+        let measuring = async {
+            let mut measured =
+                calibrate_with_scratch(&disk, scratch, &runtime, seed, progress).await?;
+            if measured.is_quick() {
+                serving::measure(&mut measured, &args.target, &disk).await?;
+            }
+            anyhow::Ok(measured)
+        };
+        let measured = stop.run_until_cancelled(measuring).await.context("interrupted")?;
         measured.with_context(|| format!("cannot calibrate {:?}", args.target))
     })?;
     let stem = args.output.as_deref().and_then(Path::file_stem).map(|stem| stem.to_string_lossy());
@@ -204,6 +213,9 @@ fn summary(report: &Report, path: &Path) -> String {
         row("throttle", format!("{rate:.1} MiB/s after {burst}"));
     }
     row("gain from 32 outstanding", format!("{:.1} times", measured.queueing_gain));
+    if let Some(serving) = measured.serving {
+        row("processor time to serve a request", format!("{:.3} ms", serving.request_ms));
+    }
     let mut text = format!("{table}\n{}", timings(measured));
     if measured.timings.iter().all(|timing| timing.command == Command::Read) {
         text += "\nThe times of writes and flushes are assumed. --scratch measures them.\n";

@@ -86,6 +86,11 @@ impl Rig {
             within("controller.after_write.write_ms", after.write_ms, TIME_MS)?;
             within("controller.after_write.cached_write_ms", after.cached_write_ms, TIME_MS)?;
         }
+        if let Some(serving) = self.host.serving {
+            within("host.serving.processors", serving.processors, 1..=4096)?;
+            within("host.serving.request_ms", serving.request_ms, TIME_MS)?;
+            within("host.serving.ms_per_mb", serving.ms_per_mb, TIME_MS)?;
+        }
         within("drive.write_settle_ms", self.drive.write_settle_ms, -10.0..=*TIME_MS.end())?;
         times.into_iter().try_for_each(|(key, ms)| within(key, ms, TIME_MS))
     }

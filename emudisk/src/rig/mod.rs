@@ -107,6 +107,23 @@ pub struct Host {
     pub flush_delay_ms: f64,
     /// Longer requests go to the drive as several commands, one after another.
     pub max_transfer_sectors: Option<u32>,
+    /// What serving a client costs. The emulator ignores it, and the twin of a running array adds it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub serving: Option<Serving>,
+}
+
+/// The processor time of a client's request. Requests take the first free processor, in turn.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Serving {
+    /// How many processors there are.
+    pub processors: u32,
+    /// The time for a request, besides its bytes.
+    pub request_ms: f64,
+    /// The time for each MB that it reads or writes.
+    #[serde(default)]
+    pub ms_per_mb: f64,
 }
 
 /// When a host adapter competes for the bus. Whenever it does, it wins.

@@ -6,6 +6,7 @@
 
 mod listener;
 mod log;
+mod processors;
 mod script;
 #[cfg(test)]
 mod tests;
@@ -17,12 +18,14 @@ use emudisk::rig::Rig;
 use futures_util::StreamExt;
 use futures_util::future::{Either, LocalBoxFuture, select};
 use futures_util::stream::FuturesUnordered;
+use raidcore::Array;
 use raidcore::array::{MemberCounters, MemberState, Progress};
 use raidcore::model::Setup;
 
 pub use self::listener::{Listener, Report};
 use self::log::Request;
 pub use self::log::{Action, Log};
+use self::processors::Processors;
 use self::script::Script;
 use crate::latency::ByOp;
 pub use crate::simulated::{Caches, Circumstances};
@@ -38,6 +41,8 @@ const PAUSE_STEP: Duration = Duration::from_millis(20);
 pub struct Twin {
     simulated: SimulatedArray,
     script: Script,
+    processors: Option<Processors>,
+    answer_delay: Duration,
     running: FuturesUnordered<LocalBoxFuture<'static, Sent>>,
 }
 
@@ -71,7 +76,19 @@ impl Twin {
     ) -> Result<Self, ExperimentError> {
         let simulated = SimulatedArray::holding(rig, setup, circumstances)?;
         let script = Script::new(simulated.array.caches_writes());
-        Ok(Self { simulated, script, running: FuturesUnordered::new() })
+        let processors = rig.host.serving.map(Processors::new);
+        let (answer_delay, running) = Default::default();
+        Ok(Self { simulated, script, processors, answer_delay, running })
+    }
+
+    /// Makes each request that had to wait take this much longer, for the threads that it wakes.
+    pub fn delay_answers(&mut self, delay: Duration) {
+        self.answer_delay = delay;
+    }
+
+    /// Learns which checksums `original` has in memory, and with them where it holds data.
+    pub fn take_after(&self, original: &Array) {
+        self.simulated.array.take_after(original);
     }
 
     /// How far its background work has come, while that lasts.
@@ -92,14 +109,17 @@ impl Twin {
     }
 
     fn run(&mut self, mut may_go_on: impl FnMut() -> bool) -> Stretch {
-        let Self { simulated, script, running } = self;
+        let Self { simulated, script, processors, answer_delay, running } = self;
         let (runtime, mut stretch) = (simulated.simulation.runtime(), Stretch::default());
         simulated.simulation.block_on(async {
             while may_go_on() {
                 let now = runtime.now();
                 let due = script.next_due(now).filter(|_| running.len() < RUNNING_MAX);
                 if due.is_some_and(|due| due <= now) {
-                    running.push(perform(simulated, Sent { request: script.send(now), at: now }));
+                    let request = script.send(now);
+                    let served_at = processors.as_mut().map_or(now, |it| it.serve(request, now));
+                    let sent = Sent { request, at: now };
+                    running.push(perform(simulated, sent, served_at, *answer_delay));
                     continue;
                 }
                 let answered = match due.into_iter().chain(script.end(now)).min() {
@@ -143,9 +163,17 @@ impl Twin {
     }
 }
 
-fn perform(simulated: &SimulatedArray, sent: Sent) -> LocalBoxFuture<'static, Sent> {
-    let client = simulated.client();
+fn perform(
+    simulated: &SimulatedArray,
+    sent: Sent,
+    served_at: Duration,
+    answer_delay: Duration,
+) -> LocalBoxFuture<'static, Sent> {
+    let (client, runtime) = (simulated.client(), simulated.simulation.runtime());
     Box::pin(async move {
+        if served_at > sent.at {
+            runtime.sleep_until(served_at).await;
+        }
         let len = u64::from(sent.request.len).min(client.size_bytes());
         let offset = sent.request.offset.min(client.size_bytes() - len);
         // Its disks never fail, and the range is inside it.
@@ -153,6 +181,9 @@ fn perform(simulated: &SimulatedArray, sent: Sent) -> LocalBoxFuture<'static, Se
             Action::Traced(op) => client.perform(op, offset, len).await,
             Action::Zero => client.zero(offset, len).await,
         };
+        if !answer_delay.is_zero() && runtime.now() > served_at {
+            runtime.sleep(answer_delay).await;
+        }
         sent
     })
 }

@@ -67,10 +67,17 @@ fn what_follows_no_answer_goes_by_the_clock() {
     assert_eq!(report.arrivals[2].causes, [cause]);
 }
 
-/// `depth` clients that read without a pause for 3 s, from disks that take `micros`.
-fn mean_ms(depth: u64, micros: u64, circumstances: &Circumstances) -> f64 {
+fn twin_on(rig: &Rig, circumstances: &Circumstances) -> Twin {
     let setup = Setup::new(Geometry::new(Level::Raid0, 4, 4096), 1 << 30);
-    let mut twin = Twin::new(&Rig::load("fujitsu").unwrap(), &setup, circumstances).unwrap();
+    Twin::new(rig, &setup, circumstances).unwrap()
+}
+
+fn fujitsus(circumstances: &Circumstances) -> Twin {
+    twin_on(&Rig::load("fujitsu").unwrap(), circumstances)
+}
+
+/// `depth` clients that read without a pause for 3 s, from disks that take `micros`.
+fn mean_ms(depth: u64, micros: u64, mut twin: Twin) -> f64 {
     let (mut listener, mut log, mut all) = (Listener::new(false), Log::default(), ByOp::default());
     let mut tickets = std::collections::VecDeque::new();
     for number in 0..3_000_000 * depth / micros {
@@ -90,13 +97,29 @@ fn mean_ms(depth: u64, micros: u64, circumstances: &Circumstances) -> f64 {
 
 #[test]
 fn a_sample_of_a_heavy_load_keeps_its_depth() {
-    let [all, sample] = [10_000, 200].map(|micros| mean_ms(8, micros, &Circumstances::default()));
+    let [all, sample] =
+        [10_000, 200].map(|micros| mean_ms(8, micros, fujitsus(&Circumstances::default())));
     assert!((sample / all - 1.0).abs() < 0.05, "{sample} for {all}");
 }
 
 #[test]
 fn members_on_one_device_wait_for_each_other() {
     let shared = Circumstances { devices: vec![Some(7); 4], ..Circumstances::default() };
-    let [apart, together] = [Circumstances::default(), shared].map(|it| mean_ms(4, 20_000, &it));
+    let [apart, together] =
+        [Circumstances::default(), shared].map(|it| mean_ms(4, 20_000, fujitsus(&it)));
     assert!(together > 1.8 * apart, "{together} for {apart}");
+}
+
+#[test]
+fn requests_wait_for_the_processors_and_for_threads_to_wake() {
+    let rig = "name = 'a'\nbus = { mb_per_s = 1e6, disks_per_bus = 1 }\ncontroller.queue_depth = 64\n\
+               server = { sectors = 1_000_000, workers = 64, read_ms = 1, write_ms = 1 }\n\
+               host.serving = { processors = 2, request_ms = 0.5 }";
+    let twin = || twin_on(&Rig::from_toml(rig, "a").unwrap(), &Circumstances::default());
+    let mut sleepy = twin();
+    sleepy.delay_answers(Duration::from_millis(1));
+    let found = [mean_ms(1, 9000, twin()), mean_ms(16, 90_000, twin()), mean_ms(1, 9000, sleepy)];
+    for (found, expected) in found.into_iter().zip([1.5, 16.0 * 0.5 / 2.0, 2.5]) {
+        assert!((found / expected - 1.0).abs() < 0.05, "{found} ms for {expected}");
+    }
 }

@@ -12,7 +12,7 @@ use super::{Figures, ratio};
 /// The models' clients never pause. Real ones that do cannot reach the predicted rates.
 const CLOSED_LOOP_BUSY_SHARE: f64 = 0.9;
 
-/// The twin has only disks. Shorter times are mostly the daemon's own, and it gets no score for them.
+/// Shorter times turn on what else the host is doing, and the twin gets no score for them.
 const TWIN_RESOLUTION_SECONDS: f64 = 0.001;
 /// What memory answers takes the twin no time at all, and a busy host up to this long.
 const BUSY_HOST_SECONDS: f64 = 0.01;

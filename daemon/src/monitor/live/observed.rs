@@ -12,7 +12,7 @@ pub(crate) fn figures(window: Window) -> Figures {
         ratio(total(window.last) - total(window.first), window.requests(op))
     };
     let bytes = |op| window.rise(|reading| reading.tally.of(op).bytes);
-    let paces = pace::measure(window);
+    let paces = pace::measure(window, None);
     let buses_busy_seconds = bus_rise(window, |bus| bus.busy.as_micros() as u64) / 1e6;
     Figures {
         read_latency_seconds: latency(Op::Read),

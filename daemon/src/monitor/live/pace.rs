@@ -4,6 +4,7 @@
 //! any error of the rig, which all members share, so the results are then compared with each other.
 //! Without a twin, only members with like commands can be compared.
 
+use emudisk::rig::Rig;
 use raidcore::array::{MemberCounters, MemberState, MemberStatus};
 use serde::Serialize;
 
@@ -61,19 +62,23 @@ struct Member {
     path: String,
     work: Work,
     expected: Option<Work>,
+    /// Of its rig's throttle.
+    most_bytes_per_second: Option<f64>,
 }
 
 /// The pace of each member that was active throughout.
-pub(crate) fn measure(window: Window) -> Vec<Pace> {
+pub(crate) fn measure(window: Window, rig: Option<&Rig>) -> Vec<Pace> {
     let is_active = |member: &&MemberStatus| member.state == MemberState::Active;
     let member = |now: &MemberStatus| {
         let mut earlier = window.first.status.members.iter().filter(is_active);
         let then = earlier.find(|then| then.path == now.path)?;
+        let role = now.role?.0;
+        let throttle = rig.and_then(|rig| rig.kind(role).server.as_ref()?.throttle);
         Some(Member {
+            most_bytes_per_second: throttle.map(|throttle| throttle.mb_per_s * 1e6),
             path: now.path.clone()?,
             work: Work::between(&then.counters, &now.counters, window.seconds())?,
-            expected: twin::work(window, now.role?.0)
-                .filter(|work| work.commands() >= COMMANDS_MIN),
+            expected: twin::work(window, role).filter(|work| work.commands() >= COMMANDS_MIN),
         })
     };
     let members = window.last.status.members.iter().filter(is_active).filter_map(member);
@@ -162,13 +167,19 @@ fn judge(members: &[Member]) -> Vec<Pace> {
             service_seconds: service_seconds(&member.work),
             predicted_service_seconds: member.expected.as_ref().and_then(service_seconds),
             slowness,
-            is_slow: is_slow.unwrap_or(false),
+            is_slow: is_slow == Some(true) && !member.is_throttled(),
         }
     };
     members.iter().enumerate().map(pace).collect()
 }
 
 impl Member {
+    /// Whether its rig's throttle explains its time. Which member runs into its own first is chance.
+    fn is_throttled(&self) -> bool {
+        let least_seconds = self.most_bytes_per_second.map_or(0.0, |rate| self.work.bytes / rate);
+        self.work.busy_seconds < SLOW_RATIO * least_seconds
+    }
+
     /// Its slowness, and whether that makes it slow. `None` without enough to go by.
     fn compare<'a>(&self, others: impl Iterator<Item = &'a Self>) -> Option<(f64, bool)> {
         let is_peer = |other: &&Self| match self.expected {
@@ -230,7 +241,12 @@ mod tests {
     }
 
     fn slow_among(members: impl IntoIterator<Item = (Work, Option<Work>)>) -> Vec<usize> {
-        let member = |(work, expected)| Member { path: String::new(), work, expected };
+        let member = |(work, expected)| Member {
+            path: String::new(),
+            work,
+            expected,
+            most_bytes_per_second: Some(1e6),
+        };
         let paces = judge(&members.into_iter().map(member).collect::<Vec<_>>());
         (0..paces.len()).filter(|&index| paces[index].is_slow).collect()
     }
@@ -255,6 +271,15 @@ mod tests {
         assert!(slow(&[(100, 9.0), (0, 0.0)]).is_empty());
         assert!(slow(&[(100, 1.0), (100, 1.0), (2, 0.1)]).is_empty());
         assert!(slow(&[(100, 0.001), (100, 0.001), (100, 0.01)]).is_empty());
+    }
+
+    #[test]
+    fn a_member_at_its_throttle_does_all_that_it_can() {
+        let among = |bytes| {
+            let [light, heavy] = [3.0, 10.0].map(|busy| Work { bytes, ..reads((100, busy)) });
+            slow_among([light, light, heavy].map(|work| (work, Some(light))))
+        };
+        assert_eq!([among(9e6), among(1e6)], [vec![], vec![2]]);
     }
 
     #[test]

@@ -106,7 +106,8 @@ impl Sampler {
             observed: load.as_ref().map(|load| load.observed),
             predicted: predictions.find(|one| one.is_twin()).map(|one| one.figures),
         });
-        let paces = Window::over(&self.readings).map(pace::measure).unwrap_or_default();
+        let measure = |window| pace::measure(window, self.watched.rig.as_ref());
+        let paces = Window::over(&self.readings).map(measure).unwrap_or_default();
         View { load, paces, history }
     }
 

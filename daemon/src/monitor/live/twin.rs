@@ -8,7 +8,7 @@ use emudisk::rig::Rig;
 use raidcore::array::{Progress, Status, Task};
 use raidcore::model::Setup;
 use raidlab::latency::{ByOp, Latencies};
-use raidlab::twin::{Caches, Circumstances, Listener, Stretch, Twin};
+use raidlab::twin::{Circumstances, Listener, Stretch, Twin};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::pace::Work;
@@ -21,6 +21,11 @@ use crate::monitor::Watched;
 pub(crate) const BUDGET_SHARE: f64 = 0.035;
 /// A twin whose rebuild is this much of a member away from the array's is made anew.
 const REBUILD_DRIFT_SHARE: f64 = 0.1;
+/// A request to an emulated disk wakes its connection's thread, the scheduler's and the emulator's,
+/// and then the scheduler's, the connection's and the client's.
+const WAKE_UPS: u32 = 6;
+/// A host that takes longer to wake a thread is overloaded, which is to show as a gap.
+const WAKE_UP_TIME_MAX: Duration = Duration::from_micros(150);
 
 pub(crate) struct Follower {
     rig: Rig,
@@ -51,9 +56,9 @@ impl Follower {
         let setup = forecast::setup(&watched.array, status);
         // With no client there is nothing to predict, and no reason to pay for a new twin.
         if self.twin.is_none() || !report.is_empty() && !self.is_current(&setup, status.progress) {
+            // Two at once would take twice the memory.
+            self.twin = None;
             let mut circumstances = Circumstances::default();
-            circumstances.caches =
-                if self.twin.take().is_some() { Caches::Warm } else { Caches::Cold };
             circumstances.task = status.progress.map(|progress| progress.task);
             circumstances.done_bytes = status.progress.map_or(0, |progress| progress.done_bytes);
             circumstances.options = watched.array.options();
@@ -67,6 +72,10 @@ impl Follower {
         }
         let twin = self.twin.as_mut()?.2.as_mut()?;
         let (began, budget) = (processor_time(), interval.mul_f64(self.budget_share));
+        twin.take_after(&watched.array);
+        if self.rig.host.serving.is_none() {
+            twin.delay_answers(WAKE_UPS * wake_up_time(watched));
+        }
         let (allowed, mut steps) = (budget.saturating_sub(self.debt), 0u32);
         let stretch = twin.follow(report, || {
             // The clock costs as much as a step.
@@ -90,6 +99,14 @@ impl Follower {
         (made_of, *made_for) == (setup, progress.map(|progress| progress.task))
             && twin.as_ref().zip(progress).is_none_or(keeps_up)
     }
+}
+
+/// How long this host takes to wake a thread, as the emulator's timer finds. No disk can change that.
+/// The times of real disks were calibrated with their wake-ups.
+fn wake_up_time(watched: &Watched) -> Duration {
+    let Some(emulator) = &watched.emulator else { return Duration::ZERO };
+    let lateness = emulator.stats().lateness;
+    lateness.sum.div_f64(lateness.count.max(1) as f64).min(WAKE_UP_TIME_MAX)
 }
 
 /// For each member, its bay if it is emulated, or else the file system that it is a file on.

@@ -4,14 +4,22 @@ use std::time::Duration;
 
 use emudisk::rig::Rig;
 use emudisk::timing::{Channel, Op, Request};
+use nalgebra::{DMatrix, DVector};
 use raidcore::SECTOR_BYTES;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::scaling::{Command, Timing};
 
-/// Tries for each value that is free.
-const TRIES: usize = 60;
+/// Random tries for each value that is free.
+const TRIES: usize = 30;
+/// How many of the guesses are followed downhill, and for how many steps.
+const STARTS: usize = 4;
+const STEPS: usize = 8;
+/// The logarithm of the change by which a slope is found. Rounding hides a smaller one.
+const NUDGE: f64 = 0.05;
+/// A time that is less than this share of a lone command's is mostly noise, and matters little.
+const NEGLIGIBLE_SHARE: f64 = 0.1;
 
 /// Positive values, and the text of the rig that has them.
 pub(super) struct Family<'a, const N: usize> {
@@ -19,12 +27,45 @@ pub(super) struct Family<'a, const N: usize> {
     pub loads: &'a [Timing],
 }
 
+/// Values, and their [`error`].
+type Scored<const N: usize> = ([f64; N], f64);
+
 impl<const N: usize> Family<'_, N> {
-    /// Takes the best of `guesses`, and changes a few of its values at a time for as long as that
-    /// helps. Returns the values and their error.
-    pub(crate) fn fit(&self, guesses: impl IntoIterator<Item = [f64; N]>) -> ([f64; N], f64) {
-        let scored = guesses.into_iter().map(|values| (values, self.error(values)));
-        let mut best = scored.min_by(|a, b| a.1.total_cmp(&b.1)).expect("there is a guess");
+    /// The values that fit best, and their error.
+    pub(super) fn fit(&self, guesses: impl IntoIterator<Item = [f64; N]>) -> Scored<N> {
+        let mut starts: Vec<_> = guesses.into_iter().map(|values| self.scored(values)).collect();
+        starts.sort_by(|a, b| a.1.total_cmp(&b.1));
+        let ends = starts.into_iter().take(STARTS).map(|start| self.descend(start));
+        self.descend(self.jostle(ends.reduce(better).expect("there is a guess")))
+    }
+
+    /// Levenberg-Marquardt steps on the logarithms, which can move values that only help together.
+    fn descend(&self, mut best: Scored<N>) -> Scored<N> {
+        let moved = |values: [f64; N], logs: &dyn Fn(usize) -> f64| {
+            std::array::from_fn(|index| values[index] * logs(index).exp())
+        };
+        for _ in 0..STEPS {
+            let Some(here) = misses(&(self.text)(best.0), self.loads) else { break };
+            let slope = |free| {
+                let nudged = moved(best.0, &|index| if index == free { NUDGE } else { 0.0 });
+                (misses(&(self.text)(nudged), self.loads).unwrap_or(here.clone()) - &here) / NUDGE
+            };
+            let slopes = DMatrix::from_columns(&(0..N).map(slope).collect::<Vec<_>>());
+            let step = |damping: f64| {
+                let normal = slopes.tr_mul(&slopes) + DMatrix::identity(N, N) * damping;
+                let logs = normal.cholesky()?.solve(&slopes.tr_mul(&here));
+                Some(self.scored(moved(best.0, &|index| -logs[index].clamp(-2.0, 2.0))))
+            };
+            match [0.01, 0.2, 4.0].into_iter().filter_map(step).reduce(better) {
+                Some(next) if next.1 < 0.99 * best.1 => best = next,
+                _ => break,
+            }
+        }
+        best
+    }
+
+    /// Changes a few values at a time by chance, which also moves those that are whole numbers.
+    fn jostle(&self, mut best: Scored<N>) -> Scored<N> {
         let mut random = ChaCha8Rng::seed_from_u64(1);
         for done in 0..TRIES * N {
             let reach = 1.5 * 0.03_f64.powf(done as f64 / (TRIES * N) as f64);
@@ -32,24 +73,31 @@ impl<const N: usize> Family<'_, N> {
             for _ in 0..random.random_range(1..=3) {
                 values[random.random_range(0..N)] *= random.random_range(-reach..reach).exp();
             }
-            let error = self.error(values);
-            if error < best.1 {
-                best = (values, error);
-            }
+            best = better(best, self.scored(values));
         }
         best
     }
 
-    /// The root mean square of the logarithms of rig over disk.
-    fn error(&self, values: [f64; N]) -> f64 {
-        let Ok(rig) = Rig::from_toml(&format!("name = \"fit\"\n{}", (self.text)(values)), "")
-        else {
-            return f64::INFINITY;
-        };
-        let pairs = simulate(&rig, self.loads).zip(self.loads);
-        let squares = pairs.map(|(ms, load)| (ms.max(1e-6) / load.measured_ms).ln().powi(2));
-        (squares.sum::<f64>() / self.loads.len() as f64).sqrt()
+    fn scored(&self, values: [f64; N]) -> Scored<N> {
+        (values, error(&(self.text)(values), self.loads))
     }
+}
+
+fn better<const N: usize>(a: Scored<N>, b: Scored<N>) -> Scored<N> {
+    if b.1 < a.1 { b } else { a }
+}
+
+/// The root mean square of the [`misses`] of the rig with these `tables`.
+pub(super) fn error(tables: &str, loads: &[Timing]) -> f64 {
+    misses(tables, loads).map_or(f64::INFINITY, |all| all.norm() / (all.len() as f64).sqrt())
+}
+
+/// For each load, the logarithm of the rig's time over the disk's. `None` if there is no such rig.
+fn misses(tables: &str, loads: &[Timing]) -> Option<DVector<f64>> {
+    let rig = Rig::from_toml(&format!("name = \"fit\"\n{tables}"), "").ok()?;
+    let floor_ms = NEGLIGIBLE_SHARE * loads[0].measured_ms;
+    let miss = |(ms, load): (f64, &Timing)| ((ms + floor_ms) / (load.measured_ms + floor_ms)).ln();
+    Some(DVector::from_iterator(loads.len(), simulate(&rig, loads).zip(loads).map(miss)))
 }
 
 /// The mean latency of each load on a drive of `rig`, in ms. Loads were kept within a throttle's

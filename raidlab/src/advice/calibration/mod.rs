@@ -2,12 +2,13 @@
 //!
 //! A hard drive's mechanism shows in particular reads (`probe`, `platters`). For the rest, plain
 //! loads are timed (`scaling`), and a device model's values are moved until it gives the same times
-//! (`fit`, `still`).
+//! (`fit`, `still`). Beside a quick disk, the daemon's own time counts too (`serving`).
 
 mod fit;
 mod platters;
 mod probe;
 mod scaling;
+mod serving;
 mod still;
 #[cfg(test)]
 mod tests;
@@ -23,6 +24,7 @@ use serde::Serialize;
 use self::probe::{BLOCK_BYTES, Probe, median, spread, steady_mean};
 pub use self::scaling::{Command, SCRATCH_BYTES, Throttle, Timing};
 use self::scaling::{Loader, grid};
+pub use self::serving::Serving;
 
 /// Smaller disks fit in a drive's cache, and have too few tracks to seek over.
 const SIZE_BYTES_MIN: u64 = 8 << 20;
@@ -93,18 +95,14 @@ pub struct Calibration {
     pub throttle: Option<Throttle>,
     /// The reads, from the smallest and shallowest on, and then any writes and flushes.
     pub timings: Vec<Timing>,
+    /// What serving a request costs, once [`time_serving`](Self::time_serving) has measured that.
+    pub serving: Option<Serving>,
     /// From the 10th percentile of random 4 KiB reads to the 90th.
     #[serde(skip)]
     random_read_spread_ms: f64,
     /// The tables of its rig.
     #[serde(skip)]
     tables: String,
-}
-
-/// The tables of a rig, and how far its reads are from the disk's.
-struct Fitted {
-    text: String,
-    error: f64,
 }
 
 /// Times reads of `disk`, some 20 seconds' worth. It writes nothing. `progress` is told the share
@@ -216,6 +214,7 @@ async fn explore(
         queueing_gain,
         throttle: loader.throttle,
         timings: Vec::new(),
+        serving: None,
         random_read_spread_ms: spread(&random, 0.1) * 1e3,
         tables: String::new(),
     })
@@ -237,8 +236,9 @@ impl Calibration {
             "# Measured by `raidd calibrate`{how}.\n\
              name = \"{name}\"\n\
              description = \"calibrated: {description}\"\n\
-             validated = false\n\n{}",
-            self.tables
+             validated = false\n\n{}{}",
+            self.tables,
+            self.serving.as_ref().map_or(String::new(), Serving::table)
         );
         Rig::from_toml(&text, "the calibrated rig").map(|rig| (text, rig))
     }
@@ -249,9 +249,11 @@ impl Calibration {
         } else {
             let server = self.fit_server();
             let may_be_flash = self.source == Source::Server && self.throttle.is_none();
-            let flash = may_be_flash.then(|| self.fit_flash()).filter(|it| it.error < server.error);
+            let error = |tables: &String| fit::error(tables, &self.timings);
+            let flash =
+                may_be_flash.then(|| self.fit_flash()).filter(|it| error(it) < error(&server));
             self.source = if flash.is_some() { Source::Flash } else { self.source };
-            flash.unwrap_or(server).text
+            flash.unwrap_or(server)
         };
         if let Ok((_, rig)) = self.to_rig("fitted") {
             let times_ms: Vec<_> = fit::simulate(&rig, &self.timings).collect();

@@ -203,7 +203,7 @@ impl<'a> Loader<'a> {
 
     /// Keeps `depth` commands outstanding until it `is_over` for the number issued. Returns when
     /// each began and ended, in the order of their ends.
-    async fn run(
+    pub(super) async fn run(
         &mut self,
         command: Command,
         bytes: u64,

@@ -2,8 +2,8 @@
 
 use raidcore::SECTOR_BYTES;
 
+use super::Calibration;
 use super::fit::Family;
-use super::{Calibration, Fitted};
 
 /// What the loads of reads say at a glance. The fits start from here.
 struct Glance {
@@ -27,7 +27,7 @@ impl Calibration {
         }
     }
 
-    pub(super) fn fit_server(&self) -> Fitted {
+    pub(super) fn fit_server(&self) -> String {
         let Glance { alone_ms, each_ms, best_mb_per_s } = self.glance();
         // The limit on small reads is either the link, or some number of workers.
         let by_link =
@@ -41,10 +41,10 @@ impl Calibration {
             })
         });
         let text = |reading| self.server(reading, None);
-        let (reading, error) =
+        let (reading, _) =
             Family { text: &text, loads: self.reads() }.fit(by_workers.chain([by_link]));
         let Some([write_ms, flush_ms]) = self.write_and_flush_ms() else {
-            return Fitted { text: text(reading), error };
+            return text(reading);
         };
         // To reads, twice the workers with twice the time look like a longer round trip. Writes tell.
         let [latency_ms, workers, read_ms, command_ms, link, worker] = reading;
@@ -60,7 +60,7 @@ impl Calibration {
         let text = |[a, b, c, d, e, f, writing @ ..]: [f64; 10]| {
             self.server([a, b, c, d, e, f], Some(writing))
         };
-        Fitted { text: text(Family { text: &text, loads: &self.timings }.fit(guesses).0), error }
+        text(Family { text: &text, loads: &self.timings }.fit(guesses).0)
     }
 
     fn server(&self, reading: [f64; 6], writing: Option<[f64; 4]>) -> String {
@@ -97,7 +97,7 @@ impl Calibration {
         )
     }
 
-    pub(super) fn fit_flash(&self) -> Fitted {
+    pub(super) fn fit_flash(&self) -> String {
         let Glance { alone_ms, each_ms, best_mb_per_s } = self.glance();
         let guesses = [1.0, 2.0, 4.0, 8.0, 16.0].into_iter().flat_map(|dies| {
             [(0.5, 1.0), (0.1, 1.0), (0.5, 2.0)].map(|(decoding, bus)| {
@@ -112,7 +112,7 @@ impl Calibration {
             reading
         };
         let text = |reading| self.flash(bounded(reading), None);
-        let (reading, error) = Family { text: &text, loads: self.reads() }.fit(guesses);
+        let (reading, _) = Family { text: &text, loads: self.reads() }.fit(guesses);
         let reading = bounded(reading);
         let writing = self.write_and_flush_ms().map(|[write_ms, flush_ms]| {
             // Without power-loss protection a flush programs two pages, which takes far longer.
@@ -123,7 +123,7 @@ impl Calibration {
                 [0.3, 1.0, 3.0].map(|times| [0.1 * write_ms, reading[4], times * program_ms]);
             (Family { text: &text, loads: self.writes() }.fit(guesses).0, is_protected)
         });
-        Fitted { text: self.flash(reading, writing), error }
+        self.flash(reading, writing)
     }
 
     fn flash(&self, reading: [f64; 6], writing: Option<([f64; 3], bool)>) -> String {

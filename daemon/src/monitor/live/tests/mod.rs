@@ -33,6 +33,8 @@ struct Job {
     is_paced: bool,
     /// Whether each write is followed by a flush.
     syncs: bool,
+    /// It keeps to this much at the start of the array.
+    span_bytes: u64,
 }
 
 const READS: Job = Job {
@@ -44,6 +46,7 @@ const READS: Job = Job {
     think: Duration::ZERO,
     is_paced: false,
     syncs: false,
+    span_bytes: u64::MAX,
 };
 const IDLE: Job = Job { clients: 0, ..READS };
 
@@ -69,6 +72,16 @@ impl Scene {
 
     /// The same with metadata, and so with real data.
     fn created(rig: &str, consistency: Consistency) -> Self {
+        Self::opened(rig, consistency, OpenOptions::default(), 0)
+    }
+
+    /// The array's first `old_bytes` were written before it was opened with `open_options`.
+    fn opened(
+        rig: &str,
+        consistency: Consistency,
+        open_options: OpenOptions,
+        old_bytes: usize,
+    ) -> Self {
         let (simulation, rig) = (Simulation::new(), Rig::load(rig).unwrap());
         let (runtime, geometry) = (simulation.runtime(), Geometry::new(Level::Raid5, 4, 64 << 10));
         let emulator = Arc::new(Emulator::new(&rig, runtime.clone()));
@@ -76,9 +89,15 @@ impl Scene {
             .map(|role| Arc::new(MemoryDisk::new(role.to_string(), 1 << 30)) as Arc<dyn Disk>);
         let mut options = CreateOptions::new(geometry, uuid::Uuid::from_u128(1));
         options.consistency = consistency;
-        simulation.block_on(Array::create(&blank, &options, &runtime)).unwrap();
+        simulation.block_on(async {
+            Array::create(&blank, &options, &runtime).await.unwrap();
+            let array = Array::open(blank.to_vec(), OpenOptions::default(), runtime.clone()).await;
+            let (array, old) = (array.unwrap(), Bytes::from(vec![2; old_bytes]));
+            array.write(ArrayOffset(0), old, Durability::Cached).await.unwrap();
+            array.close().await.unwrap();
+        });
         let disks = blank.map(|disk| emulator.attach(disk)).into();
-        let array = simulation.block_on(Array::open(disks, OpenOptions::default(), runtime));
+        let array = simulation.block_on(Array::open(disks, open_options, runtime));
         Self::of(simulation, array.unwrap(), Some(rig), emulator)
     }
 
@@ -112,7 +131,7 @@ impl Scene {
         let connections = Vec::from_iter((0..job.connections).map(|_| requests.connect()));
         let client = async |number: u64| {
             let mut random = ChaCha8Rng::seed_from_u64(end.as_secs() << 8 | number);
-            let blocks = array.size_bytes() / job.len;
+            let blocks = array.size_bytes().min(job.span_bytes) / job.len;
             let mut block = random.random_range(0..blocks);
             let mut due = runtime.now();
             while runtime.now() < end {

@@ -129,3 +129,21 @@ fn writes_that_fill_the_cache_wait_as_deep_as_their_client_goes() {
         assert_predicted(&views[15..], connections);
     }
 }
+
+#[test]
+fn it_knows_old_data_from_blank_stripes_and_which_checksums_are_at_hand() {
+    const OLD_BYTES: u64 = 96 << 20;
+    // Whole stripes, which are written once if they are blank, and twice if not.
+    let overwrites = Job { len: 768 << 10, is_sequential: true, span_bytes: OLD_BYTES, ..COMMITS };
+    // The second cache is too small for the table, and keeps summaries of it.
+    for checksum_cache_bytes in [64 << 20, 256 << 10] {
+        for job in [overwrites, READS] {
+            let mut options = OpenOptions::default();
+            (options.warms_checksums, options.checksum_cache_bytes) = (true, checksum_cache_bytes);
+            let mut scene =
+                Scene::opened("cheetah-ultra1", Consistency::Journal, options, OLD_BYTES as usize);
+            scene.run(IDLE, 3);
+            assert_predicted(&[scene.run(job, 11)], (checksum_cache_bytes, job));
+        }
+    }
+}

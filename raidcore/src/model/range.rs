@@ -51,6 +51,13 @@ fn covers_writes(setup: &Setup, workload: &Workload) -> bool {
     let is_covered = match setup.consistency {
         Consistency::None | Consistency::Resync => true,
         Consistency::Bitmap => matches!(setup.geometry.level, Level::Raid5 | Level::Raid6),
+        // In a degraded array, a write to part of a block waits for its commit.
+        Consistency::Journal if !setup.missing.is_empty() => {
+            workload.write_sizes.shares().all(|(bytes, _)| {
+                let step_bytes = workload.alignment.step_bytes(&setup.geometry, bytes);
+                (bytes | step_bytes).is_multiple_of(BLOCK_BYTES)
+            })
+        }
         Consistency::Journal => workload.write_sizes.mean_bytes() >= BLOCK_BYTES as f64,
     };
     is_covered && workload.read_share == 0.0 && workload.flushes_per_write == 0.0
@@ -85,5 +92,13 @@ mod tests {
         ] {
             assert!(!is_in_range(workload.clone()), "{workload:?}");
         }
+    }
+
+    #[test]
+    fn a_degraded_journal_is_in_range_only_for_whole_blocks() {
+        let mut setup = Setup::new(Geometry::new(Level::Raid5, 4, 64 << 10), 4 << 30);
+        (setup.consistency, setup.missing) = (Consistency::Journal, vec![crate::Role(1)]);
+        let covers = |bytes| covers_writes(&setup, &Workload::writes(Sizes::fixed(bytes), 4.0));
+        assert_eq!([8192, 8704].map(covers), [true, false]);
     }
 }

@@ -18,17 +18,25 @@ pub struct Comparison {
     pub target: Option<String>,
     /// Whether the target is met.
     pub met: Option<bool>,
+    /// Why the figure is off, if it lies beyond what is modelled. Such a row has no target.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub known_miss: Option<&'static str>,
 }
 
 impl Comparison {
     /// A figure that is shown, but not judged alone.
     pub(crate) fn new(what: impl Into<String>, ours: f64, reference: Option<f64>) -> Self {
-        Self { what: what.into(), ours, reference, target: None, met: None }
+        Self { what: what.into(), ours, reference, target: None, met: None, known_miss: None }
     }
 
     /// Judges the figure against `target`.
     pub(crate) fn judged(self, target: impl Into<String>, met: bool) -> Self {
         Self { target: Some(target.into()), met: Some(met), ..self }
+    }
+
+    /// Shows the figure as a miss whose `cause` is known.
+    pub(crate) fn known_miss(self, cause: &'static str) -> Self {
+        Self { known_miss: Some(cause), ..self }
     }
 }
 

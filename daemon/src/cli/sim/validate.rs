@@ -10,7 +10,8 @@ use crate::cli::output;
 
 /// Compare the emulator, scheduler and models with the papers and with real drives
 ///
-/// Exits with 1 if a target is missed.
+/// Exits with 1 if a target is missed. Figures that the emulator is known to get wrong are shown as
+/// known misses, with their cause, and have no target.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   raidd sim validate
@@ -47,6 +48,7 @@ enum Part {
 struct Results {
     targets: usize,
     missed: usize,
+    known_misses: usize,
     tables: Vec<Table>,
 }
 
@@ -75,10 +77,12 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
             Part::Models => validation::models::tables(args.seed),
         });
     }
-    let verdicts = || tables.iter().flat_map(|table| &table.rows).filter_map(|row| row.met);
+    let rows = || tables.iter().flat_map(|table| &table.rows);
+    let verdicts = || rows().filter_map(|row| row.met);
     let results = Results {
         targets: verdicts().count(),
         missed: verdicts().filter(|met| !met).count(),
+        known_misses: rows().filter_map(|row| row.known_miss).count(),
         tables,
     };
     output::report(args.json, &results, || {
@@ -90,8 +94,12 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
 impl Results {
     fn text(&self, render: fn(&Table) -> String) -> String {
         let tables: Vec<_> = self.tables.iter().map(render).collect();
+        let known = match self.known_misses {
+            0 => String::new(),
+            count => format!(" Known misses, which have no target: {count}."),
+        };
         format!(
-            "{}\n{} of {} targets met.",
+            "{}\n{} of {} targets met.{known}",
             tables.join("\n"),
             self.targets - self.missed,
             self.targets
@@ -120,7 +128,10 @@ fn cells(row: &Comparison) -> [String; 6] {
         row.reference.map(figure).unwrap_or_default(),
         difference.map(|percent| format!("{percent:+.1}%")).unwrap_or_default(),
         row.target.clone().unwrap_or_default(),
-        row.met.map_or("", |met| if met { "yes" } else { "NO" }).into(),
+        match row.known_miss {
+            Some(cause) => format!("known miss: {cause}"),
+            None => row.met.map_or("", |met| if met { "yes" } else { "NO" }).into(),
+        },
     ]
 }
 

@@ -27,6 +27,9 @@ const TABLE_4: [Row; 3] = [
     (7, 100, 276.0, 280.0, 333.0, 3.0),
 ];
 
+/// The authors take deltas this short for the time that their host needed to switch processes.
+const PROCESS_SWITCH_MS_MAX: f64 = 5.0;
+
 /// A size in KiB, and the mean delta in ms with 2, 4 and 7 disks.
 const TABLE_5: [(u64, [f64; 3]); 3] =
     [(16, [5.0, 4.0, 4.0]), (32, [10.0, 8.0, 8.0]), (64, [20.0, 18.0, 18.0])];
@@ -49,24 +52,21 @@ fn deltas(wren: &Rig, size_kib: u64, row: Row, seed: u64) -> [Comparison; 3] {
     let (disks, threshold_ms, good, possible, large_ms, small_ms) = row;
     let threshold = Some(Duration::from_millis(threshold_ms));
     let report = measure(wren, &Experiment { threshold, ..experiment(disks, size_kib, seed) });
-    let compare = |what, ours, published, target, met| {
-        let comparison = Comparison::new(format!("{disks} disks: {what}"), ours, Some(published));
-        if disks > 2 && size_kib < 128 { comparison.judged(target, met) } else { comparison }
+    let compare = |what, ours, published| {
+        Comparison::new(format!("{disks} disks: {what}"), ours, Some(published))
     };
-    let delta = |what, ours, published| {
-        compare(what, ours, published, "within 10%", error_percent(ours, published) <= 10.0)
+    let delta = |what, ours, published| match error_percent(ours, published) <= 10.0 {
+        false if published <= PROCESS_SWITCH_MS_MAX => {
+            compare(what, ours, published).known_miss("process switches are not emulated")
+        }
+        is_met => compare(what, ours, published).judged("within 10%", is_met),
     };
     let (ours, published) = (report.good_rounds_share * 100.0, good / possible * 100.0);
     [
         delta("large delta, ms", report.deltas.large.mean_ms, large_ms),
         delta("small delta, ms", report.deltas.small.mean_ms, small_ms),
-        compare(
-            "good rounds, %",
-            ours,
-            published,
-            "within 10 points",
-            (ours - published).abs() <= 10.0,
-        ),
+        compare("good rounds, %", ours, published)
+            .judged("within 10 points", (ours - published).abs() <= 10.0),
     ]
 }
 

@@ -1,4 +1,4 @@
-//! The combined predictor, on arrays and loads drawn at random.
+//! The combined predictor, on arrays and loads drawn at random from its range.
 
 use raidcore::Role;
 use raidcore::array::Consistency;
@@ -48,7 +48,9 @@ pub(super) const GROUPS: [Group; 6] = [
 pub(super) fn table(slice: Slice) -> Table {
     let (mut random, mut rows, mut all) = (slice.random(), Vec::new(), Vec::new());
     for group in GROUPS {
-        let design: Vec<_> = (0..group.1).map(|_| draw(group, &mut random)).collect();
+        let draws = std::iter::repeat_with(|| draw(group, &mut random));
+        let design: Vec<_> =
+            draws.filter(|case| case.is_in_range(Model::Combined)).take(group.1).collect();
         let errors = slice.run(&design, |case| {
             let predicted = case.predict(Model::Combined).expect("the model covers the design");
             let requests = if matches!(case.load.sizes, Fixed(_)) { 1200 } else { 2500 };

@@ -15,6 +15,8 @@ use crate::closed_loop::SizeDistribution::{Exponential, Fixed, Normal};
 use crate::closed_loop::{Experiment, Load};
 
 const CASES: usize = 600;
+/// Those out of range are only shown, and take the longest.
+const OUT_OF_RANGE_CASES_MAX: usize = 40;
 const RIGS: [&str; 13] = [
     "lightning",
     "fujitsu",
@@ -33,7 +35,9 @@ const RIGS: [&str; 13] = [
 
 pub(super) fn table(slice: Slice) -> Table {
     let mut random = slice.random();
-    let design: Vec<_> = (0..CASES).map(|_| draw(&mut random)).collect();
+    let (mut design, outside): (Vec<_>, Vec<_>) =
+        (0..CASES).map(|_| draw(&mut random)).partition(|case| case.is_in_range(Model::Combined));
+    design.extend(outside.into_iter().take(OUT_OF_RANGE_CASES_MAX));
     let factors = slice.run(&design, |case| {
         let predicted = case.predict(Model::Combined).expect("the model covers the design");
         let ratio = predicted.requests_per_s / slice.measure(case.clone(), 1200).requests_per_s;

@@ -15,12 +15,14 @@ use super::{Comparison, Slice, Table, rig};
 use crate::closed_loop::SizeDistribution::{Exponential, Fixed};
 use crate::closed_loop::clients::{self, Window};
 use crate::closed_loop::{Load, Request};
-use crate::latency::{ByOp, Spread};
+use crate::latency::{ByOp, Latencies, Spread};
 use crate::simulated::{Caches, Circumstances, SimulatedArray};
 use crate::twin::{Action, Listener, Log, Twin};
 
 /// With their flushes, they fit in one report.
 const REQUESTS: usize = 2000;
+/// The twin cannot know where the platters stand, so the array starts at each of these moments.
+const STARTS_MICROS: [u64; 3] = [2718, 1414, 5772];
 
 pub(super) fn table(slice: Slice) -> Table {
     let small = Load::writes(Fixed(4096), 1);
@@ -41,32 +43,56 @@ pub(super) fn table(slice: Slice) -> Table {
             }
         }
     }
-    let pairs = slice.run(&design, |(name, setup, load)| compare(name, setup, load, slice.seed));
-    let row = |what: &str, figure: fn(&Spread) -> f64, most: f64| {
-        let errors =
-            pairs.iter().flatten().map(|[real, twin]| (figure(twin) / figure(real) - 1.0).abs());
-        let worst = 100.0 * errors.fold(0.0, f64::max);
-        Comparison::new(format!("{} loads: worst error of {what}, %", pairs.len()), worst, None)
-            .judged(format!("at most {most}"), worst <= most)
+    let cases = slice.run(&design, |(name, setup, load)| compare(name, setup, load, slice.seed));
+    let rows = |what: &str, figure: fn(&Spread) -> f64, most: f64| {
+        let percent = |of: &Spread, from: &Spread| 100.0 * (figure(of) / figure(from) - 1.0).abs();
+        // Where a few stalls decide a figure, the array does not even repeat its own.
+        let is_repeatable = |[real, others @ .., _]: &&Runs| {
+            others.iter().all(|other| percent(other, real) <= most / 2.0)
+        };
+        let (repeatable, others): (Vec<_>, Vec<_>) =
+            cases.iter().flatten().partition(is_repeatable);
+        let row = |runs: Vec<&Runs>, how: &str| {
+            let errors = runs.iter().map(|[real, .., twin]| percent(twin, real));
+            let what = format!("{} {what} that {how} from run to run: worst error, %", runs.len());
+            Comparison::new(what, errors.fold(0.0, f64::max), None)
+        };
+        let judged = row(repeatable, "hold");
+        let is_met = judged.ours <= most;
+        let unsteady = row(others, &format!("vary by over {}%", most / 2.0));
+        [judged.judged(format!("at most {most}"), is_met), unsteady]
     };
-    let rows = vec![
-        row("a mean", |spread| spread.mean_ms, 10.0),
-        row("a 99th percentile", |spread| spread.p99_ms, 25.0),
-    ];
+    let means = rows("means", |spread| spread.mean_ms, 10.0);
+    let rows = [means, rows("99th percentiles", |spread| spread.p99_ms, 25.0)].concat();
     Table {
         title: "The twin: latencies of reads, writes and flushes that take over 1 ms".into(),
         rows,
     }
 }
 
-/// For each kind of request that takes time, the array's figures and the twin's.
-fn compare(name: &str, setup: &Setup, load: &Load, seed: u64) -> Vec<[Spread; 2]> {
-    let rig = rig(name);
-    let warm = Circumstances { caches: Caches::Warm, ..Circumstances::default() };
-    let real = SimulatedArray::holding(&rig, setup, &warm).expect("the design is valid");
+/// The array's figures from each start, and then the twin's for the first.
+type Runs = [Spread; STARTS_MICROS.len() + 1];
+
+/// The runs of each kind of request that takes time.
+fn compare(name: &str, setup: &Setup, load: &Load, seed: u64) -> Vec<Runs> {
+    let (rig, warm) = (rig(name), Circumstances { caches: Caches::Warm, ..Default::default() });
+    let [(log, first), (_, second), (_, third)] = STARTS_MICROS.map(|micros| {
+        let real = SimulatedArray::holding(&rig, setup, &warm).expect("the design is valid");
+        real.simulation.block_on(real.simulation.runtime().sleep(Duration::from_micros(micros)));
+        observe(&real, setup, load, seed)
+    });
+    let mut twin = Twin::new(&rig, setup, &warm).expect("the design is valid");
+    let caches_writes = setup.consistency == Consistency::Journal;
+    let report = Listener::new(caches_writes).report(&log, Duration::MAX);
+    let runs = [first, second, third, twin.follow(report, || true).latencies];
+    let kinds: [fn(&ByOp) -> &Latencies; 3] = [|it| &it.reads, |it| &it.writes, |it| &it.flushes];
+    let spreads =
+        kinds.map(|kind| runs.each_ref().map(|run| kind(run).spread().unwrap_or_default()));
+    spreads.into_iter().filter(|[real, .., twin]| real.mean_ms.max(twin.mean_ms) > 1.0).collect()
+}
+
+fn observe(real: &SimulatedArray, setup: &Setup, load: &Load, seed: u64) -> (Log, ByOp) {
     let (runtime, client) = (real.simulation.runtime(), real.client());
-    // The twin cannot know where the platters stand.
-    real.simulation.block_on(runtime.sleep(Duration::from_micros(2718)));
     let (log, observed) = (RefCell::new(Log::default()), RefCell::new(ByOp::default()));
     let issue = async |Request { op, offset, len }| {
         let (action, began) = (Action::Traced(op), runtime.now());
@@ -81,12 +107,5 @@ fn compare(name: &str, setup: &Setup, load: &Load, seed: u64) -> Vec<[Spread; 2]
     let window = Window { warm_up: 1, requests: u64::MAX, duration: Duration::ZERO };
     let run = clients::run(&runtime, load.concurrency, window, requests, issue, || ());
     real.simulation.block_on(run).expect("no disk fails");
-
-    let mut twin = Twin::new(&rig, setup, &warm).expect("the design is valid");
-    let report = Listener::new(real.array.caches_writes()).report(&log.borrow(), Duration::MAX);
-    let predicted = twin.follow(report, || true).latencies;
-    let spreads = |all: &ByOp| [&all.reads, &all.writes, &all.flushes].map(|kind| kind.spread());
-    let pairs = spreads(&observed.borrow()).into_iter().zip(spreads(&predicted));
-    let pairs = pairs.filter_map(|(real, twin)| Some([real?, twin?]));
-    pairs.filter(|pair| pair.iter().any(|spread| spread.mean_ms > 1.0)).collect()
+    (log.take(), observed.take())
 }

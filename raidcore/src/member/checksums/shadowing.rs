@@ -12,7 +12,7 @@ impl ChecksumTable {
     /// Copies what `original` has read and this has not. That is locked for a shelf at a time.
     pub(crate) fn take_after(&self, original: &Self) {
         let shelves = 0..self.used_pages.min(original.used_pages).div_ceil(SHELF_PAGES);
-        let (own_pages, its_pages) = (self.cached_pages(), original.cached_pages());
+        let (own_pages, its_pages) = (self.loaded_pages(), original.loaded_pages());
         // In a cache that overflows, the pages that come and go are work to be simulated.
         let lacks_pages =
             own_pages < its_pages && (own_pages == 0 || self.used_pages <= self.most_pages as u64);
@@ -33,8 +33,8 @@ impl ChecksumTable {
         }
     }
 
-    fn cached_pages(&self) -> usize {
-        self.cache.lock().pages.len()
+    fn loaded_pages(&self) -> usize {
+        self.cache.lock().pages.values().filter(|page| page.is_loaded()).count()
     }
 
     /// Whether reading a shelf would tell nothing new.

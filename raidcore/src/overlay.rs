@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
 use rangemap::RangeMap;
 
 use crate::Payload;
@@ -40,6 +41,11 @@ impl Change {
 
     pub(crate) fn range(&self) -> Range<u64> {
         self.offset..self.offset + self.len()
+    }
+
+    /// Its data. Zeros have none.
+    pub fn segments(&self) -> &[Bytes] {
+        if let Fill::Data(data) = &self.fill { data.segments() } else { &[] }
     }
 
     /// Whether it is zeros that are to stay allocated.
@@ -135,8 +141,6 @@ impl Overlay {
 
 #[cfg(test)]
 mod tests {
-    use bytes::Bytes;
-
     use super::*;
 
     fn filled(range: Range<u64>, byte: u8) -> Change {

@@ -3,9 +3,8 @@
 use bytes::{Buf, BufMut, Bytes};
 use twox_hash::XxHash3_64;
 
-use super::{BLOCK_BYTES, take};
+use super::{BLOCK_BYTES, fill, take};
 use crate::buffer::Buffer;
-use crate::disk::Provision;
 use crate::overlay::{Change, Fill};
 
 const MAGIC: [u8; 8] = *b"raiddclg";
@@ -52,14 +51,8 @@ impl Entry {
         for change in &self.changes {
             rest.put_u64_le(change.offset);
             rest.put_u64_le(change.len());
-            match &change.fill {
-                Fill::Data(data) => {
-                    rest.put_u32_le(0);
-                    data.segments().iter().for_each(|segment| rest.put_slice(segment));
-                }
-                Fill::Zeros { provision: Provision::Release, .. } => rest.put_u32_le(1),
-                Fill::Zeros { provision: Provision::Keep, .. } => rest.put_u32_le(2),
-            }
+            rest.put_u32_le(fill::code(&change.fill));
+            change.segments().iter().for_each(|segment| rest.put_slice(segment));
         }
         rest.fill(0);
         let digest = XxHash3_64::oneshot(&stored[CHECKED_FROM..]);
@@ -91,13 +84,11 @@ impl Entry {
             let (offset, len) = (rest.try_get_u64_le().ok()?, rest.try_get_u64_le().ok()?);
             let end = offset.checked_add(len).filter(|&end| len > 0 && end <= array_bytes)?;
             match rest.try_get_u32_le().ok()? {
-                0 if len <= rest.len() as u64 => {
+                fill::DATA if len <= rest.len() as u64 => {
                     let data = rest.split_to(len as usize);
                     Some(Change::data(offset, Buffer::copy_of(&data).freeze()))
                 }
-                1 => Some(Change::zeros(offset..end, Provision::Release)),
-                2 => Some(Change::zeros(offset..end, Provision::Keep)),
-                _ => None,
+                code => Some(Change::zeros(offset..end, fill::provision(code)?)),
             }
         };
         let changes = (0..count).map(|_| next_change()).collect::<Option<_>>()?;
@@ -110,6 +101,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::disk::Provision;
 
     const PLACE: Place = Place { lap: 9, position: 8192 };
 

@@ -5,6 +5,7 @@ pub(crate) mod area;
 pub(crate) mod bad_blocks;
 pub(crate) mod bitmap;
 pub(crate) mod checksums;
+pub(crate) mod fill;
 pub(crate) mod lockless_bitmap;
 pub(crate) mod log;
 pub(crate) mod md_journal;

@@ -5,12 +5,13 @@ use std::ops::Range;
 use bytes::{Buf, BufMut, Bytes};
 use twox_hash::XxHash3_64;
 
-use super::{BLOCK_BYTES, take};
+use super::{BLOCK_BYTES, fill, take};
 use crate::buffer::is_hollow;
 use crate::disk::Provision;
 
 const MAGIC: [u8; 8] = *b"raiddlog";
 const CHECKED_FROM: usize = 12;
+const FRESH: u32 = fill::OTHER;
 /// The most header bytes that one block of data can add: an entry and its two checksums.
 const BYTES_PER_BLOCK: u64 = 20 + 8;
 
@@ -106,10 +107,9 @@ impl Record {
             bytes.put_u64_le(range.start);
             bytes.put_u64_le(range.end - range.start);
             bytes.put_u32_le(match kind {
-                Kind::Data => 0,
-                Kind::Zeros(Provision::Release) => 1,
-                Kind::Zeros(Provision::Keep) => 2,
-                Kind::Fresh => 3,
+                Kind::Data => fill::DATA,
+                Kind::Zeros(provision) => fill::zeros_code(*provision),
+                Kind::Fresh => FRESH,
             });
         }
         for sums in &self.sums {
@@ -148,11 +148,9 @@ impl Record {
         for _ in 0..entry_count {
             let (start, len) = (rest.try_get_u64_le().ok()?, rest.try_get_u64_le().ok()?);
             let kind = match rest.try_get_u32_le().ok()? {
-                0 => Kind::Data,
-                1 => Kind::Zeros(Provision::Release),
-                2 => Kind::Zeros(Provision::Keep),
-                3 => Kind::Fresh,
-                _ => return None,
+                fill::DATA => Kind::Data,
+                FRESH => Kind::Fresh,
+                code => Kind::Zeros(fill::provision(code)?),
             };
             let end = start.checked_add(len).filter(|&end| end <= member_bytes)?;
             if start < floor || len == 0 || !(start | len).is_multiple_of(BLOCK_BYTES) {

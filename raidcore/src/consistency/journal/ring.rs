@@ -12,8 +12,8 @@
 use bytes::Buf;
 
 use crate::buffer::Buffer;
-use crate::disk::Provision;
-use crate::overlay::{Change, Fill};
+use crate::format::fill;
+use crate::overlay::Change;
 use crate::write_log::LogMemory;
 
 const FLOOR_AT: usize = 8;
@@ -23,14 +23,8 @@ const RING_AT: usize = 64;
 const HEADER_BYTES: usize = 24;
 const MOST_BYTES: usize = 1 << 31;
 const HAS_LOSS: u64 = 1;
-
-mod kind {
-    pub(crate) const DATA: u64 = 0;
-    pub(crate) const HOLE: u64 = 1;
-    pub(crate) const ZEROS: u64 = 2;
-    /// The next entry is at the start of the ring.
-    pub(crate) const WRAP: u64 = 3;
-}
+/// The kind of entry which says that the next is at the start of the ring.
+const WRAP: u64 = fill::OTHER as u64;
 
 /// A place between two entries.
 #[derive(Clone, Copy, Default)]
@@ -109,23 +103,21 @@ impl Ring {
             }
             let mut rest = &header[..];
             let [offset, len, kind] = [(); 3].map(|()| rest.get_u64_le());
-            if !has_header || kind == kind::WRAP {
+            if !has_header || kind == WRAP {
                 at = std::mem::take(&mut may_wrap).then_some(0)?;
                 continue;
             }
             let range =
                 offset..offset.checked_add(len).filter(|&end| len > 0 && end <= array_bytes)?;
             at += HEADER_BYTES;
-            changes.push(match kind {
-                kind::DATA if len.next_multiple_of(8) <= (end - at) as u64 => {
+            changes.push(match kind.try_into().ok()? {
+                fill::DATA if len.next_multiple_of(8) <= (end - at) as u64 => {
                     let mut data = Buffer::scratch(len as usize);
                     self.memory.read(RING_AT + at, &mut data);
                     at += data.len().next_multiple_of(8);
                     Change::data(offset, data.freeze())
                 }
-                kind::HOLE => Change::zeros(range, Provision::Release),
-                kind::ZEROS => Change::zeros(range, Provision::Keep),
-                _ => return None,
+                code => Change::zeros(range, fill::provision(code)?),
             });
         }
         Some(changes)
@@ -138,11 +130,8 @@ impl Ring {
 
     /// Returns false if there is no room for it.
     pub(super) fn append(&mut self, change: &Change) -> bool {
-        let (kind, segments, data_bytes) = match &change.fill {
-            Fill::Data(data) => (kind::DATA, data.segments(), data.len()),
-            Fill::Zeros { provision: Provision::Release, .. } => (kind::HOLE, &[][..], 0),
-            Fill::Zeros { .. } => (kind::ZEROS, &[][..], 0),
-        };
+        let (kind, segments) = (fill::code(&change.fill).into(), change.segments());
+        let data_bytes: usize = segments.iter().map(|segment| segment.len()).sum();
         let Some(start) = self.make_room(HEADER_BYTES + data_bytes.next_multiple_of(8)) else {
             return false;
         };
@@ -171,7 +160,7 @@ impl Ring {
             self.reserved_bytes = self.memory.reserve(end).then_some(end)?;
         }
         if has_marker {
-            self.write_header(self.head, [0, 0, kind::WRAP]);
+            self.write_header(self.head, [0, 0, WRAP]);
         }
         Some(start)
     }

@@ -223,9 +223,17 @@ impl ArrayConfig {
         Ok(self.emulate.as_deref().or(self.rig.as_deref()).map(Rig::load).transpose()?)
     }
 
-    pub fn open_options(&self) -> OpenOptions {
+    /// The part of [`open_options`](Self::open_options) that a member needs: access and deadlines.
+    pub(crate) fn access_options(&self) -> OpenOptions {
         let mut options = OpenOptions::default();
         options.access = if self.protects_members() { Access::ReadOnly } else { Access::ReadWrite };
+        options.read_deadline = self.read_deadline.unwrap_or(options.read_deadline);
+        options.write_deadline = self.write_deadline.unwrap_or(options.write_deadline);
+        options
+    }
+
+    pub fn open_options(&self) -> OpenOptions {
+        let mut options = self.access_options();
         options.zone_order = self.raid0_layout;
         options.scheduler = self.scheduler;
         options.commit = self.commit;
@@ -233,8 +241,6 @@ impl ArrayConfig {
             self.checksum_cache.unwrap_or_else(memory::default_checksum_cache_bytes);
         options.checksum_cache_bytes = checksum_cache.try_into().unwrap_or(usize::MAX);
         options.warms_checksums = true;
-        options.read_deadline = self.read_deadline.unwrap_or(options.read_deadline);
-        options.write_deadline = self.write_deadline.unwrap_or(options.write_deadline);
         options.sync_bytes_per_second = self.sync_rate.and_then(NonZero::new);
         // An emulated cache is there to be lost with the process.
         if self.volatile_cache.is_none() {

@@ -71,7 +71,7 @@ impl OpenDisks {
             maps: RescueMaps::load(&config.mapfiles)?,
             finding: config.geometry.is_none().then_some(short),
             local_options: config.disk_options(),
-            remote_options: ClientOptions::for_array(&config.open_options()),
+            remote_options: ClientOptions::for_array(&config.access_options()),
             emulation,
             by_name: Mutex::default(),
             hang_ups: Mutex::default(),

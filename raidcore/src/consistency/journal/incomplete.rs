@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 
 use super::Volume;
 use super::replay::Found;
@@ -15,10 +16,10 @@ use crate::disk::Durability;
 use crate::error::IoError;
 use crate::format::BLOCK_BYTES;
 use crate::format::checksums::{BLANK, DISPUTED, UNKNOWN, checksum};
-use crate::format::record::Kind;
+use crate::format::record::{Kind, Record};
 use crate::member::{Member, Roster, TableUpdate, Writes};
 use crate::overlay::Change;
-use crate::ranges::{cut, relative};
+use crate::ranges::cut;
 use crate::stripe::{Code, Columns, Row, Units};
 use crate::{MemberOffset, Role};
 
@@ -80,12 +81,14 @@ impl Volume {
     ) -> Result<bool, IoError> {
         let could_finish = could_finish(roster, lacking);
         for one in intact {
+            let entries = one.record.iter().flat_map(Record::entries_with_sums);
+            let entries: Vec<_> = entries.filter(|(_, sums)| !sums.is_empty()).collect();
             let reads =
-                one.data_entries().map(|entry| (one.member, one.member.on_disk(&entry.range)));
-            let contents = self.members().read_raw(reads.collect::<Vec<_>>()).await;
-            let mut sums = one.record.iter().flat_map(|record| &record.sums);
-            for (entry, content) in one.data_entries().zip(contents) {
-                for (block, sums) in cut(entry.range.clone(), BLOCK_BYTES).zip(&mut sums) {
+                entries.iter().map(|(entry, _)| self.read_blocks_surely(one.member, &entry.range));
+            let contents = join_all(reads).await;
+            for ((entry, sums), blocks) in entries.into_iter().zip(contents) {
+                let places = cut(entry.range.clone(), BLOCK_BYTES);
+                for ((block, sums), stored) in places.zip(sums).zip(blocks?) {
                     let stripe = roster.layout.stripe_at(one.role, MemberOffset(block.start));
                     // Past a rebuild's recorded progress, even the old block may not have lasted.
                     let is_telling = sums.old != sums.new
@@ -96,12 +99,6 @@ impl Volume {
                     if !is_telling {
                         continue;
                     }
-                    let stored = match &content {
-                        Ok(all) => Some(all.slice(relative(&block, entry.range.start))),
-                        Err(_) => {
-                            self.read_evidence(one.member, one.member.on_disk(&block)).await?
-                        }
-                    };
                     let sum = stored.as_deref().map(checksum);
                     let has_new_entry =
                         self.entry_surely(one.member, block.start).await? == sums.new;

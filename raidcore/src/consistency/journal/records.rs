@@ -19,7 +19,7 @@ pub(super) fn records<'m>(
     epoch: u64,
     sequence: u64,
 ) -> Vec<(&'m Arc<Member>, Payload)> {
-    let members: Vec<_> = writes.members().iter().map(|member| member.number).collect();
+    let members: Vec<_> = writes.by_member().map(|writes| writes[0].member.number).collect();
     let log = |writes: &[Write<'m>]| {
         let member = writes[0].member;
         let role = roster.role_of(member).expect("a write is for a seated member");

@@ -47,10 +47,6 @@ impl Found<'_> {
     pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.record.iter().flat_map(|record| &record.entries)
     }
-
-    pub(crate) fn data_entries(&self) -> impl Iterator<Item = &Entry> {
-        self.entries().filter(|entry| !matches!(entry.kind, Kind::Zeros(_)))
-    }
 }
 
 impl Volume {

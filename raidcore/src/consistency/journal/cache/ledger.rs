@@ -144,10 +144,10 @@ impl Ledger {
     }
 
     /// The next entry, and whether it is the first.
-    fn next_entry(&mut self, first_lap: u64) -> Option<(Entry, bool)> {
+    fn next_entry(&mut self, first_lap: impl FnOnce() -> u64) -> Option<(Entry, bool)> {
         let (place, previous_lap_bytes) = match self.tape {
             _ if self.last_unloggable > self.last_durable => return None,
-            Tape::Empty => (Place { lap: first_lap, position: 0 }, None),
+            Tape::Empty => (Place { lap: first_lap(), position: 0 }, None),
             Tape::Open { next, previous_lap_bytes } => (next, previous_lap_bytes),
             Tape::Sealed => return None,
         };
@@ -206,7 +206,7 @@ impl WriteCache {
 
     /// An entry of every write that is not durable, if the log can take one. An empty log starts at
     /// `first_lap`. The caller holds the log's turn until [`end_append`](Self::end_append).
-    pub(crate) fn begin_append(&self, first_lap: u64) -> Option<Append> {
+    pub(crate) fn begin_append(&self, first_lap: impl FnOnce() -> u64) -> Option<Append> {
         let state = &mut *self.state.lock();
         (state.stoppage.is_none() && !state.is_closed).then_some(())?;
         let (entry, is_first) = state.ledger.next_entry(first_lap)?;

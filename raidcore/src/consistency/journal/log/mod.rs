@@ -58,7 +58,7 @@ impl Volume {
 
     /// Whoever gets the turn logs the writes of all who wait for it. Returns whether the log would do.
     async fn append(&self, journal: &Journal, space: &Space) -> bool {
-        let (members, cache) = (self.members(), &journal.cache);
+        let cache = &journal.cache;
         let last_write = cache.last_write();
         let _turn = cache.log_turn.lock().await;
         if cache.is_durable(last_write) {
@@ -67,15 +67,19 @@ impl Volume {
         if !self.may_log() {
             return false;
         }
-        let now = members.runtime.wall_time().duration_since(UNIX_EPOCH).unwrap_or_default();
-        let events = self.metadata.as_ref().map_or(0, |metadata| metadata.summary().events);
-        let salts = [self.stamps().run(), events, now.as_nanos() as u64];
-        let first_lap = derive_id(uuid::Uuid::from_u64_pair(journal.epoch, 0), salts);
-        let Some(append) = cache.begin_append(first_lap) else { return false };
+        let Some(append) = cache.begin_append(|| self.new_first_lap(journal)) else { return false };
         let mut pending = Pending { journal, append, is_ended: false };
         let is_stored = self.store_entry(space, &pending.append).await.is_ok();
         pending.is_ended = true;
         cache.end_append(&pending.append, is_stored)
+    }
+
+    /// A number that no entry on the members is likely to have.
+    fn new_first_lap(&self, journal: &Journal) -> u64 {
+        let now = self.members().runtime.wall_time().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let events = self.metadata.as_ref().map_or(0, |metadata| metadata.summary().events);
+        let salts = [self.stamps().run(), events, now.as_nanos() as u64];
+        derive_id(uuid::Uuid::from_u64_pair(journal.epoch, 0), salts)
     }
 
     /// What is logged has been promised, so it must be sure to find its place. And entries leave no

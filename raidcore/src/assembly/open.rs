@@ -165,7 +165,8 @@ pub(super) async fn assemble_with(
     }
     let (cache, losses) = inheritance.map(|old| (old.cache, old.losses)).unwrap_or_default();
 
-    let new_cache = || Arc::new(WriteCache::new(options.write_cache_bytes, roster.rotates()));
+    let new_cache =
+        || Arc::new(WriteCache::new(options.write_cache_bytes, roster.rotates(&options)));
     let log = journal_area
         .filter(|_| layout.variant().is_none() && course.is_none())
         .and_then(|area| log_space(&seated, &area, &options));

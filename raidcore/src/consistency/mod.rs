@@ -84,7 +84,7 @@ impl Volume {
             && roster.narrow_layout.is_none()
             && journal.is_none()
             && roster.layout.geometry().level.has_parity()
-            && roster.rotates();
+            && stripes.members.rotates();
         Self {
             streams: joins_ends.then(Streams::default),
             stripes,

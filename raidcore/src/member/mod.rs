@@ -135,6 +135,11 @@ impl Members {
         }
     }
 
+    /// Whether seeks cost time on any of them.
+    pub(crate) fn rotates(&self) -> bool {
+        self.roster().rotates(&self.options)
+    }
+
     pub(crate) fn is_suspended(&self) -> bool {
         self.is_suspended.load(SeqCst)
     }

@@ -8,6 +8,7 @@ use crate::Role;
 use crate::disk::Medium;
 use crate::format::superblock::Side;
 use crate::layout::{Layout, Level};
+use crate::options::OpenOptions;
 use crate::status::{Health, MemberState, MemberStatus};
 
 /// The members that share one role.
@@ -146,8 +147,8 @@ impl Roster {
     }
 
     /// Whether seeks cost time on any member.
-    pub(crate) fn rotates(&self) -> bool {
-        self.working().any(|member| member.disk().info().medium == Medium::Rotating)
+    pub(crate) fn rotates(&self, options: &OpenOptions) -> bool {
+        self.working().any(|member| options.rotates(member.disk()))
     }
 
     /// Every member and spare, failed or not.

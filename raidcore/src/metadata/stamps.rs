@@ -103,7 +103,7 @@ impl Stamps {
 
     /// Whether a client's flush may have a stamp now.
     pub(crate) fn grants_one(&self, members: &Members) -> bool {
-        let period = if members.roster().rotates() { ROTATING_PERIOD } else { PERIOD };
+        let period = if members.rotates() { ROTATING_PERIOD } else { PERIOD };
         let (now, mut spent_until) = (members.runtime.now(), self.spent_until.lock());
         let is_granted = *spent_until < now + period * BURST;
         if is_granted {

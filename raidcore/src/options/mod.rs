@@ -191,6 +191,8 @@ pub struct OpenOptions {
     pub checksum_cache_bytes: usize,
     /// Whether the checksums of rotating members are read ahead of need, while they are idle.
     pub warms_checksums: bool,
+    /// Whether rotating disks lie behind the members in the page cache, which cannot say so.
+    pub page_cache_rotates: bool,
     /// When a flush is answered. It has no effect on an array with no journal.
     pub commit: Commit,
     /// Where acknowledged writes outlive the process until they are committed. With none, they
@@ -221,6 +223,7 @@ impl Default for OpenOptions {
             write_cache_bytes: 32 << 20,
             checksum_cache_bytes: 128 << 20,
             warms_checksums: false,
+            page_cache_rotates: false,
             commit: Commit::default(),
             write_log: None,
             sync_bytes_per_second: None,
@@ -239,8 +242,14 @@ impl OpenOptions {
         (self.access, self.assembly) == (Access::ReadOnly, Assembly::Forced)
     }
 
+    /// Whether seeks cost time on `disk`.
+    pub fn rotates(&self, disk: &dyn Disk) -> bool {
+        let medium = disk.info().medium;
+        medium == Medium::Rotating || medium == Medium::PageCache && self.page_cache_rotates
+    }
+
     pub(crate) fn warms(&self, disk: &dyn Disk) -> bool {
-        self.warms_checksums && disk.info().medium == Medium::Rotating
+        self.warms_checksums && self.rotates(disk)
     }
 
     /// How long a read or a write waits for a silent member that the array cannot do without.

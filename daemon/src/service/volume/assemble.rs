@@ -7,7 +7,9 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use emudisk::rig::Rig;
 use futures_util::future::join_all;
-use raidcore::array::{Assembly, Commit, Consistency, Existing, Health, MemberState, OpenError};
+use raidcore::array::{
+    Assembly, Commit, Consistency, Existing, Health, MemberState, OpenError, Status,
+};
 use raidcore::disk::Medium;
 use raidcore::{Array, Disk};
 
@@ -37,6 +39,21 @@ pub struct Assembler {
     disks: Vec<Arc<dyn Disk>>,
     /// Why each member that is left out could not be opened.
     absences: Vec<String>,
+    examination: Examination,
+}
+
+/// What the disks say of their array. They are read for it once, and only if somebody asks.
+#[derive(Default)]
+struct Examination(Option<Status>);
+
+impl Examination {
+    async fn of(&mut self, disks: &[Arc<dyn Disk>]) -> Result<&Status, OpenError> {
+        let status = match self.0.take() {
+            Some(status) => status,
+            None => Array::examine(disks, &runtime::current()).await?,
+        };
+        Ok(self.0.insert(status))
+    }
 }
 
 impl Assembler {
@@ -57,8 +74,8 @@ impl Assembler {
             Some(uuid) => search::members_of(uuid, &config).await?,
             None => config.members.clone(),
         };
-        let mut assembler =
-            Self { config, roles, rig, open_disks, disks: Vec::new(), absences: Vec::new() };
+        let (disks, absences, examination) = Default::default();
+        let mut assembler = Self { config, roles, rig, open_disks, disks, absences, examination };
         assembler.open(&members).await?;
         let enlisted = assembler.enlisted_spares(&members).await?;
         assembler.open(&enlisted).await?;
@@ -73,6 +90,7 @@ impl Assembler {
                 Ok((disk, entry)) => {
                     self.open_disks.keep(&disk.info().name, entry);
                     self.disks.push(disk);
+                    self.examination = Examination::default();
                 }
                 Err(error) if member::is_busy(&error) => return Err(error),
                 Err(error) if member::is_host_exhausted(&error) => {
@@ -91,12 +109,12 @@ impl Assembler {
     }
 
     /// The spares that are part of the array already. One may have taken a role in an earlier run.
-    async fn enlisted_spares(&self, members: &[String]) -> anyhow::Result<Vec<String>> {
+    async fn enlisted_spares(&mut self, members: &[String]) -> anyhow::Result<Vec<String>> {
         let mut enlisted = Vec::new();
         if self.config.spares.is_empty() || self.config.geometry.is_some() {
             return Ok(enlisted);
         }
-        let uuid = Array::examine(&self.disks, &runtime::current()).await?.uuid;
+        let uuid = self.examination.of(&self.disks).await?.uuid;
         for spare in &self.config.spares {
             let is_listed = members.iter().any(|member| names::same_disk(member, spare));
             if !is_listed && search::identify(spare).await.is_ok_and(|found| found == Some(uuid)) {
@@ -107,22 +125,23 @@ impl Assembler {
     }
 
     pub async fn start(self, assembly: Assembly) -> anyhow::Result<Volume> {
-        let Self { config, roles, rig, open_disks, disks, absences } = self;
+        let Self { config, roles, rig, open_disks, disks, absences, mut examination } = self;
         absences.iter().for_each(|absence| tracing::warn!("left out: {}", printable(absence)));
-        let runtime = runtime::current();
         if assembly == Assembly::Forced && config.geometry.is_none() {
-            for risk in Array::examine(&disks, &runtime).await.into_iter().flat_map(|it| it.risks) {
+            for risk in examination.of(&disks).await.into_iter().flat_map(|it| &it.risks) {
                 let risk = printable(&risk.to_string());
                 text::note(format_args!("warning: --force may lose data: {risk}"));
             }
         }
         let mut options = config.open_options();
         options.assembly = assembly;
-        if disks.iter().any(|disk| disk.info().medium == Medium::Rotating) {
+        options.page_cache_rotates = disks.iter().any(|disk| is_cache_of_hard_drive(&**disk));
+        let rotates = disks.iter().any(|disk| options.rotates(&**disk));
+        if rotates {
             options.write_cache_bytes = ROTATING_WRITE_CACHE_BYTES;
         }
         if options.commit == Commit::Log
-            && let Ok(status) = Array::examine(&disks, &runtime).await
+            && let Ok(status) = examination.of(&disks).await
         {
             ensure!(
                 status.consistency == Consistency::Journal,
@@ -138,14 +157,15 @@ impl Assembler {
                     Some(OpenError::TooFewMembers { .. } | OpenError::NeedsForce(_))
                 ) =>
             {
-                bail!("cannot start the array: {error}{}", left_out(&disks).await)
+                let left_out = examination.of(&disks).await.map(left_out).unwrap_or_default();
+                bail!("cannot start the array: {error}{left_out}")
             }
             Err(error) => return Err(error).context("cannot start the array"),
         };
         let front = rescue::front(&config, &roles, &array).await?;
         let sector_check = sectors::check(&array, &disks, config.sector_size);
         let sector_warning = clock::timeout(SECTOR_CHECK_PATIENCE, sector_check).await.flatten();
-        let rotates = disks.into_iter().any(|disk| rotates(&*disk));
+        drop(disks);
         let clients = Arc::new(Clients::new(Writers::of(config.single_writer)));
         let volume = Volume {
             name: config.name.clone(),
@@ -169,21 +189,16 @@ impl Assembler {
     }
 }
 
-/// The disks that took a role in an earlier run and are not among `disks`, to end a sentence with.
-async fn left_out(disks: &[Arc<dyn Disk>]) -> String {
-    let Ok(status) = Array::examine(disks, &runtime::current()).await else { return String::new() };
-    let notices = health::assess(&status, &Signs::default(), Source::Stopped).notices;
+/// The disks that took a role in an earlier run and were not given, to end a sentence with.
+fn left_out(status: &Status) -> String {
+    let notices = health::assess(status, &Signs::default(), Source::Stopped).notices;
     let left_out = notices.iter().filter(|notice| notice.kind == Kind::MemberLeftOut);
     left_out.map(|notice| format!(". {}", notice.text.trim_end_matches('.'))).collect()
 }
 
-fn rotates(disk: &dyn Disk) -> bool {
-    match disk.info().medium {
-        Medium::PageCache => {
-            Site::of(&text::path_of(&disk.info().name)).is_some_and(|site| site.rotates)
-        }
-        medium => medium == Medium::Rotating,
-    }
+fn is_cache_of_hard_drive(disk: &dyn Disk) -> bool {
+    disk.info().medium == Medium::PageCache
+        && Site::of(&text::path_of(&disk.info().name)).is_some_and(|site| site.rotates)
 }
 
 impl Volume {

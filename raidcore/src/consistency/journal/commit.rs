@@ -239,14 +239,14 @@ impl Volume {
         if records.iter().any(|(_, record)| record.len() as u64 > journal.journal_bytes) {
             return Err(Uncommitted::TooLong);
         }
-        let touched = update.writes.members();
+        let touched: Vec<_> = records.iter().map(|&(member, _)| member).collect();
         let stamped = to_stamp(&roster, &touched);
         turn.is_unsettled = true;
         turn.next_sequence += 1;
         let stamp = self.log(&turn, records, &touched, &stamped).await?;
 
         let writing = members.write(&update.writes, Durability::Cached, TableUpdate::Now);
-        let witnesses = witnesses(&roster, &stamped);
+        let witnesses = witnesses(&roster, &stamped, members.rotates());
         let fit = join(writing, self.stamps().publish(members, &witnesses)).await.0?;
         // A list that is full may have no room to split an entry. Those blocks then stay on it.
         let mut lost = update.unstorable.clone();
@@ -336,12 +336,16 @@ fn to_stamp<'r>(roster: &'r Roster, touched: &[&Arc<Member>]) -> Vec<&'r Arc<Mem
 ///
 /// That costs a rotating disk a turn, so idle members are asked if there are enough: as many as can
 /// be lost, since the member that has gone back is one of those.
-fn witnesses<'r>(roster: &'r Roster, stamped: &[&'r Arc<Member>]) -> Vec<&'r Arc<Member>> {
+fn witnesses<'r>(
+    roster: &'r Roster,
+    stamped: &[&'r Arc<Member>],
+    rotates: bool,
+) -> Vec<&'r Arc<Member>> {
     let geometry = roster.layout.geometry();
     let is_idle = |m: &&Arc<Member>| m.is_complete() && m.stamp() > 0 && !is_among(stamped, m);
     let idle: Vec<_> = roster.working().filter(is_idle).take(geometry.check_units()).collect();
     let will_do = geometry.level.has_parity() && idle.len() == geometry.check_units();
-    if will_do && roster.rotates() { idle } else { stamped.to_vec() }
+    if will_do && rotates { idle } else { stamped.to_vec() }
 }
 
 /// The parts of `changes` that are listed as bad, or rest on redundancy that is.

@@ -43,8 +43,8 @@ class Load:
     targets: dict[str, float]
     # What is written beforehand, with no emulation.
     fill: str | None = None
-    # Whether the daemon is left alone first, for twice the length of the run.
-    idles: bool = False
+    # How long the daemon is left alone first, as a multiple of the length of the run.
+    idle_runs: int = 0
     counts_stop: bool = True
 
 
@@ -54,9 +54,11 @@ COPY = Load(
     {"bitmap": 0.85, "journal": 0.85, "log": 0.85},
 )
 COLD_READS = Load("random reads, cold", "{reads} --iodepth=8", {}, "{writes}", counts_stop=False)
+READ_TARGETS = {"journal": 0.8, "log": 0.8}
 SMALL_LOADS = (
     COLD_READS,
-    replace(COLD_READS, name="random reads", targets={"journal": 0.8, "log": 0.8}, idles=True),
+    replace(COLD_READS, name="random reads, part warm", targets=READ_TARGETS, idle_runs=2),
+    replace(COLD_READS, name="random reads, warm", targets=READ_TARGETS, idle_runs=4),
     Load("flushed appends", "--rw=write --bs=4k --fsync=1", {"journal": 0.45, "log": 0.85}),
     Load(
         "flushed within 1 GiB",
@@ -112,7 +114,7 @@ class Drives:
                 self.allocate_for_copy(array[-MEMBERS:])
             if load.fill:
                 self.serve(array, load.fill, 0)
-            idle_seconds = 2 * self.seconds if load.idles else 0
+            idle_seconds = load.idle_runs * self.seconds
             outcome, stop = self.serve([f"--emulate={self.rig}", *array], load.job, idle_seconds)
         seconds = outcome.seconds + (stop if load.counts_stop else 0)
         return Rates(outcome.bytes / outcome.seconds, outcome.bytes / seconds)

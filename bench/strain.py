@@ -14,6 +14,8 @@ from stage import Entrant, Stage
 DEGRADED_TARGET = 0.6
 # How much the cost of a write may grow with the array's size, or with the connections.
 WRITE_COST_LIMIT = 1.2
+MEMORY_LIMIT_MIB = 512
+DRIVE_BYTES = 8_001_563_222_016
 
 
 def degraded(args: argparse.Namespace) -> Iterator[Row]:
@@ -70,6 +72,21 @@ def connections(args: argparse.Namespace) -> Iterator[Row]:
             server = stage.serve(stage.create(entrant))
             steps = {f"{n} clients": (server, f"--thread --numjobs={n}") for n in (1, 10, 100)}
             yield from growth(stage, entrant, steps, WRITE_COST_LIMIT)
+
+
+def memory(args: argparse.Namespace) -> Iterator[Row]:
+    """A stream fills the write cache and its log, and scattered requests the checksum cache."""
+    streams = ("--rw=write --bs=1m --iodepth=8 --size=1g", "--rw=read --bs=1m --iodepth=8 --size=1g")
+    scattered = "--rw=randrw --bs=4k --iodepth=32 --size=100% --norandommap --time_based"
+    for entrant in args.entrants:
+        with Stage(args) as stage:
+            array = stage.create_on(entrant, 8, DRIVE_BYTES)
+            server = stage.serve(["--emulate=sata-7200", "--checksum-cache=32M", *array])
+            for job in (*streams, f"{scattered} --runtime={int(args.drive_seconds * 1000)}ms"):
+                race.fio(server.uri, job)
+            peak_mib = server.peak_resident_bytes() / (1 << 20)
+        ratio = peak_mib / MEMORY_LIMIT_MIB
+        yield Row("eight 8 TB members", entrant.name, peak_mib, "MiB", ratio, at_most=1)
 
 
 def soak(args: argparse.Namespace) -> Iterator[Row]:

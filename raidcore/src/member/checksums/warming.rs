@@ -19,8 +19,10 @@ const GROUP_BYTES: u64 = GROUP_ENTRIES as u64 * BLOCK_BYTES;
 /// A page that is wanted again within this many reads is worth its seek.
 const REMEMBERED_READS: usize = 16;
 
-/// How long to leave a member alone that others have used since the last shelf.
-const BUSY_PAUSE: Duration = Duration::from_millis(250);
+/// A member is idle once nobody else has used it for this long.
+const IDLE_TIME: Duration = Duration::from_millis(100);
+/// One that is never idle reads a shelf after so many tries, which takes a fiftieth of its time.
+const BUSY_TRIES: usize = 10;
 
 impl ChecksumTable {
     pub(crate) fn has_summaries(&self) -> bool {
@@ -99,8 +101,13 @@ impl Members {
             if table.knows(shelf) {
                 continue;
             }
-            if quiet_commands != Some(member.meter.commands()) || member.meter.depth() > 0 {
-                self.runtime.timeout(BUSY_PAUSE, self.changed.listen()).await;
+            for _ in 0..BUSY_TRIES {
+                let commands = Some(member.meter.commands());
+                if quiet_commands == commands && member.meter.depth() == 0 || is_stopping() {
+                    break;
+                }
+                quiet_commands = commands;
+                self.runtime.timeout(IDLE_TIME, self.changed.listen()).await;
             }
             if is_stopping() || !member.is_working() {
                 return;

@@ -7,6 +7,7 @@
 
 mod cache;
 mod commit;
+mod committer;
 mod fresh;
 mod group;
 mod incomplete;

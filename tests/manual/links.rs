@@ -77,3 +77,16 @@ fn the_index_lists_every_page() {
         assert!(links.iter().any(|(file, _)| *file == page), "{INDEX} lacks {page:?}");
     }
 }
+
+#[test]
+fn a_reference_page_says_what_it_covers_and_ends_with_where_to_go_next() {
+    let has_shape = |page: &Path| {
+        let markdown = fs::read_to_string(page).unwrap();
+        let mut events = Parser::new_ext(&markdown, Options::ENABLE_TABLES);
+        events.find(|event| matches!(event, Event::End(TagEnd::Heading(_))));
+        events.next() == Some(Event::Start(Tag::Paragraph))
+            && Outline::of(page).anchors.last().is_some_and(|last| last == "see-also")
+    };
+    let others: Vec<_> = reference_pages().into_iter().filter(|page| !has_shape(page)).collect();
+    assert!(others.is_empty(), "{others:#?}");
+}

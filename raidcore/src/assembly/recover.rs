@@ -113,6 +113,10 @@ impl Assembled {
                 editor.apply(Edit::LogLap(None)).await?;
             }
             editor.void_partial_parity_logs().await?;
+        } else if members.options.access == Access::ReadWrite
+            && let Some(metadata) = volume.dormant_metadata.as_ref().filter(|_| needs_levelling)
+        {
+            metadata.lock(members).await.level().await?;
         }
         if let Some(seam) = volume.seam.as_ref().filter(|_| self.recovery.is_in_slots) {
             Box::pin(volume.replay_slots(seam)).await?;

@@ -36,12 +36,13 @@ impl Volume {
     /// Durably unlists locked `places`, which have been rewritten.
     pub(crate) async fn unlist(&self, places: &Places<'_>) -> Result<(), IoError> {
         self.flush_members(Barrier::InPlace).await?;
-        let Some(mut editor) = self.edit_metadata().await else {
+        // A reshape can leave a list even on a RAID 0.
+        let Some(metadata) = self.any_metadata() else {
             places
                 .iter()
                 .for_each(|(m, range)| m.edit_bad_blocks(|list| list.remove(&m.on_disk(range))));
             return Ok(());
         };
-        editor.apply(Edit::Unlist(places, self.overflow())).await
+        metadata.lock(self.members()).await.apply(Edit::Unlist(places, self.overflow())).await
     }
 }

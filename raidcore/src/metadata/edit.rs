@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Relabel, Stored};
+use super::{Editor, Relabel, Stored};
 use crate::error::IoError;
 use crate::format::area::Unsynced;
 use crate::format::bad_blocks::BadBlocks;
@@ -196,6 +196,19 @@ impl Draft {
         if let Some(holder) = self.displaced.take() {
             members.fail(&holder, Failure::Replaced);
         }
+    }
+}
+
+impl Editor<'_> {
+    /// Refuses if some bad block list could not give up `rewritten`, and then take `lost`.
+    pub(crate) fn check_lists(
+        &self,
+        rewritten: &Places<'_>,
+        lost: &Places<'_>,
+    ) -> Result<(), IoError> {
+        let mut draft =
+            Draft::new(self.stored(), self.members, Edit::Unlist(rewritten, Overflow::Refuse))?;
+        draft.edit_lists(self.members, lost, Overflow::Refuse, BadBlocks::insert)
     }
 }
 

@@ -203,6 +203,59 @@ fn a_lost_block_stays_lost_until_it_is_written() {
 }
 
 #[test]
+fn a_raid0_forgets_for_good_that_a_rewritten_block_was_lost() {
+    let mut lab = Lab::filled(Level::Raid0, 2, Consistency::Bitmap, 256 * KIB);
+    let lost = lab.unit_range(3, 0).start..lab.unit_range(3, 0).start + BLOCK;
+    lab.make_unreadable(lab.place(3, 0));
+    lab.reshape(1, Reshape::default()).unwrap();
+    lab.settle();
+    lab.reopen_without(&[]);
+    assert_eq!(lab.read(lost.clone()), Err(IoError::Unrecoverable));
+    (0..3).for_each(|disk| lab.slow_down(disk, Duration::from_millis(1 + disk as u64)));
+    lab.write_and_flush(lost);
+    lab.crash();
+    lab.open_without(&[]).unwrap();
+    lab.verify();
+}
+
+#[test]
+fn a_lost_block_that_no_list_can_take_holds_it_up_and_costs_no_member() {
+    const BAD_LOG: std::ops::Range<usize> = 186..192;
+    for (added, chunk_bytes) in [(1, None), (0, Some(2 * CHUNK))] {
+        let mut lab = Lab::filled(Level::Raid5, 3, Consistency::Journal, 256 * KIB);
+        lab.close();
+        (0..3).for_each(|disk| lab.edit_superblock(disk, |block| block[BAD_LOG].fill(0)));
+        lab.open_without(&[]).unwrap();
+        lab.settle();
+        [0, 2].into_iter().for_each(|unit| lab.make_unreadable(lab.place(10, unit)));
+        lab.reshape(added, change(None, chunk_bytes)).unwrap();
+        for _ in 0..2 {
+            lab.sleep(Duration::from_secs(30));
+            let status = lab.status();
+            let hindrance = status.reshape.unwrap().hindrance;
+            assert_eq!((status.health, hindrance), (Health::Healthy, Some(Hindrance::Unreadable)));
+            lab.reopen_without(&[]);
+        }
+        lab.write_and_flush(lab.unit_range(10, 0).start..lab.unit_range(10, 1).end);
+        lab.sleep(Duration::from_secs(60));
+        lab.finish_reshape();
+        lab.verify_redundancy();
+    }
+}
+
+#[test]
+fn a_window_of_one_large_chunk_goes_through_the_slots() {
+    let geometry = Geometry::new(Level::Raid5, 3, CHUNK as u64);
+    let mut options = Lab::create_options(geometry, Consistency::Journal);
+    options.journal_bytes = Some(40 * MIB as u64);
+    let mut lab = Lab::blank(&options, 104 * MIB, 1);
+    lab.write_and_flush(MIB..3 * MIB);
+    let plan = lab.reshape(0, change(None, Some(32 * MIB))).unwrap();
+    assert_eq!(plan.staging, Staging::EveryWindow);
+    lab.finish_reshape();
+}
+
+#[test]
 fn it_goes_on_degraded_and_a_spare_takes_over_at_the_end() {
     for consistency in CONSISTENCIES {
         let mut lab = Lab::filled(Level::Raid5, 3, consistency, MIB);

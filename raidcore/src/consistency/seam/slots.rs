@@ -23,7 +23,9 @@ use crate::options::safeguard::{Barrier, Rule};
 use crate::overlay::Change;
 
 /// A larger slot would only keep clients waiting for longer.
-const MOST_SLOT_BYTES: u64 = 16 << 20;
+fn most_slot_bytes(course: &Course) -> u64 {
+    course.least_room_bytes().max(16 << 20)
+}
 
 /// Where the slots lie.
 pub(crate) struct Slots {
@@ -100,7 +102,7 @@ impl Seam {
             working.map(|(role, member)| self.slots.place(roster, &self.course, role, member));
         let capacities =
             places.map(|place| place.map_or(0, |(_, room)| room.end - room.start - BLOCK_BYTES));
-        capacities.min().unwrap_or(0).min(MOST_SLOT_BYTES)
+        capacities.min().unwrap_or(0).min(most_slot_bytes(&self.course))
     }
 }
 
@@ -225,7 +227,7 @@ impl Volume {
         };
         let data = match slot::data_bytes(&header, seam.owner(seam.position(), role)) {
             Some(0) => Some(bytes::Bytes::new()),
-            Some(len) if len <= (data_end - room.start).min(MOST_SLOT_BYTES) => {
+            Some(len) if len <= (data_end - room.start).min(most_slot_bytes(&seam.course)) => {
                 self.read_evidence(host, data_end - len..data_end).await?
             }
             _ => None,

@@ -127,6 +127,14 @@ impl<'a> Mover<'a> {
         let (volume, members) = (self.volume, self.volume.members());
         let (position, Relisting { rewritten, lost }) =
             (self.seam.course.beyond(window), &relisting);
+        if !rewritten.is_empty() || !lost.is_empty() {
+            // Later there is no way back, and a member whose list is full would be dropped.
+            volume
+                .edit_metadata()
+                .await
+                .expect("a reshape has metadata")
+                .check_lists(rewritten, lost)?;
+        }
         // The slots may lie in the journal's room.
         let mut paused = None;
         match &staged {

@@ -174,7 +174,8 @@ impl Operator<'_> {
     ) -> Result<(), Violation> {
         // Without a journal, dirty parity can be made right only from all the data.
         let needs_all = !self.scenario.has_journal() && self.geometries().have_parity();
-        if self.array.status().reshape.is_none() {
+        let was_reshaping = self.array.status().reshape.is_some();
+        if !was_reshaping {
             self.array.settled().await;
         }
         let is_in_between =
@@ -204,7 +205,14 @@ impl Operator<'_> {
         } else {
             self.work_for(time.max(GRACE)).await?;
             let status = self.array.status();
-            if !status.suspended || status.health != Health::Failed {
+            // A reshape may have ended meanwhile, in a shape that does without them.
+            let has_outgrown = was_reshaping
+                && status.reshape.is_none()
+                && self
+                    .active_roles()
+                    .without(self.machine.facts().shaken)
+                    .suffice(self.scenario.geometries(Stage::After));
+            if !has_outgrown && (!status.suspended || status.health != Health::Failed) {
                 return Err(Violation::NotSuspended);
             }
             // The old connections stay broken, so no loss goes unreported.

@@ -1,5 +1,5 @@
-//! The parts of the `raidd` binary, public for its tests and fuzzers. To build on raidd, use the
-//! crates `raidcore`, `emudisk` and `raidlab`.
+//! The parts of the `raidd` binary. This is not a public API: it exists for tests and fuzzers. To
+//! build on raidd, use the crates `raidcore`, `emudisk` and `raidlab`.
 //!
 //! Each module uses only those in the rows above its own.
 //!

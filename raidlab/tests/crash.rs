@@ -132,7 +132,7 @@ fn scenarios_that_once_broke_a_promise_keep_it() {
             assert_eq!(simulate(Consistency::Journal, 1, repeat).failure, None);
         }
     }
-    for seed in [34, 46, 204, 255, 304, 100_269] {
+    for seed in [34, 46, 204, 255, 304, 100_269, 100_674, 100_885] {
         let repeat =
             |config: &mut Config| (config.hazard, config.seed) = (Some(Hazard::Reshape), seed);
         assert_eq!(simulate(Consistency::Journal, 1, repeat).failure, None);

@@ -137,9 +137,12 @@ pub(super) fn is_ours(seating: &Seating<'_>) -> bool {
             .map(|it| it.area.epoch)
             .chain([RESHAPE_EPOCH])
     };
-    let mut freshest =
-        seated.iter().filter(|one| one.probe.superblock.events == seating.reference.events);
-    freshest.any(|one| epochs().any(|epoch| one.probe.is_sealed(epoch)))
+    let freshest =
+        || seated.iter().filter(|one| one.probe.superblock.events == seating.reference.events);
+    // The only member that has the last update may be unfit for a seat.
+    epochs().any(|epoch| {
+        seating.reference.is_sealed(epoch) || freshest().any(|one| one.probe.is_sealed(epoch))
+    })
 }
 
 /// The bytes that count as not yet moved, but whose old place Linux may have overwritten. It leaves

@@ -93,6 +93,8 @@ impl<'a> Operator<'a> {
     pub(crate) fn break_member(&mut self, fault: Fault) {
         if let Some((role, name)) = self.expendable_member() {
             self.machine.distrust(role);
+            // A disk that was meant for a reshape may have taken another role, as a spare.
+            self.machine.retag(&name, |tag| tag.role = tag.role.and(Some(role)));
             self.machine.note(|facts| facts.may_lose_cache = fault == Fault::FailFlush);
             self.machine.drive(&name).faulty.inject(fault);
         }

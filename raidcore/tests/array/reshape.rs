@@ -227,6 +227,7 @@ fn a_lost_block_that_no_list_can_take_holds_it_up_and_costs_no_member() {
         (0..3).for_each(|disk| lab.edit_superblock(disk, |block| block[BAD_LOG].fill(0)));
         lab.open_without(&[]).unwrap();
         lab.settle();
+        let stripe = lab.unit_range(10, 0).start..lab.unit_range(10, 1).end;
         [0, 2].into_iter().for_each(|unit| lab.make_unreadable(lab.place(10, unit)));
         lab.reshape(added, change(None, chunk_bytes)).unwrap();
         for _ in 0..2 {
@@ -236,8 +237,9 @@ fn a_lost_block_that_no_list_can_take_holds_it_up_and_costs_no_member() {
             assert_eq!((status.health, hindrance), (Health::Healthy, Some(Hindrance::Unreadable)));
             lab.reopen_without(&[]);
         }
-        lab.write_and_flush(lab.unit_range(10, 0).start..lab.unit_range(10, 1).end);
+        lab.write_and_flush(stripe);
         lab.sleep(Duration::from_secs(60));
+        assert_eq!(lab.status().reshape, None);
         lab.finish_reshape();
         lab.verify_redundancy();
     }

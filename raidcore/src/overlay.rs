@@ -44,7 +44,7 @@ impl Change {
     }
 
     /// Its data. Zeros have none.
-    pub(crate) fn segments(&self) -> &[Bytes] {
+    pub fn segments(&self) -> &[Bytes] {
         if let Fill::Data(data) = &self.fill { data.segments() } else { &[] }
     }
 
@@ -129,17 +129,6 @@ impl Overlay {
     /// Everything, in order, and the version to [`remove`](Self::remove) it by.
     pub(crate) fn snapshot(&self) -> (Vec<Change>, Version) {
         (self.within(&(0..u64::MAX)), self.version)
-    }
-
-    /// What is newer than `seen` and no newer than `newest`, in order.
-    pub(crate) fn between(&self, seen: Version, newest: Version) -> Vec<Change> {
-        let found = self.entries.iter().filter(|(_, e)| seen < e.version && e.version <= newest);
-        found.map(|(held, entry)| entry.change.clip(held)).collect()
-    }
-
-    /// That of the newest change.
-    pub(crate) fn version(&self) -> Version {
-        self.version
     }
 
     /// Forgets what `range` holds of `newest` and older versions.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use emudisk::faults::Fault;
 use raidcore::array::{Cause, Consistency, Health, IoError, MemberState, OpenError};
-use raidcore::layout::{Geometry, Level};
+use raidcore::layout::Level;
 
 use crate::lab::*;
 
@@ -120,27 +120,4 @@ fn older_selves_are_refused_also_when_some_role_has_had_no_writes() {
             assert!(matches!(outcome, Err(OpenError::Changed)), "{outcome:?}");
         }
     }
-}
-
-/// A stream over fresh stripes makes each group begin before the last has ended.
-#[test]
-fn overlapping_groups_keep_the_newest_data_wherever_an_outage_meets_them() {
-    const STRIPE: usize = 2 * CHUNK;
-    let geometry = Geometry::new(Level::Raid5, 3, CHUNK as u64);
-    let mut lab = Lab::blank(&Lab::create_options(geometry, Consistency::Journal), 4 * MIB, 1);
-    lab.options.write_cache_bytes = 4 * STRIPE;
-    lab.reopen_without(&[]);
-    for round in 0..24 {
-        (0..3).for_each(|disk| lab.slow_down(disk, Duration::from_millis(1)));
-        for start in (3 + 10 * round..13 + 10 * round).map(|stripe| stripe * STRIPE) {
-            lab.write(start..start + STRIPE).unwrap();
-            lab.write(start - 3 * STRIPE..start - 3 * STRIPE + BLOCK).unwrap();
-        }
-        lab.sleep(Duration::from_micros(400 * round as u64));
-        lose_all(&lab);
-        lab.run(lab.array().resume(lab.all_disks())).unwrap();
-        lab.flush().unwrap();
-        lab.verify();
-    }
-    lab.verify_redundancy();
 }

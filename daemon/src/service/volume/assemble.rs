@@ -26,11 +26,8 @@ use crate::{clock, names};
 
 const SECTOR_CHECK_PATIENCE: Duration = Duration::from_secs(1);
 
-/// Each batch costs rotating disks a few turns, which only a large one makes up for. The checksum
-/// cache shows how much memory may be spent.
-fn rotating_write_cache_bytes(checksum_cache_bytes: usize) -> usize {
-    (checksum_cache_bytes / 4).clamp(128 << 20, 256 << 20)
-}
+/// Each batch costs rotating disks a few turns, which only a large one makes up for.
+const ROTATING_WRITE_CACHE_BYTES: usize = 128 << 20;
 
 /// An array whose members are open and locked, and as yet unchanged.
 pub struct Assembler {
@@ -141,7 +138,7 @@ impl Assembler {
         options.page_cache_rotates = disks.iter().any(|disk| is_cache_of_hard_drive(&**disk));
         let rotates = disks.iter().any(|disk| options.rotates(&**disk));
         if rotates {
-            options.write_cache_bytes = rotating_write_cache_bytes(options.checksum_cache_bytes);
+            options.write_cache_bytes = ROTATING_WRITE_CACHE_BYTES;
         }
         if options.commit == Commit::Log
             && let Ok(status) = examination.of(&disks).await

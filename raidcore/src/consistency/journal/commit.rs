@@ -1,25 +1,26 @@
-//! Committing a batch: log, flush, write in place, flush.
+//! Committing cached writes: log, flush, write in place, flush.
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use futures_channel::oneshot;
+use futures_util::StreamExt;
 use futures_util::future::join;
+use futures_util::stream::FuturesOrdered;
 
-use super::group::Refusal;
+use super::group::{Group, Refusal};
 use super::records::records;
-use super::{Journal, Paused, Volume};
+use super::{Journal, Paused, Volume, WriteCache};
 use crate::consistency::Unplanned;
 use crate::disk::{DiskError, Durability};
 use crate::error::IoError;
-use crate::format::{area, record};
+use crate::format::{BLOCK_BYTES, area, record};
 use crate::layout::Piece;
 use crate::member::{Fit, Member, RawWrites, Roster, Seat, TableUpdate};
 use crate::metadata::{Stamps, confirm};
 use crate::options::Assembly;
 use crate::options::safeguard::Barrier;
-use crate::overlay::Change;
+use crate::overlay::{Change, Fill};
 use crate::stripe::{Basis, Mode, Stripes, batches};
 use crate::{ArrayOffset, Payload};
 
@@ -28,16 +29,17 @@ use crate::{ArrayOffset, Payload};
 const MEMORY_BATCH_BYTES: u64 = 512 << 10;
 /// How many times the journal's room a batch may be, while fresh stripes are being filled.
 const FRESH_BATCH_FACTOR: u64 = 4;
+const BATCHES_AT_ONCE: usize = 2;
 
 /// A batch that is durable in place.
-pub(super) struct Committed {
+struct Committed {
     /// Ranges of the array that did not go as asked, and why.
-    pub refused: Vec<(Range<u64>, Refusal)>,
+    refused: Vec<(Range<u64>, Refusal)>,
     /// The stamp that it left, if it did on every member that it wrote.
-    pub stamp: Option<u64>,
+    stamp: Option<u64>,
 }
 
-pub(super) enum Uncommitted {
+enum Uncommitted {
     Unplanned(Unplanned),
     /// The journal, or a sparse member, has no room for so long a record. Nothing has changed.
     TooLong,
@@ -49,8 +51,84 @@ impl From<IoError> for Uncommitted {
     }
 }
 
+/// The second part of a batch that did not go through. A single change is cut only for the sake of
+/// its record, or to save what the commit log has promised of it.
+fn split_off(
+    batch: &mut Vec<Change>,
+    why: &Uncommitted,
+    cache: &WriteCache,
+) -> Option<Vec<Change>> {
+    let change = match (&mut batch[..], why) {
+        (_, Uncommitted::Unplanned(Unplanned::Stopped(_))) => return None,
+        ([Change { fill: Fill::Zeros { .. }, .. }], _) => return None,
+        ([change], _) => change,
+        _ => return Some(batch.split_off(batch.len() / 2)),
+    };
+    let range = change.range();
+    let middle = (range.start + (range.end - range.start) / 2).next_multiple_of(BLOCK_BYTES);
+    let middle = if middle < range.end { middle } else { middle - BLOCK_BYTES };
+    let cut = match why {
+        Uncommitted::TooLong => (middle > range.start).then_some(middle)?,
+        Uncommitted::Unplanned(_) => cache.logged_edge(&range)?,
+    };
+    let second_part = change.clip(&(cut..range.end));
+    *change = change.clip(&(range.start..cut));
+    Some(vec![second_part])
+}
+
 impl Volume {
-    pub(super) fn cut_into_batches(
+    /// Commits groups until the cache is closed, or `is_relieved` says that another will.
+    pub(crate) async fn run_committer(&self, is_relieved: impl Fn() -> bool) {
+        let Some(journal) = &self.journal else { return };
+        let runtime = &self.members().runtime;
+        let mut was_stopped = false;
+        while let Some(mut group) = journal.cache.next_group(self.members(), &is_relieved).await {
+            group.outcome.stoppage = self.commit_group(journal, &mut group).await.err();
+            if let (Some(error), false) = (group.outcome.stoppage, was_stopped) {
+                tracing::error!(%error, "cached writes cannot be committed; flushes fail until they are");
+            }
+            if let Some(error) = group.broken_promise() {
+                tracing::error!(%error, "acknowledged writes could not be stored; the next flush fails");
+            }
+            was_stopped = group.outcome.stoppage.is_some();
+            journal.cache.end_group(group, &self.losses, runtime.now());
+        }
+    }
+
+    /// Commits the batches of a group, which are disjoint. One is read and computed while the one
+    /// before is written.
+    async fn commit_group(&self, journal: &Journal, group: &mut Group) -> Result<(), IoError> {
+        let batches =
+            self.cut_into_batches(journal, &self.stripes, std::mem::take(&mut group.changes));
+        let share = 1.0 / batches.len() as f64;
+        let mut left: Vec<_> = batches.into_iter().rev().map(|batch| (batch, share)).collect();
+        let commit = |(batch, share): (Vec<Change>, f64)| async move {
+            (self.commit_batch(journal, &batch).await, batch, share)
+        };
+        let (mut running, mut outcome) = (FuturesOrdered::new(), Ok(()));
+        loop {
+            while outcome.is_ok()
+                && running.len() < BATCHES_AT_ONCE
+                && let Some(next) = left.pop()
+            {
+                running.push_back(commit(next));
+            }
+            let Some((committed, mut batch, share)) = running.next().await else { break };
+            // A write that cannot be stored must not take others with it.
+            if let Err(why) = &committed
+                && let Some(second_half) = split_off(&mut batch, why, &journal.cache)
+            {
+                left.extend([(second_half, share / 2.0), (batch, share / 2.0)]);
+                continue;
+            }
+            outcome = outcome.and(self.end_batch(journal, group, &batch, share, committed));
+            self.members().runtime.yield_now().await;
+        }
+        outcome?;
+        self.checkpoint(journal, group.checkpoint).await
+    }
+
+    fn cut_into_batches(
         &self,
         journal: &Journal,
         stripes: &Stripes,
@@ -67,15 +145,47 @@ impl Volume {
         batches(&roster.layout, changes, capacity_bytes, roster.zeroes_fast())
     }
 
-    /// In a reshape, each layout's share is committed by itself, and `on_logged` is not told.
-    pub(super) async fn commit_batch(
+    /// Takes a batch out of the cache, unless it is to be tried again.
+    fn end_batch(
+        &self,
+        journal: &Journal,
+        group: &mut Group,
+        batch: &[Change],
+        share: f64,
+        committed: Result<Committed, Uncommitted>,
+    ) -> Result<(), IoError> {
+        let (cache, covered) =
+            (&journal.cache, batch[0].offset..batch[batch.len() - 1].range().end);
+        match committed {
+            Ok(Committed { refused, stamp }) => {
+                refused.into_iter().try_for_each(|(range, why)| cache.refuse(group, range, why))?;
+                group.stamp = stamp.max(group.stamp);
+                journal.commits.fetch_add(1, Relaxed);
+                journal.committed_bytes.fetch_add(batch.iter().map(Change::len).sum(), Relaxed);
+            }
+            Err(Uncommitted::Unplanned(Unplanned::Stopped(error))) => return Err(error),
+            Err(Uncommitted::Unplanned(Unplanned::Refused(error))) => {
+                let why =
+                    if error == IoError::NoSpace { Refusal::NoRoom } else { self.unsettled() };
+                cache.refuse(group, covered.clone(), why)?;
+            }
+            Err(Uncommitted::TooLong) => {
+                self.members().note_refusal();
+                cache.refuse(group, covered.clone(), Refusal::NoRoom)?;
+            }
+        }
+        cache.retire(group, &covered, share);
+        Ok(())
+    }
+
+    /// In a reshape, each layout's share is committed by itself.
+    async fn commit_batch(
         &self,
         journal: &Journal,
         changes: &[Change],
-        on_logged: oneshot::Sender<()>,
     ) -> Result<Committed, Uncommitted> {
         let Some(seam) = &self.seam else {
-            return self.commit_on(journal, &self.stripes, changes, Some(on_logged)).await;
+            return self.commit_on(journal, &self.stripes, changes).await;
         };
         let ranges: Vec<_> = changes.iter().map(Change::range).collect();
         let _locked = seam.lock(Mode::Exclusive, ranges).await;
@@ -83,7 +193,7 @@ impl Volume {
         for (stripes, share) in self.share_out(seam, changes)? {
             for batch in self.cut_into_batches(journal, stripes, share) {
                 let Committed { refused, stamp } =
-                    Box::pin(self.commit_on(journal, stripes, &batch, None)).await?;
+                    Box::pin(self.commit_on(journal, stripes, &batch)).await?;
                 all.refused.extend(refused);
                 all.stamp = stamp.max(all.stamp);
             }
@@ -96,7 +206,6 @@ impl Volume {
         journal: &Journal,
         stripes: &Stripes,
         changes: &[Change],
-        on_logged: Option<oneshot::Sender<()>>,
     ) -> Result<Committed, Uncommitted> {
         let members = self.members();
         self.retry_held_writes().await?;
@@ -135,7 +244,6 @@ impl Volume {
         turn.is_unsettled = true;
         turn.next_sequence += 1;
         let stamp = self.log(&turn, records, &touched, &stamped).await?;
-        on_logged.into_iter().for_each(|sender| _ = sender.send(()));
 
         let writing = members.write(&update.writes, Durability::Cached, TableUpdate::Now);
         let witnesses = witnesses(&roster, &stamped, members.rotates());
@@ -162,7 +270,7 @@ impl Volume {
     }
 
     /// A forced start gives up even logged writes, which would otherwise stop all others for good.
-    pub(super) fn unsettled(&self) -> Refusal {
+    fn unsettled(&self) -> Refusal {
         let is_forced = self.members().options.assembly == Assembly::Forced;
         if is_forced { Refusal::Lost } else { Refusal::Unsettled }
     }

@@ -73,11 +73,6 @@ impl Outcome {
 }
 
 impl Group {
-    /// Takes over from the group `before`, which ends `now`. What stopped that stops this too.
-    pub(crate) fn succeed(&mut self, before: &Self, now: Duration) {
-        (self.outcome.stoppage, self.started) = (before.outcome.stoppage, now);
-    }
-
     /// Why a write that had been acknowledged was dropped, if one was.
     pub(crate) fn broken_promise(&self) -> Option<IoError> {
         if self.outcome.refused.is_empty() {

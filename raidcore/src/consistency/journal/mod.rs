@@ -7,7 +7,6 @@
 
 mod cache;
 mod commit;
-mod committer;
 mod fresh;
 mod group;
 mod incomplete;

@@ -10,8 +10,8 @@ use super::{Keeping, State, WriteCache, charge_bytes};
 use crate::consistency::Losses;
 use crate::error::IoError;
 use crate::member::Members;
-use crate::overlay::{Change, Version};
-use crate::ranges::joined;
+use crate::overlay::Change;
+use crate::ranges::{gaps, joined};
 
 /// How long a write waits for company when nobody waits for it.
 const GATHER_TIME: Duration = Duration::from_millis(50);
@@ -63,8 +63,7 @@ impl WriteCache {
                 } else if state.waiting_bytes > 0
                     && (now >= *due.get_or_insert(now + state.gather_time()) || state.is_urgent())
                 {
-                    assert!(state.running.is_empty(), "only a follower begins before its turn");
-                    return Some(self.begin_group(state, members, Version::default()));
+                    return Some(self.begin_group(state, members));
                 }
                 (self.work_arrived.listen(), state.keeping.ring().is_some_and(|r| r.can_shrink()))
             };
@@ -77,60 +76,50 @@ impl WriteCache {
         }
     }
 
-    /// Waits until a group may begin behind the running one, which has all up to `taken`. That is
-    /// only for writes that fill the cache, and of which the commit log has none.
-    pub(crate) async fn follower(&self, members: &Members, taken: Version) -> Group {
-        loop {
-            let listener = {
-                let state = &mut *self.state.lock();
-                if state.waiting_bytes > 0 && state.may_hold_back() {
-                    return self.begin_group(state, members, taken);
-                }
-                self.work_arrived.listen()
-            };
-            listener.await;
-        }
-    }
-
-    fn begin_group(&self, state: &mut State, members: &Members, taken: Version) -> Group {
+    fn begin_group(&self, state: &mut State, members: &Members) -> Group {
         let (may_hold_back, layout) = (state.may_hold_back(), &members.roster().layout);
-        let (version, charge_bytes) = (state.changes.version(), take(&mut state.waiting_bytes));
-        state.running.push_back((take(&mut state.ending), charge_bytes));
+        let (changes, version) = state.changes.snapshot();
+        assert!(state.running.replace(take(&mut state.ending)).is_none(), "one group at a time");
+        state.running_bytes = take(&mut state.waiting_bytes);
         (state.is_awaited, state.may_be_awaited) = (false, false);
         let mut group = Group {
-            changes: state.changes.between(taken, version),
+            changes,
             version,
             promised: take(&mut state.promised),
             mark: state.keeping.ring().map(|ring| ring.mark()).unwrap_or_default(),
             checkpoint: state.ledger.begin_group(),
             last_write: Some(state.ledger.last_write()),
-            charge_bytes,
+            charge_bytes: state.running_bytes,
             started: members.runtime.now(),
             stamp: None,
             outcome: Outcome::default(),
         };
         if may_hold_back && layout.geometry().level.has_parity() {
-            self.hold_back_ragged_ends(state, &group.changes, layout.stripe_bytes());
-        }
-        if state.changes.version() > version {
-            (group.changes, group.last_write) = (state.changes.between(taken, version), None);
+            self.hold_back_ragged_ends(state, &mut group, layout.stripe_bytes());
         }
         group
     }
 
     /// Leaves the last part of each stream for the next group, by when its stripe will be full.
     /// It is written again, as it were, and so gets a new entry in the write log.
-    fn hold_back_ragged_ends(&self, state: &mut State, changes: &[Change], stripe_bytes: u64) {
-        for run in joined(changes.iter().map(Change::range)) {
+    fn hold_back_ragged_ends(&self, state: &mut State, group: &mut Group, stripe_bytes: u64) {
+        let mut held = Vec::new();
+        for run in joined(group.changes.iter().map(Change::range)) {
             let end = run.end / stripe_bytes * stripe_bytes..run.end;
             if end.is_empty() || end.start < run.start + stripe_bytes {
                 continue;
             }
             let parts = state.changes.within(&end);
             if parts.iter().all(|part| state.keeping.keep(part)) {
-                state.promised.push(end);
+                state.promised.push(end.clone());
                 parts.into_iter().for_each(|part| self.insert(state, part));
+                held.push(end);
             }
+        }
+        if !held.is_empty() {
+            let rest: Vec<_> = gaps(0..u64::MAX, &held).collect();
+            group.changes = rest.iter().flat_map(|part| state.changes.within(part)).collect();
+            group.last_write = None;
         }
     }
 
@@ -161,18 +150,14 @@ impl WriteCache {
         Ok(())
     }
 
-    /// Forgets what `group` held for `range`, which is in place or refused, and frees `share` of its
-    /// charge. It must be the oldest group, since older writes go too.
+    /// Forgets what `group` held for `range`, which is in place or refused, and frees `share` of its charge.
     pub(crate) fn retire(&self, group: &Group, range: &Range<u64>, share: f64) {
         let mut state = self.state.lock();
         state.changes.remove(range, group.version);
         self.has_changes.store(!state.changes.is_empty(), std::sync::atomic::Ordering::Release);
-        let (_, charge_bytes) = &mut state.running[0];
-        *charge_bytes = charge_bytes.saturating_sub((group.charge_bytes as f64 * share) as u64);
-        // Thousands of writes may be waiting for room.
-        if !state.is_full() {
-            self.work_done.notify(usize::MAX);
-        }
+        state.running_bytes =
+            state.running_bytes.saturating_sub((group.charge_bytes as f64 * share) as u64);
+        self.work_done.notify(usize::MAX);
     }
 
     /// After a stoppage, what is left of the group waits for the next.
@@ -194,7 +179,8 @@ impl WriteCache {
                 ring.trim(group.mark, losses.unreported().is_some());
             }
         }
-        let (ending, _) = state.running.pop_front().expect("a group is running");
+        state.running_bytes = 0;
+        let ending = state.running.take().expect("a group is running");
         let _ = ending.set(group.outcome);
         self.work_done.notify(usize::MAX);
     }

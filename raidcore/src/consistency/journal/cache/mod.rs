@@ -2,14 +2,12 @@
 //!
 //! The committer takes everything that is cached as one *group*. A write is acknowledged early if
 //! it will outlive the process and can be expected to fit. Any other waits for the commit log or
-//! for its group, and learns its own outcome. A group may begin before the last has ended, but
-//! groups end in order.
+//! for its group, and learns its own outcome.
 
 mod admit;
 mod groups;
 mod ledger;
 
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -41,10 +39,11 @@ struct State {
     promised: Vec<Range<u64>>,
     /// Whether members have been short of room since that group began.
     is_cautious: bool,
-    /// Charged for that group.
+    /// How the group that is being committed ends.
+    running: Option<Ending>,
+    /// Charged for those two groups.
     waiting_bytes: u64,
-    /// The groups that are being committed, oldest first: how each ends, and what it is still charged.
-    running: VecDeque<(Ending, u64)>,
+    running_bytes: u64,
     limit_bytes: u64,
     /// The error that kept the last group from being committed. It is tried again.
     stoppage: Option<IoError>,
@@ -57,17 +56,13 @@ struct State {
 }
 
 impl State {
-    fn charged_bytes(&self) -> u64 {
-        self.waiting_bytes + self.running.iter().map(|(_, bytes)| bytes).sum::<u64>()
-    }
-
     fn is_full(&self) -> bool {
-        self.charged_bytes() > self.limit_bytes
+        self.waiting_bytes + self.running_bytes > self.limit_bytes
     }
 
     fn is_ripe(&self) -> bool {
-        let is_large = self.waiting_bytes >= self.limit_bytes / 2 || self.is_full();
-        self.stoppage.is_none() && (is_large || self.ledger.needs_checkpoint())
+        self.stoppage.is_none()
+            && (self.waiting_bytes >= self.limit_bytes / 2 || self.ledger.needs_checkpoint())
     }
 
     fn is_urgent(&self) -> bool {
@@ -142,7 +137,7 @@ impl WriteCache {
                 self.work_arrived.notify(usize::MAX);
                 Some(state.ending.clone())
             } else {
-                state.running.back().map(|(ending, _)| ending.clone())
+                state.running.clone()
             }
         };
         let Some(ending) = ending else { return Ok(()) };
@@ -172,7 +167,8 @@ impl WriteCache {
     }
 
     pub(crate) fn cached_bytes(&self) -> u64 {
-        self.state.lock().charged_bytes()
+        let state = self.state.lock();
+        state.waiting_bytes + state.running_bytes
     }
 
     /// Stops the write log from telling the next process of losses that a client has now been told of.

@@ -44,7 +44,7 @@ impl Change {
     }
 
     /// Its data. Zeros have none.
-    pub fn segments(&self) -> &[Bytes] {
+    pub(crate) fn segments(&self) -> &[Bytes] {
         if let Fill::Data(data) = &self.fill { data.segments() } else { &[] }
     }
 

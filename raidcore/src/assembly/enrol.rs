@@ -93,13 +93,13 @@ impl<'a> MemberFactory<'a> {
         let area = self.area.filter(|_| self.has_checksums)?;
         let place = area.following(wide, side).checksums(side.data_sector * SECTOR_BYTES);
         let cache_bytes = self.options.checksum_cache_bytes / self.layout.geometry().members;
-        // In a reshape the pages ahead may still be the other layout's, so none are read early.
-        let (cache_bytes, used_bytes) = if self.is_reshaping {
-            (cache_bytes / 2, 0)
-        } else {
-            (cache_bytes, self.layout.member_bytes())
-        };
-        let table = ChecksumTable::new(place, area.plan.page_format(), used_bytes, cache_bytes);
+        let cache_bytes = if self.is_reshaping { cache_bytes / 2 } else { cache_bytes };
+        let table = ChecksumTable::new(
+            place,
+            area.plan.page_format(),
+            self.layout.member_bytes(),
+            cache_bytes,
+        );
         let has_summaries = self.options.warms(&*disk.disk) && !self.is_reshaping;
         Some(Arc::new(if has_summaries { table.with_summaries(cache_bytes) } else { table }))
     }

@@ -20,17 +20,28 @@ class Clients:
         self.daemon, self.model, self.has_write_cache = daemon, model, has_write_cache
         self.zones: list[int] = []  # The sectors around which requests gather.
         self.may_fail = self.may_be_full = self.is_stopping = False
+        self.has_ended_full = False
         self.problems: list[str] = []
         self.threads: list[threading.Thread] = []
         self.handles: list[Any] = []
 
     def start(self, dice: random.Random) -> None:
         self.may_fail = self.is_stopping = False
+        if self.has_ended_full:
+            self.collect_loss()
         for _ in range(CLIENTS):
             self.handles.append(self.daemon.connect())
             arguments = self.handles[-1], random.Random(dice.random())
             self.threads.append(threading.Thread(target=self.run, args=arguments, daemon=True))
             self.threads[-1].start()
+
+    def collect_loss(self) -> None:
+        """If the last process dropped writes for want of room, this one fails one flush."""
+        self.has_ended_full = False
+        try:
+            self.daemon.connect().flush()
+        except nbd.Error:
+            counts["losses told after a restart"] += 1
 
     def wind_down(self) -> None:
         """They stay connected, since a disconnect would make the daemon flush."""
@@ -42,6 +53,7 @@ class Clients:
             if self.threads.pop().is_alive():
                 raise Broken("hung: a request got no answer")
         self.handles.clear()
+        self.has_ended_full |= self.may_be_full
         if self.problems:
             raise Broken(self.problems[0])
 
